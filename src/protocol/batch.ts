@@ -1,0 +1,42 @@
+const endOfTurn: (task: () => void) => unknown =
+  typeof setImmediate === 'function' ? setImmediate : (task) => queueMicrotask(task);
+
+/** Collects items and hands them over together at the end of the event-loop turn, never on a timer. */
+export class Batch<T> {
+  #items: T[] = [];
+
+  constructor(private readonly deliver: (items: T[]) => void) {}
+
+  add(item: T): void {
+    if (this.#items.push(item) === 1) endOfTurn(() => this.flush());
+  }
+
+  flush(): void {
+    if (this.#items.length === 0) return;
+    const items = this.#items;
+    this.#items = [];
+    this.deliver(items);
+  }
+}
+
+/** Splits `items`, in order, into groups within both limits. An item above `maxSize` stands alone. */
+export function* groups<T>(
+  items: T[],
+  maxCount: number,
+  maxSize: number,
+  sizeOf: (item: T) => number,
+): Generator<T[]> {
+  let group: T[] = [];
+  let total = 0;
+  for (const item of items) {
+    const size = sizeOf(item);
+    if (group.length > 0 && (group.length === maxCount || total + size > maxSize)) {
+      yield group;
+      group = [];
+      total = 0;
+    }
+    group.push(item);
+    total += size;
+  }
+  if (group.length > 0) yield group;
+}

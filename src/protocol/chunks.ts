@@ -1,0 +1,45 @@
+import type { ErrorCode, ErrorInfo } from './errors.js';
+import type { Progress } from './frames.js';
+import type { EngineOutput } from './output.js';
+import type { ApprovalRequest } from './tool.js';
+
+/** The nine phases of the pipeline, in order. */
+export const PHASES = [
+  'session',
+  'safety',
+  'intent',
+  'precheck',
+  'planning',
+  'graph-check',
+  'execution',
+  'validation',
+  'output',
+] as const;
+
+export type Phase = (typeof PHASES)[number];
+
+/** One item of `engine.runStream`. The last is always `done`. */
+export type StreamChunk =
+  | { type: 'phase-enter'; phase: Phase }
+  | { type: 'phase-exit'; phase: Phase; durationMs: number }
+  | { type: 'delta'; content: string }
+  | { type: 'reasoning-delta'; content: string }
+  /** All text streamed so far is withdrawn: discard it. */
+  | { type: 'reset'; reason: 'retry' | 'fallback' | 'replan' | 'recovery' }
+  | ({ type: 'progress'; phase: Phase; message: string; callId?: string; tool?: string } & Progress)
+  | { type: 'tool-loop-step'; step: number; maxSteps: number }
+  | { type: 'tool-call-start'; callId: string; tool: string; argumentsPreview: string }
+  | {
+      type: 'tool-call-end';
+      callId: string;
+      tool: string;
+      success: boolean;
+      durationMs: number;
+      errorMessage?: string;
+      errorCode?: ErrorCode;
+    }
+  | { type: 'tool-loop-final'; steps: number; success: boolean }
+  | { type: 'approval-request'; request: ApprovalRequest }
+  | { type: 'usage'; tokens: number; toolCalls: number; wallTimeMs: number }
+  | { type: 'error'; error: ErrorInfo }
+  | { type: 'done'; output: EngineOutput };

@@ -1,0 +1,154 @@
+import type { InspectionEvent, Observer } from 'xstate';
+import { z } from 'zod';
+import type { Logger } from './logger.js';
+import type { ProviderAdapter } from './model.js';
+import { callback, count, isRecord, live, milliseconds, parseOrThrow, section } from './validation.js';
+
+const HOUR = 3_600_000;
+const DAY = 24 * HOUR;
+
+export const PROVIDER_TYPES = ['openai', 'anthropic', 'mock'] as const;
+
+const providerSchema = section({
+  /** The family to speak. Needed only when the provider's name is not a family's. */
+  type: z.enum(PROVIDER_TYPES).optional(),
+  apiKey: z.string().optional(),
+  baseURL: z.url({ protocol: /^https?$/ }).optional(),
+  organization: z.string().optional(),
+  project: z.string().optional(),
+  /** How long to wait for a response to begin. */
+  timeoutMs: milliseconds.optional(),
+  /** Which of OpenAI's APIs to call. */
+  api: z.enum(['chat']).optional(),
+  fetch: callback<typeof fetch>().optional(),
+});
+
+const adapterSchema = live<ProviderAdapter>(
+  'an adapter',
+  (value) => isRecord(value) && typeof value.chat === 'function',
+);
+
+const routeSchema = section({
+  provider: z.string(),
+  model: z.string(),
+  maxOutputTokens: count.optional(),
+  temperature: z.number().optional(),
+});
+
+/** Any XState inspector. */
+export type Inspector = Observer<InspectionEvent> | ((event: InspectionEvent) => void);
+
+const configSchema = section({
+  /** Where the local store keeps its files. */
+  dataDir: z.string().min(1).default('.ganglion'),
+  bus: section({
+    /** One NATS server or several. Default: `GANGLION_NATS_URL`, else an in-process bus. */
+    url: z.union([z.string().min(1), z.array(z.string().min(1)).min(1)]).optional(),
+    /** The first token of every subject. */
+    prefix: z
+      .string()
+      .regex(/^[\w-]+(\.[\w-]+)*$/, 'expected letters, digits, _ and -')
+      .default('ganglion'),
+  }).prefault({}),
+  store: section({
+    /** A Redis server. Default: `GANGLION_REDIS_URL`, else files under `dataDir`. */
+    url: z
+      .string()
+      .regex(/^rediss?:\/\//, 'expected a redis:// or rediss:// address')
+      .optional(),
+    /** The start of every Redis key. */
+    prefix: z
+      .string()
+      .regex(/^[\w:.-]+$/, 'expected letters, digits and _ : . -')
+      .default('ganglion'),
+  }).prefault({}),
+  /** Each provider's settings, or a ready adapter, by the name that `capabilityMapping` uses. */
+  providers: z.record(z.string(), z.union([adapterSchema, providerSchema])).default({}),
+  models: section({
+    /** Which model serves each capability. Unmapped capabilities use `high-reasoning`. */
+    capabilityMapping: z.record(z.string(), routeSchema).default({}),
+    /** How often a failed model call is repeated. */
+    maxRetries: z.number().int().min(0).max(10).default(2),
+    /** The wait before the first repeat; it doubles each time. */
+    retryDelayMs: z.number().min(0).max(60_000).default(500),
+  }).prefault({}),
+  tools: section({
+    /** The only tools that any request may use: exact names, or prefixes ending in `*`. */
+    allow: z.array(z.string()).optional(),
+  }).prefault({}),
+  runtime: section({
+    /** The time limit of a tool call that a neuron serves. */
+    defaultTaskTimeoutMs: milliseconds.default(120_000),
+    /** The longest silence from a model, before its reply begins or within it. */
+    llmWaitFirstTokenMs: milliseconds.default(120_000),
+    toolLoop: section({
+      /** Model calls in one tool loop. */
+      maxSteps: count.max(1_000).default(25),
+      /** Tool calls of one reply that run at once. */
+      parallelism: count.max(16).default(4),
+      /** Ask for approval of every tool call. */
+      requireApprovalGlobal: z.boolean().default(false),
+    }).prefault({}),
+  }).prefault({}),
+  /** Limits on each run. Waiting for a person does not count as time. */
+  budget: section({
+    maxTokens: count.default(80_000),
+    maxToolCalls: z.number().int().nonnegative().default(40),
+    maxWallTimeMs: milliseconds.default(300_000),
+  }).prefault({}),
+  safety: section({
+    maxInputSizeBytes: count.default(1_000_000),
+  }).prefault({}),
+  sessions: section({
+    /** How long an idle session stays in memory. */
+    idleMs: milliseconds.default(60_000),
+    /** How long the journal of a run without a `sessionId` is kept. */
+    anonymousRetentionMs: z.number().positive().default(DAY),
+  }).prefault({}),
+  gateway: section({
+    /** Signs tokens. Default: `GANGLION_AUTH_SECRET`, else a key made once and kept in the store. */
+    secret: z.string().min(1).optional(),
+    /** How long a lease lasts without a heartbeat. */
+    leaseTtlMs: milliseconds.default(30_000),
+    /** Attempts at a task before it is parked. */
+    maxAttempts: count.max(100).default(3),
+    /** The wait before a task's second attempt; it doubles each time, up to a minute. */
+    retryDelayMs: z.number().int().min(0).max(60_000).default(250),
+    /** How long after submission a task fails if it has not ended. */
+    taskTimeoutMs: z.number().positive().default(DAY),
+    /** How long an ended task is kept. */
+    taskRetentionMs: z.number().positive().default(DAY),
+    /** Ended tasks kept; beyond it the oldest go early. Parked tasks have an allowance of the same size. */
+    maxSettledTasks: count.default(100_000),
+    /** Tasks that may be waiting or running at once. */
+    maxQueuedTasks: count.default(250_000),
+  }).prefault({}),
+  /** A pino logger, or anything with its call signature. Default: pino, to stderr. */
+  logger: live<Logger>(
+    'a pino-shaped logger',
+    (log) => isRecord(log) && typeof log.warn === 'function',
+  ).optional(),
+  /** The level of the default logger. */
+  logLevel: z.enum(['debug', 'info', 'warn', 'error', 'silent']).default('warn'),
+  /** An XState inspector that sees every actor. */
+  inspect: live<Inspector>(
+    'an XState inspector',
+    (value) => typeof value === 'function' || isRecord(value),
+  ).optional(),
+});
+
+/** The engine's settings. Every key is optional, and every time is in milliseconds. */
+export type EngineConfig = z.input<typeof configSchema>;
+/** The settings with their defaults filled in. */
+export type Config = z.output<typeof configSchema>;
+export type ProviderConfig = z.output<typeof providerSchema>;
+export type ModelRoute = z.output<typeof routeSchema>;
+
+/** Checks a configuration and fills in defaults, some of them from `env`. */
+export function resolveConfig(input: unknown, env: Record<string, string | undefined>): Config {
+  const config = parseOrThrow(configSchema, input, 'INVALID_CONFIG', 'configuration');
+  config.bus.url ??= env.GANGLION_NATS_URL ? env.GANGLION_NATS_URL.split(',') : undefined;
+  config.store.url ??= env.GANGLION_REDIS_URL || undefined;
+  config.gateway.secret ??= env.GANGLION_AUTH_SECRET || undefined;
+  return config;
+}

@@ -1,0 +1,101 @@
+import { z } from 'zod';
+import type { Capability } from './frames.js';
+import type { Principal } from './request.js';
+import type { Audience } from './tasks.js';
+import { section } from './validation.js';
+
+export const tokenUseSchema = z.enum(['neuron', 'sessions', 'tasks', 'providers', 'admin']);
+
+export const tokenOptionsSchema = section({
+  /** One of the operator's own processes. It may serve `core/*`, for every user. */
+  service: z.boolean().optional(),
+  userId: z.string().min(1).optional(),
+  orgId: z.string().min(1).optional(),
+  /** The user's attested desktop app. It may serve `desktop/*`, for that user. */
+  desktop: z.boolean().optional(),
+  /** Capability patterns that it may serve outside the four standard namespaces, such as `examples/*`. */
+  allow: z.array(z.string()).optional(),
+  /** What the token is good for. Default: registering a neuron. */
+  uses: z.array(tokenUseSchema).optional(),
+  /** The tool scopes of requests made with it. Default: none. */
+  scopes: z.array(z.string()).optional(),
+  /** Default: 30 days. */
+  expiresInMs: z.number().positive().optional(),
+}).refine(
+  (options) => options.service || options.userId || options.orgId,
+  'needs "service", "userId" or "orgId"',
+);
+
+export type TokenOptions = z.input<typeof tokenOptionsSchema>;
+export type TokenUse = z.output<typeof tokenUseSchema>;
+
+/** What a verified token says about its holder. */
+export interface Identity {
+  tokenId: string;
+  /** Milliseconds since the epoch. */
+  expiresAt?: number;
+  service: boolean;
+  desktop: boolean;
+  userId?: string;
+  orgId?: string;
+  allow: string[];
+  uses: TokenUse[];
+  scopes: string[];
+}
+
+/** The same for every token of one holder. */
+export function holderOf({ service, orgId, userId }: Identity): string {
+  return JSON.stringify([service, orgId ?? null, userId ?? null]);
+}
+
+/** Why `identity` may not advertise `capability`, or nothing when it may. */
+export function refusalOf(
+  identity: Identity,
+  { type, scope }: Pick<Capability, 'type' | 'scope'>,
+): string | undefined {
+  const [namespace, owner] = type.split('/');
+  if (scope !== 'any' && scope.onBehalfOf !== identity.userId) {
+    return `its scope names the user "${scope.onBehalfOf}", and the token is not that user's`;
+  }
+  const needs = (holds: boolean, who: string, wanted: 'any' | 'user') => {
+    if (!holds) return `${namespace}/* needs ${who}`;
+    if ((scope === 'any') === (wanted === 'any')) return undefined;
+    return `${namespace}/* needs the scope ${wanted === 'any' ? '"any"' : '{ onBehalfOf: <userId> }'}`;
+  };
+  switch (namespace) {
+    case 'core':
+      return needs(identity.service, 'a service token', 'any');
+    case 'desktop':
+      return needs(identity.desktop, 'a desktop token', 'user');
+    case 'org':
+      return needs(owner === identity.orgId, `a token of the organisation "${owner}"`, 'any');
+    case 'user':
+      return needs(owner === identity.userId, `a token of the user "${owner}"`, 'user');
+    default:
+      if (identity.allow.some((pattern) => matches(pattern, type))) return undefined;
+      return `the token's allow list does not cover it; issue one with allow: ["${namespace}/*"]`;
+  }
+}
+
+/** Whose tasks an admitted capability gets. */
+export function audienceOf(
+  identity: Identity,
+  { type, scope }: Pick<Capability, 'type' | 'scope'>,
+): Audience {
+  if (scope !== 'any') return `user:${scope.onBehalfOf}`;
+  const confined = identity.orgId !== undefined && (!identity.service || type.startsWith('org/'));
+  return confined ? `org:${identity.orgId}` : 'any';
+}
+
+/** The audiences that a principal belongs to. */
+export function audiencesOf({ userId, orgId }: Principal): Audience[] {
+  const audiences: Audience[] = ['any'];
+  if (orgId !== undefined) audiences.push(`org:${orgId}`);
+  if (userId !== undefined) audiences.push(`user:${userId}`);
+  return audiences;
+}
+
+/** Matches a name against a pattern that is exact, or ends in `*` to cover a prefix. */
+export function matches(pattern: string, name: string): boolean {
+  return pattern.endsWith('*') ? name.startsWith(pattern.slice(0, -1)) : name === pattern;
+}

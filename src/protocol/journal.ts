@@ -1,0 +1,83 @@
+import { z } from 'zod';
+import { errorInfoSchema, GanglionError } from './errors.js';
+import { toolMessageSchema, userMessageSchema } from './messages.js';
+import { modelReplySchema } from './model.js';
+import { engineOutputSchema } from './output.js';
+import { runSettingsSchema } from './request.js';
+import { isRecord, parseOrThrow } from './validation.js';
+
+/** The version of everything that the store writes. Raise it only together with a migration. */
+export const FORMAT_VERSION = 1;
+
+/** The thread whose replies and results are the conversation's history. */
+export const MAIN_THREAD = 'main';
+
+const ofRun = { requestId: z.string(), at: z.number() };
+
+/** `key` names one effect within a run: `<thread>/<turn>` for a reply, `<thread>/<turn>/<call>` for a call. */
+const ofEffect = { ...ofRun, key: z.string() };
+
+const recordSchema = z.discriminatedUnion('type', [
+  z.object({
+    type: z.literal('session'),
+    version: z.number(),
+    at: z.number(),
+    sessionId: z.string(),
+    /** The run had no `sessionId`, so retention may remove the journal. */
+    anonymous: z.boolean(),
+    userId: z.string().optional(),
+    orgId: z.string().optional(),
+  }),
+  z.object({
+    type: z.literal('request'),
+    ...ofRun,
+    runId: z.string(),
+    message: userMessageSchema,
+    settings: runSettingsSchema,
+  }),
+  z.object({ type: z.literal('reply'), ...ofEffect, reply: modelReplySchema, activeMs: z.number() }),
+  z.object({
+    type: z.literal('approval'),
+    ...ofEffect,
+    approved: z.boolean(),
+    reason: z.string().optional(),
+  }),
+  z.object({ type: z.literal('tool-start'), ...ofEffect, tool: z.string() }),
+  z.object({
+    type: z.literal('tool-result'),
+    ...ofEffect,
+    message: toolMessageSchema,
+    error: errorInfoSchema.optional(),
+    durationMs: z.number(),
+    activeMs: z.number(),
+  }),
+  z.object({ type: z.literal('output'), ...ofRun, output: engineOutputSchema }),
+]);
+
+/** One fact about a session. The first record of a journal is always `session`. */
+export type JournalRecord = z.output<typeof recordSchema>;
+export type RecordOf<Type extends JournalRecord['type']> = Extract<JournalRecord, { type: Type }>;
+export type EffectRecord = Extract<JournalRecord, { key: string }>;
+
+/** Reads one stored record. `where` names its place for an error. */
+export function parseRecord(text: string, where: string): JournalRecord {
+  return parseOrThrow(recordSchema, parseStored(text, where), 'STORE_CORRUPT', `record at ${where}`);
+}
+
+/** Parses stored JSON, and refuses it if it declares a format newer than ours. */
+export function parseStored(text: string, where: string): unknown {
+  let value: unknown;
+  try {
+    value = JSON.parse(text);
+  } catch (cause) {
+    const message = `${where} is not valid JSON. Nothing was changed; repair it or restore it from a backup.`;
+    throw new GanglionError('STORE_CORRUPT', message, { cause });
+  }
+  if (isRecord(value) && typeof value.version === 'number' && value.version > FORMAT_VERSION) {
+    throw new GanglionError(
+      'STORE_TOO_NEW',
+      `${where} has format version ${value.version}, and this release reads up to ${FORMAT_VERSION}. Upgrade ganglion.`,
+    );
+  }
+  return value;
+}

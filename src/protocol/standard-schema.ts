@@ -1,0 +1,44 @@
+import { z } from 'zod';
+import { GanglionError } from './errors.js';
+import type { JsonSchema } from './json-schema.js';
+
+interface Issue {
+  readonly message: string;
+  readonly path?: ReadonlyArray<PropertyKey | { readonly key: PropertyKey }>;
+}
+
+type Result<Output> =
+  { readonly value: Output; readonly issues?: undefined } | { readonly issues: readonly Issue[] };
+
+/** A zod 3.24+ or zod 4 schema, seen through the Standard Schema interface that both offer. */
+export interface TypedSchema<Input = unknown, Output = Input> {
+  readonly '~standard': {
+    readonly vendor: string;
+    readonly validate: (value: unknown) => Result<Output> | Promise<Result<Output>>;
+    readonly types?: { readonly input: Input; readonly output: Output };
+  };
+}
+
+export type Checked<T> = { ok: true; value: T } | { ok: false; problems: string[] };
+
+/** Runs the schema itself, so that refinements, transforms and defaults all apply. */
+export async function checkTyped<Output>(
+  schema: TypedSchema<unknown, Output>,
+  value: unknown,
+): Promise<Checked<Output>> {
+  const result = await schema['~standard'].validate(value);
+  if (!result.issues) return { ok: true, value: result.value };
+  const problems = result.issues.map(({ path = [], message }) => {
+    const where = path.map((step) => String(typeof step === 'object' ? step.key : step)).join('.');
+    return `${where || 'the value'}: ${message}`;
+  });
+  return { ok: false, problems };
+}
+
+const isZod4 = (schema: object): schema is z.core.$ZodType => '_zod' in schema;
+
+/** Describes a zod schema for a model or a gateway. The result is never used to validate. */
+export function toJsonSchema(schema: TypedSchema, side: 'input' | 'output'): JsonSchema {
+  if (isZod4(schema)) return { ...z.toJSONSchema(schema, { io: side, unrepresentable: 'any' }) };
+  throw new GanglionError('INVALID_DESCRIPTOR', 'Expected a zod 4 schema. Pass one, or use a JSON Schema.');
+}

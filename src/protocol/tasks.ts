@@ -1,0 +1,100 @@
+import { z } from 'zod';
+import { GanglionError, messageOf } from './errors.js';
+
+/** The largest task input or output, as JSON in UTF-8. */
+export const MAX_PAYLOAD_BYTES = 32 * 1024 * 1024;
+/** How deep a task's input or output may nest. */
+export const MAX_PAYLOAD_DEPTH = 128;
+
+/** Whose tasks a capability serves. */
+export type Audience = 'any' | `org:${string}` | `user:${string}`;
+
+export const taskStatusSchema = z.enum([
+  'pending',
+  'assigned',
+  'running',
+  'completed',
+  'failed',
+  'cancelled',
+  'parked',
+]);
+
+/** `parked` is a task that failed for want of attempts, kept so that it can be retried. */
+export type TaskStatus = z.output<typeof taskStatusSchema>;
+
+export const taskFailureSchema = z.object({
+  kind: z.enum(['retryable', 'terminal', 'schema-mismatch', 'expired', 'interrupted', 'deadline']),
+  reason: z.string(),
+  code: z.string().optional(),
+  neuronId: z.string().optional(),
+});
+
+/** Why one attempt, or the task as a whole, did not succeed. */
+export type TaskFailure = z.output<typeof taskFailureSchema>;
+
+export const taskSpecSchema = z.object({
+  id: z.string(),
+  type: z.string(),
+  onBehalfOf: z.string().optional(),
+  orgId: z.string().optional(),
+  maxAttempts: z.number(),
+  /** How long after submission the task fails, if it has not ended. */
+  timeoutMs: z.number(),
+  /** W3C trace context. */
+  traceparent: z.string().optional(),
+});
+
+/** What never changes about a task. */
+export type TaskSpec = z.output<typeof taskSpecSchema>;
+
+export const taskStateSchema = taskSpecSchema.extend({
+  status: taskStatusSchema,
+  attempts: z.number(),
+  failures: z.array(taskFailureSchema),
+  createdAt: z.number(),
+  deadline: z.number(),
+  /** The holder of the current lease, or of the last one. */
+  neuronId: z.string().optional(),
+  leaseId: z.string().optional(),
+  /** Whether the capability that last took it can safely run it twice. */
+  idempotent: z.boolean().optional(),
+});
+
+/** A task without its input and output. Times are milliseconds since the epoch, on the store's clock. */
+export type TaskState = z.output<typeof taskStateSchema>;
+
+export function isSettled(status: TaskStatus): boolean {
+  return status !== 'pending' && status !== 'assigned' && status !== 'running';
+}
+
+/** Serialises a task's input or output, or says which limit it breaks. `undefined` becomes `null`. */
+export function encodePayload(value: unknown, what: string): string {
+  let json: string;
+  try {
+    json = JSON.stringify(value) ?? 'null';
+  } catch (cause) {
+    if (cause instanceof RangeError) throw tooLarge(what, `nests more than ${MAX_PAYLOAD_DEPTH} levels deep`);
+    throw new GanglionError('INVALID_INPUT', `${what} cannot be serialised as JSON: ${messageOf(cause)}`, {
+      cause,
+    });
+  }
+  // UTF-8 takes at most three bytes for each UTF-16 unit.
+  const bytes = json.length * 3 <= MAX_PAYLOAD_BYTES ? 0 : new TextEncoder().encode(json).length;
+  if (bytes > MAX_PAYLOAD_BYTES) {
+    throw tooLarge(what, `is ${bytes} bytes as JSON, above the limit of ${MAX_PAYLOAD_BYTES} (32 MiB)`);
+  }
+  if (json.length > 2 * MAX_PAYLOAD_DEPTH && nestsDeeperThan(value, MAX_PAYLOAD_DEPTH)) {
+    throw tooLarge(what, `nests more than ${MAX_PAYLOAD_DEPTH} levels deep`);
+  }
+  return json;
+}
+
+function tooLarge(what: string, problem: string): GanglionError {
+  return new GanglionError('PAYLOAD_TOO_LARGE', `${what} ${problem}. Send a reference to the data instead.`);
+}
+
+function nestsDeeperThan(value: unknown, levels: number): boolean {
+  if (typeof value !== 'object' || value === null) return false;
+  if ('toJSON' in value && typeof value.toJSON === 'function') return false;
+  return levels === 0 || Object.values(value).some((inner) => nestsDeeperThan(inner, levels - 1));
+}

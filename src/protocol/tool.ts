@@ -1,0 +1,59 @@
+import type { SideEffect, ToolDescriptor } from './descriptors.js';
+import type { Progress } from './frames.js';
+import type { Logger } from './logger.js';
+import type { Principal } from './request.js';
+
+/** The second argument of a tool's executor. */
+export interface ToolContext {
+  /** Aborts on cancellation, timeout or an exhausted budget. */
+  signal: AbortSignal;
+  /** The same signal as `signal`. */
+  abortSignal: AbortSignal;
+  /** The same each time this very call is run, recovery included. Use it to deduplicate side effects. */
+  idempotencyKey: string;
+  callId: string;
+  sessionId: string;
+  requestId: string;
+  traceId: string;
+  principal: Principal;
+  log: Logger;
+  /** Reports progress to whoever streams the run. */
+  progress(update: Progress): void;
+}
+
+/** Does a tool's work. A string goes to the model as it is, and anything else as JSON. */
+export type ToolExecutor = (input: Record<string, unknown>, context: ToolContext) => unknown;
+
+/** A tool that can be called, wherever it runs. */
+export interface Tool {
+  descriptor: ToolDescriptor;
+  execute: ToolExecutor;
+  /** Executing it again with the same `idempotencyKey` joins the first execution rather than repeating it. */
+  rejoinable?: boolean;
+}
+
+/** Somewhere that tools come from: the registry, connected neurons. */
+export interface ToolSource {
+  toolsFor(principal: Principal): Iterable<Tool>;
+}
+
+/** A tool call that waits for a person's decision. */
+export interface ApprovalRequest {
+  /** Pass this, or the whole request, to `engine.approve`. */
+  id: string;
+  sessionId: string;
+  requestId: string;
+  callId: string;
+  tool: string;
+  input: Record<string, unknown>;
+  sideEffect: SideEffect;
+}
+
+/** `true` approves. The reason for a denial is shown to the model. */
+export type ApprovalAnswer = boolean | { approved: boolean; reason?: string };
+
+/** Decides on a call. `signal` aborts when the answer is no longer needed. */
+export type ApprovalHandler = (
+  request: ApprovalRequest,
+  context: { signal: AbortSignal },
+) => ApprovalAnswer | Promise<ApprovalAnswer>;
