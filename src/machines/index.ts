@@ -1,0 +1,6 @@
+export { type ConnectionContext, type ConnectionEvent, connectionMachine } from './connection.js';
+export { type LeaseContext, type LeaseEvent, leaseMachine } from './lease.js';
+export { type NeuronContext, type NeuronEvent, neuronMachine } from './neuron.js';
+export { type PipelineEvent, type PipelineInput, pipelineMachine } from './pipeline.js';
+export { type SessionContext, type SessionEvent, sessionMachine } from './session.js';
+export { type ToolLoopContext, type ToolLoopEvent, toolLoopMachine } from './tool-loop.js';

@@ -1,0 +1,152 @@
+import { assign, enqueueActions, setup } from 'xstate';
+import { type ErrorInfo, errorInfo, toErrorInfo } from '../protocol/errors.js';
+import { awaited, fired } from './effects.js';
+import { type PipelineInput, pipelineMachine } from './pipeline.js';
+
+export interface SessionInput {
+  sessionId: string;
+  /** How long to stay in memory with nothing to do; 0 leaves at once. */
+  idleMs: number;
+}
+
+export interface SessionContext extends SessionInput {
+  /** The run in progress, then those that wait for it. All but the last are stopping. */
+  runs: PipelineInput[];
+  /** The journal must be loaded again before anything else runs. */
+  stale: boolean;
+}
+
+export type SessionEvent =
+  | { type: 'REQUEST'; runId: string }
+  /** Without a `runId`, it stops every run. */
+  | { type: 'CANCEL'; runId?: string; error: ErrorInfo }
+  /** A request is waiting for the journal, which is being let go. */
+  | { type: 'WAKE' }
+  /** The journal has failed, so what is in memory must not serve another run. */
+  | { type: 'RELOAD' }
+  /** Leave memory as soon as no run is left. */
+  | { type: 'PASSIVATE' };
+
+const SUPERSEDED = errorInfo('SUPERSEDED', 'A newer message in the same session replaced this request.');
+
+/** Which runs an event stops, and why. The last message wins, so a request stops all before it. */
+function stopping(event: SessionEvent): { runId?: string; error: ErrorInfo } {
+  return event.type === 'CANCEL' ? event : { error: SUPERSEDED };
+}
+
+/** One conversation: it owns the journal while in memory, and runs one pipeline at a time. */
+export const sessionMachine = setup({
+  types: {} as { context: SessionContext; input: SessionInput; events: SessionEvent },
+  actors: {
+    load: awaited<void, { sessionId: string }>('load'),
+    release: awaited<void, { sessionId: string }>('release'),
+    pipeline: pipelineMachine,
+  },
+  actions: {
+    failRuns: fired<{ runs: PipelineInput[]; error: ErrorInfo }>(),
+    enqueueRun: assign({
+      runs: ({ context, event }) =>
+        event.type === 'REQUEST' ? [...context.runs, { runId: event.runId }] : context.runs,
+    }),
+    markStopped: assign({
+      runs: ({ context, event }) => {
+        const { runId, error } = stopping(event);
+        return context.runs.map((run) => ((runId ?? run.runId) === run.runId ? { error, ...run } : run));
+      },
+    }),
+    cancelPipeline: enqueueActions(({ context, event, enqueue }) => {
+      const { runId, error } = stopping(event);
+      if (runId === undefined || runId === context.runs[0]?.runId)
+        enqueue.sendTo('pipeline', { type: 'CANCEL', error });
+    }),
+    dequeueRun: assign({ runs: ({ context }) => context.runs.slice(1) }),
+    dropRuns: assign({ runs: [] }),
+    markStale: assign({ stale: true }),
+    markFresh: assign({ stale: false }),
+    leaveWhenIdle: assign({ idleMs: 0 }),
+  },
+  guards: {
+    hasRuns: ({ context }) => context.runs.length > 0,
+    isStale: ({ context }) => context.stale,
+    isWanted: ({ context }) => context.stale || context.runs.length > 0,
+    leavesAtOnce: ({ context }) => context.idleMs === 0,
+  },
+  delays: { idle: ({ context }) => context.idleMs },
+}).createMachine({
+  id: 'session',
+  context: ({ input }) => ({ ...input, runs: [], stale: false }),
+  initial: 'loading',
+  on: {
+    REQUEST: { actions: ['markStopped', 'enqueueRun'] },
+    CANCEL: { actions: 'markStopped' },
+    PASSIVATE: { actions: 'leaveWhenIdle' },
+    RELOAD: { actions: 'markStale' },
+  },
+  states: {
+    loading: {
+      entry: 'markFresh',
+      invoke: {
+        id: 'load',
+        src: 'load',
+        input: ({ context }) => ({ sessionId: context.sessionId }),
+        onDone: 'idle',
+        onError: {
+          target: 'passivated',
+          actions: [
+            {
+              type: 'failRuns',
+              params: ({ context, event }) => ({ runs: context.runs, error: toErrorInfo(event.error) }),
+            },
+            'dropRuns',
+          ],
+        },
+      },
+    },
+    idle: {
+      always: [
+        { guard: 'isStale', target: 'passivating' },
+        { guard: 'hasRuns', target: 'running' },
+        { guard: 'leavesAtOnce', target: 'passivating' },
+      ],
+      after: { idle: 'passivating' },
+    },
+    running: {
+      invoke: {
+        id: 'pipeline',
+        src: 'pipeline',
+        input: ({ context }) => context.runs[0] ?? { runId: '' },
+        onDone: { target: 'idle', actions: 'dequeueRun' },
+        // After a crash, what is in memory cannot be trusted: the next run starts from the journal.
+        onError: {
+          target: 'passivating',
+          actions: [
+            {
+              type: 'failRuns',
+              params: ({ context, event }) => ({
+                runs: context.runs.slice(0, 1),
+                error: toErrorInfo(event.error),
+              }),
+            },
+            'dequeueRun',
+          ],
+        },
+      },
+      on: {
+        REQUEST: { actions: ['cancelPipeline', 'markStopped', 'enqueueRun'] },
+        CANCEL: { actions: ['cancelPipeline', 'markStopped'] },
+      },
+    },
+    passivating: {
+      entry: 'markFresh',
+      on: { WAKE: { actions: 'markStale' } },
+      invoke: {
+        id: 'release',
+        src: 'release',
+        input: ({ context }) => ({ sessionId: context.sessionId }),
+        onDone: [{ guard: 'isWanted', target: 'loading' }, { target: 'passivated' }],
+        onError: [{ guard: 'isWanted', target: 'loading' }, { target: 'passivated' }],
+      },
+    },
+    passivated: { type: 'final' },
+  },
+});
