@@ -1,0 +1,180 @@
+import { Events, headers, type Msg, type NatsConnection } from 'nats';
+import { GanglionError } from '../protocol/errors.js';
+import { newId } from '../protocol/ids.js';
+import type { Logger } from '../protocol/logger.js';
+import { withTimeout } from '../protocol/waiting.js';
+import { type Bus, type BusHandler, REQUEST_TIMEOUT_MS, type RequestOptions } from './bus.js';
+import { closed, noResponders, timedOut } from './errors.js';
+import { connectToNats, type NatsAddress } from './nats-connect.js';
+import { MAX_MESSAGE_BYTES, PART_HEADER, Reassembler, split } from './parts.js';
+
+const INBOX = '_INBOX';
+const NO_RESPONDERS_STATUS = 503;
+const DEFAULT_MAX_PAYLOAD = 1024 * 1024;
+const CLOSE_TIMEOUT_MS = 1_000;
+const decoder = new TextDecoder();
+
+interface Request {
+  subject: string;
+  timer: NodeJS.Timeout;
+  resolve(reply: unknown): void;
+  reject(error: Error): void;
+}
+
+/** The bus on core NATS. With `nats-connect.ts`, this is all the code that knows the client library. */
+export class NatsBus implements Bus {
+  readonly #inbox: string;
+  readonly #requests = new Map<string, Request>();
+  readonly #watchers = new Set<(connected: boolean) => void>();
+  readonly #parts = new Reassembler();
+  #requestCount = 0;
+  #maxPayload = DEFAULT_MAX_PAYLOAD;
+
+  /** `inbox` is a token under `_INBOX`, so that permissions can confine a client to its own replies. */
+  static async connect(address: NatsAddress, log: Logger, inbox = 'node'): Promise<NatsBus> {
+    return new NatsBus(await connectToNats(address), log, inbox);
+  }
+
+  private constructor(
+    private readonly connection: NatsConnection,
+    private readonly log: Logger,
+    inbox: string,
+  ) {
+    this.#inbox = `${INBOX}.${inbox}.${newId()}`;
+    this.#listen(`${this.#inbox}.*`, undefined, (message) => this.#receiveReply(message));
+    void this.#followStatus();
+    void connection.closed().then((err) => {
+      if (err) log.error({ err }, 'NATS closed the connection for good');
+      this.#lost();
+    });
+  }
+
+  publish(subject: string, message: unknown): void {
+    if (!this.connection.isClosed()) this.#send(subject, message);
+  }
+
+  request(subject: string, message: unknown, options: RequestOptions = {}): Promise<unknown> {
+    if (this.connection.isClosed()) return Promise.reject(closed());
+    const { timeoutMs = REQUEST_TIMEOUT_MS, whole } = options;
+    const reply = `${this.#inbox}.${this.#requestCount++}`;
+    return new Promise((resolve, reject) => {
+      this.#send(subject, message, reply, whole);
+      const timer = setTimeout(() => this.#take(reply)?.reject(timedOut(subject, timeoutMs)), timeoutMs);
+      this.#requests.set(reply, { subject, timer, resolve, reject });
+    });
+  }
+
+  subscribe(subject: string, handler: BusHandler, { queue }: { queue?: string } = {}): () => void {
+    if (this.connection.isClosed()) return () => {};
+    return this.#listen(subject, queue, async (message) => {
+      const value = this.#decode(message);
+      if (value === undefined) return;
+      try {
+        const answer = await handler(value, message.subject);
+        // A sender picks its reply subject freely, and could otherwise aim our answer at any subject.
+        if (answer !== undefined && message.reply?.startsWith(`${INBOX}.`))
+          this.publish(message.reply, answer);
+      } catch (err) {
+        this.log.error({ err, subject: message.subject }, 'bus handler failed');
+      }
+    });
+  }
+
+  flush(): Promise<void> {
+    return this.#flushWithin(REQUEST_TIMEOUT_MS);
+  }
+
+  watch(listener: (connected: boolean) => void): () => void {
+    this.#watchers.add(listener);
+    return () => this.#watchers.delete(listener);
+  }
+
+  async close(): Promise<void> {
+    if (this.connection.isClosed()) return;
+    await this.#flushWithin(CLOSE_TIMEOUT_MS).catch(() => {});
+    await this.connection.close();
+  }
+
+  async #flushWithin(ms: number): Promise<void> {
+    try {
+      await withTimeout(() => this.connection.flush(), {
+        ms,
+        onTimeout: () => timedOut('the NATS server', ms),
+      });
+    } catch (error) {
+      throw GanglionError.from(error, 'BUS_UNAVAILABLE');
+    }
+  }
+
+  #listen(subject: string, queue: string | undefined, receive: (message: Msg) => void): () => void {
+    const subscription = this.connection.subscribe(subject, {
+      queue,
+      callback: (err, message) =>
+        err ? this.log.error({ err, subject }, 'NATS refused a subscription') : receive(message),
+    });
+    return () => subscription.unsubscribe();
+  }
+
+  #send(subject: string, message: unknown, reply?: string, whole = false): void {
+    const data = Buffer.from(JSON.stringify(message));
+    this.#maxPayload = this.connection.info?.max_payload ?? this.#maxPayload;
+    const limit = whole ? this.#maxPayload : MAX_MESSAGE_BYTES;
+    if (data.length > limit) {
+      const problem = `A message of ${data.length} bytes for ${subject} is above the limit of ${limit}.`;
+      throw new GanglionError(
+        'PAYLOAD_TOO_LARGE',
+        `${problem} Make it smaller${whole ? ", or raise NATS's max_payload" : ''}.`,
+      );
+    }
+    for (const part of split(data, this.#maxPayload)) {
+      const marks = part.header === undefined ? undefined : headers();
+      marks?.set(PART_HEADER, part.header ?? '');
+      this.connection.publish(subject, part.data, { reply, headers: marks });
+    }
+  }
+
+  /** @returns nothing for an unfinished or unreadable message. */
+  #decode(message: Msg): unknown {
+    try {
+      const header = message.headers?.get(PART_HEADER);
+      const data = header
+        ? this.#parts.add(`${message.sid} ${message.subject}`, header, message.data)
+        : message.data;
+      return data && JSON.parse(decoder.decode(data));
+    } catch {
+      this.log.warn({ subject: message.subject }, 'dropped a bus message that is not JSON');
+      return undefined;
+    }
+  }
+
+  #receiveReply(message: Msg): void {
+    if (message.data.length === 0 && message.headers?.code === NO_RESPONDERS_STATUS) {
+      const request = this.#take(message.subject);
+      request?.reject(noResponders(request.subject));
+      return;
+    }
+    const value = this.#decode(message);
+    if (value !== undefined) this.#take(message.subject)?.resolve(value);
+  }
+
+  #take(reply: string): Request | undefined {
+    const request = this.#requests.get(reply);
+    clearTimeout(request?.timer);
+    this.#requests.delete(reply);
+    return request;
+  }
+
+  async #followStatus(): Promise<void> {
+    for await (const { type, data, permissionContext } of this.connection.status()) {
+      if (type === Events.Disconnect) this.#lost();
+      else if (type === Events.Reconnect) for (const watcher of [...this.#watchers]) watcher(true);
+      else if (type === Events.Error)
+        this.log.error({ error: data, ...permissionContext }, 'NATS reported an error');
+    }
+  }
+
+  #lost(): void {
+    for (const reply of this.#requests.keys()) this.#take(reply)?.reject(closed());
+    for (const watcher of [...this.#watchers]) watcher(false);
+  }
+}

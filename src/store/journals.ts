@@ -1,0 +1,30 @@
+import type { JournalRecord, RecordOf } from '../protocol/journal.js';
+
+/** The right to write one session's journal. After any failed write, every later write fails too. */
+export interface Journal {
+  /** Queues a record. Records are written in order, together, at the end of the event-loop turn. */
+  append(record: JournalRecord): void;
+  /**
+   * Resolves once all that was appended would survive the death of this process.
+   * With `sync`, the local store also waits for the disk.
+   */
+  flush(options?: { sync?: boolean }): Promise<void>;
+  /** Flushes and gives up ownership. Never rejects. */
+  close(): Promise<void>;
+  /** Deletes the journal and gives up ownership. */
+  destroy(): Promise<void>;
+}
+
+export interface SessionSummary {
+  header: RecordOf<'session'>;
+  updatedAt: number;
+}
+
+export interface Journals {
+  /** Becomes the session's one owner and loads it. Rejects with `SESSION_LOCKED` while a live process owns it. */
+  open(sessionId: string): Promise<{ journal: Journal; records: JournalRecord[] }>;
+  /** Reads without owning. An unknown session has no records. */
+  read(sessionId: string): Promise<JournalRecord[]>;
+  /** Every session, in no particular order. */
+  list(filter?: { updatedBefore?: number }): AsyncIterable<SessionSummary>;
+}

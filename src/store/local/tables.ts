@@ -1,0 +1,114 @@
+import { readdirSync } from 'node:fs';
+import { join } from 'node:path';
+import { z } from 'zod';
+import { FORMAT_VERSION, parseStored } from '../../protocol/journal.js';
+import { parseOrThrow } from '../../protocol/validation.js';
+import type { Table } from '../store.js';
+import {
+  createFile,
+  fileNameFor,
+  ifExists,
+  onDisk,
+  readIfExists,
+  removeIfExists,
+  replaceFile,
+} from './files.js';
+
+const entrySchema = z.object({ key: z.string(), value: z.string(), expiresAt: z.number().optional() });
+type Entry = z.output<typeof entrySchema>;
+
+function entryOf(key: string, value: string, ttlMs: number | undefined): Entry {
+  return { key, value, expiresAt: ttlMs === undefined ? undefined : Date.now() + ttlMs };
+}
+
+const isExpired = ({ expiresAt }: Entry) => expiresAt !== undefined && expiresAt <= Date.now();
+
+/** A file for each key. An expired entry is removed when it is next read or listed. */
+export class FileTable implements Table {
+  constructor(private readonly folder: string) {}
+
+  async get(key: string): Promise<string | undefined> {
+    return this.#read(this.#pathOf(key))?.value;
+  }
+
+  async set(key: string, value: string, { ttlMs }: { ttlMs?: number } = {}): Promise<void> {
+    const path = this.#pathOf(key);
+    onDisk(path, () => replaceFile(path, serialise(entryOf(key, value, ttlMs))));
+  }
+
+  async claim(key: string, value: string, { ttlMs }: { ttlMs?: number } = {}): Promise<string> {
+    const path = this.#pathOf(key);
+    for (;;) {
+      const current = this.#read(path);
+      if (current) return current.value;
+      if (onDisk(path, () => createFile(path, serialise(entryOf(key, value, ttlMs))))) return value;
+    }
+  }
+
+  async delete(key: string): Promise<void> {
+    const path = this.#pathOf(key);
+    onDisk(path, () => removeIfExists(path));
+  }
+
+  async entries(): Promise<[string, string][]> {
+    const names = onDisk(this.folder, () => ifExists(() => readdirSync(this.folder))) ?? [];
+    return names
+      .filter((name) => name.endsWith('.json'))
+      .flatMap((name) => this.#read(join(this.folder, name)) ?? [])
+      .map(({ key, value }) => [key, value]);
+  }
+
+  #pathOf(key: string): string {
+    return join(this.folder, `${fileNameFor(key)}.json`);
+  }
+
+  #read(path: string): Entry | undefined {
+    return onDisk(path, () => {
+      const text = readIfExists(path);
+      if (text === undefined) return undefined;
+      const entry = parseOrThrow(entrySchema, parseStored(text, path), 'STORE_CORRUPT', `entry in ${path}`);
+      if (!isExpired(entry)) return entry;
+      removeIfExists(path);
+      return undefined;
+    });
+  }
+}
+
+function serialise(entry: Entry): string {
+  return JSON.stringify({ version: FORMAT_VERSION, ...entry });
+}
+
+export class MemoryTable implements Table {
+  readonly #entries = new Map<string, Entry>();
+
+  async get(key: string): Promise<string | undefined> {
+    return this.#read(key);
+  }
+
+  async set(key: string, value: string, { ttlMs }: { ttlMs?: number } = {}): Promise<void> {
+    this.#entries.set(key, entryOf(key, value, ttlMs));
+  }
+
+  async claim(key: string, value: string, { ttlMs }: { ttlMs?: number } = {}): Promise<string> {
+    const current = this.#read(key);
+    if (current === undefined) this.#entries.set(key, entryOf(key, value, ttlMs));
+    return current ?? value;
+  }
+
+  async delete(key: string): Promise<void> {
+    this.#entries.delete(key);
+  }
+
+  async entries(): Promise<[string, string][]> {
+    return [...this.#entries.values()]
+      .filter(({ key }) => this.#read(key) !== undefined)
+      .map((e) => [e.key, e.value]);
+  }
+
+  #read(key: string): string | undefined {
+    const entry = this.#entries.get(key);
+    if (!entry || !isExpired(entry)) return entry?.value;
+    this.#entries.delete(key);
+    return undefined;
+  }
+}

@@ -1,0 +1,226 @@
+import {
+  type Audience,
+  isSettled,
+  type TaskFailure,
+  type TaskSpec,
+  type TaskStatus,
+} from '../../protocol/tasks.js';
+import {
+  type AttemptResult,
+  DEADLINE_REASON,
+  EXPIRED_REASON,
+  type Grant,
+  MAX_RETRY_DELAY_MS,
+  type Shelf,
+  type Slot,
+  type Sweep,
+  type TaskChange,
+  type TaskLimits,
+} from '../tasks.js';
+import { FairQueue } from './fair-queue.js';
+import type { TaskEntry, TaskLog } from './task-log.js';
+
+/** The rules of {@link TaskStore}, applied in memory. The Redis script applies the same ones. */
+export class TaskBook {
+  readonly shelves: Record<Shelf, Set<TaskEntry>> = {
+    open: new Set(),
+    parked: new Set(),
+    settled: new Set(),
+  };
+  readonly #queues = new Map<string, FairQueue<TaskEntry>>();
+  readonly #held = new Map<string, TaskEntry>();
+
+  constructor(
+    readonly log: TaskLog,
+    private readonly limits: TaskLimits,
+  ) {
+    const orderOf = (task: TaskEntry) => (isSettled(task.status) ? task.due : task.createdAt);
+    for (const task of [...log.tasks.values()].sort((a, b) => orderOf(a) - orderOf(b))) {
+      this.shelves[shelfOf(task.status)].add(task);
+      if (task.status === 'pending' && task.due === task.deadline) this.#enqueue(task);
+      if (isHeld(task) && task.leaseId !== undefined) this.#held.set(task.leaseId, task);
+    }
+  }
+
+  submit(spec: TaskSpec, input: string): 'created' | 'exists' | 'full' {
+    if (this.log.tasks.has(spec.id)) return 'exists';
+    if (this.shelves.open.size >= this.limits.maxQueuedTasks) return 'full';
+    const createdAt = Date.now();
+    const deadline = createdAt + spec.timeoutMs;
+    const task: TaskEntry = {
+      ...spec,
+      status: 'pending',
+      attempts: 0,
+      failures: [],
+      createdAt,
+      deadline,
+      revision: 0,
+      due: deadline,
+      input: this.log.keepPayload(input),
+    };
+    this.log.tasks.set(task.id, task);
+    this.#enqueue(task);
+    this.#move(task, 'pending', deadline);
+    return 'created';
+  }
+
+  lease(type: string, audience: Audience, slots: Slot[]): { grants: Grant[]; more: boolean } {
+    const queue = this.#queues.get(type);
+    const grants: Grant[] = [];
+    for (const { leaseId, neuronId, ttlMs, idempotent } of slots) {
+      const task = queue?.take(audience);
+      if (!task) break;
+      Object.assign(task, { leaseId, neuronId, ttlMs, idempotent, attempts: task.attempts + 1 });
+      this.#held.set(leaseId, task);
+      this.#extend(task, 'assigned');
+      const {
+        id,
+        onBehalfOf,
+        orgId,
+        maxAttempts,
+        timeoutMs,
+        traceparent,
+        attempts,
+        deadline,
+        input = 'null',
+      } = task;
+      const spec = { id, type, onBehalfOf, orgId, maxAttempts, timeoutMs, traceparent };
+      grants.push({ spec, input: this.log.readPayload(input), attempt: attempts, deadline });
+    }
+    return { grants, more: queue?.has(audience) ?? false };
+  }
+
+  renew(leaseId: string, neuronId: string): TaskChange | undefined {
+    const task = this.#held.get(leaseId);
+    return task?.neuronId === neuronId ? this.#extend(task, 'running') : undefined;
+  }
+
+  finish(leaseId: string, neuronId: string, result: AttemptResult): TaskChange | undefined {
+    const task = this.#held.get(leaseId);
+    if (task?.neuronId !== neuronId) return undefined;
+    if ('output' in result) {
+      task.output = this.log.keepPayload(result.output);
+      return this.#settle(task, 'completed');
+    }
+    if ('failure' in result) return this.#fail(task, result.failure);
+    if (result.returned.started && !task.idempotent) {
+      return this.#fail(task, {
+        kind: 'interrupted',
+        reason: 'the neuron stopped while running it',
+        neuronId,
+      });
+    }
+    task.attempts--;
+    return this.#backOff(task, this.limits.retryDelayMs);
+  }
+
+  cancel(taskId: string): TaskChange | undefined {
+    const task = this.log.tasks.get(taskId);
+    return task && !isSettled(task.status) ? this.#settle(task, 'cancelled') : undefined;
+  }
+
+  retry(taskId: string): TaskChange | undefined {
+    const task = this.log.tasks.get(taskId);
+    if (task?.status !== 'parked' && task?.status !== 'failed') return undefined;
+    Object.assign(task, { attempts: 0, failures: [], deadline: Date.now() + task.timeoutMs });
+    this.#enqueue(task);
+    return this.#move(task, 'pending', task.deadline);
+  }
+
+  reap(): Sweep {
+    const now = Date.now();
+    const changes: TaskChange[] = [];
+    let nextDue = Number.POSITIVE_INFINITY;
+    for (const task of this.shelves.open) {
+      if (task.due <= now) changes.push(this.#fallDue(task, now));
+      if (!isSettled(task.status)) nextDue = Math.min(nextDue, task.due);
+    }
+    for (const shelf of [this.shelves.settled, this.shelves.parked]) {
+      for (const task of shelf) {
+        if (task.due > now && shelf.size <= this.limits.maxSettledTasks) break;
+        this.forget(task.id);
+      }
+    }
+    for (const [type, queue] of this.#queues) if (!queue.has('any')) this.#queues.delete(type);
+    const nextDueInMs = Number.isFinite(nextDue) ? Math.max(0, nextDue - now) : undefined;
+    return { changes, waitingTypes: [...this.#queues.keys()], nextDueInMs };
+  }
+
+  forget(taskId: string): void {
+    const task = this.log.tasks.get(taskId);
+    if (!task) return;
+    this.#queues.get(task.type)?.remove(task);
+    if (task.leaseId !== undefined) this.#held.delete(task.leaseId);
+    this.shelves[shelfOf(task.status)].delete(task);
+    this.log.tasks.delete(taskId);
+    this.log.discardPayload(task.input);
+    this.log.discardPayload(task.output);
+    this.log.touch(taskId);
+  }
+
+  #fallDue(task: TaskEntry, now: number): TaskChange {
+    if (task.deadline <= now) {
+      task.failures.push({ kind: 'deadline', reason: DEADLINE_REASON });
+      return this.#settle(task, 'failed');
+    }
+    if (isHeld(task))
+      return this.#fail(task, { kind: 'expired', reason: EXPIRED_REASON, neuronId: task.neuronId });
+    this.#enqueue(task);
+    return this.#move(task, 'pending', task.deadline);
+  }
+
+  #fail(task: TaskEntry, failure: TaskFailure): TaskChange {
+    task.failures.push(failure);
+    if (failure.kind === 'terminal' || failure.kind === 'schema-mismatch')
+      return this.#settle(task, 'failed');
+    if (!task.idempotent || task.attempts >= task.maxAttempts) return this.#settle(task, 'parked');
+    return this.#backOff(
+      task,
+      Math.min(this.limits.retryDelayMs * 2 ** (task.attempts - 1), MAX_RETRY_DELAY_MS),
+    );
+  }
+
+  #backOff(task: TaskEntry, delayMs: number): TaskChange {
+    return this.#move(task, 'pending', Math.min(Date.now() + delayMs, task.deadline));
+  }
+
+  #extend(task: TaskEntry, status: 'assigned' | 'running'): TaskChange {
+    return this.#move(task, status, Math.min(Date.now() + (task.ttlMs ?? 0), task.deadline));
+  }
+
+  #settle(task: TaskEntry, status: TaskStatus): TaskChange {
+    this.#queues.get(task.type)?.remove(task);
+    if (status === 'completed' || status === 'cancelled') {
+      this.log.discardPayload(task.input);
+      task.input = undefined;
+    }
+    return this.#move(task, status, Date.now() + this.limits.taskRetentionMs);
+  }
+
+  #enqueue(task: TaskEntry): void {
+    const queue = this.#queues.get(task.type) ?? new FairQueue();
+    this.#queues.set(task.type, queue);
+    queue.add(task);
+  }
+
+  #move(task: TaskEntry, status: TaskStatus, due: number): TaskChange {
+    const leaseId = isHeld(task) && !isHeld({ status }) ? task.leaseId : undefined;
+    if (leaseId !== undefined) this.#held.delete(leaseId);
+    if (shelfOf(status) !== shelfOf(task.status)) this.shelves[shelfOf(task.status)].delete(task);
+    this.shelves[shelfOf(status)].add(task);
+    task.status = status;
+    task.due = due;
+    task.revision++;
+    this.log.touch(task.id);
+    return { taskId: task.id, type: task.type, status, leaseId };
+  }
+}
+
+function isHeld({ status }: { status: TaskStatus }): boolean {
+  return status === 'assigned' || status === 'running';
+}
+
+function shelfOf(status: TaskStatus): Shelf {
+  if (status === 'parked') return 'parked';
+  return isSettled(status) ? 'settled' : 'open';
+}

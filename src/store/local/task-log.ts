@@ -1,0 +1,174 @@
+import { readdirSync, readFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { z } from 'zod';
+import { Batch } from '../../protocol/batch.js';
+import { newId } from '../../protocol/ids.js';
+import { FORMAT_VERSION, parseStored } from '../../protocol/journal.js';
+import type { Logger } from '../../protocol/logger.js';
+import { taskStateSchema } from '../../protocol/tasks.js';
+import { parseOrThrow } from '../../protocol/validation.js';
+import { type Deferred, deferred } from '../../protocol/waiting.js';
+import { ifExists, onDisk, removeIfExists, replaceFile } from './files.js';
+import { LineFile } from './line-file.js';
+import { tryLock } from './lock.js';
+
+/** A longer input or output gets a file of its own, and stays out of the log and of memory. */
+const INLINE_PAYLOAD_LENGTH = 2_048;
+/** The log is rewritten when it has this many lines beyond three for each task. */
+const COMPACTION_SLACK = 1_000;
+
+const payloadSchema = z.union([z.string(), z.object({ file: z.string().regex(/^[\w-]+$/) })]);
+
+const taskEntrySchema = taskStateSchema.extend({
+  /** Counts changes, so that the later of two copies can be told. */
+  revision: z.number(),
+  /** The next moment that matters: lease expiry, end of backoff, deadline, or end of retention. */
+  due: z.number(),
+  ttlMs: z.number().optional(),
+  input: payloadSchema.optional(),
+  output: payloadSchema.optional(),
+});
+
+const lineSchema = z.union([
+  z.object({ task: taskEntrySchema }),
+  z.object({ drop: z.string() }),
+  z.object({ version: z.number() }),
+]);
+
+export type Payload = z.output<typeof payloadSchema>;
+export type TaskEntry = z.output<typeof taskEntrySchema>;
+
+const HEADER = JSON.stringify({ version: FORMAT_VERSION });
+
+/**
+ * Keeps tasks on disk. Each process writes a log of its own, and on opening
+ * adopts every log whose process has ended.
+ */
+export class TaskLog {
+  readonly tasks = new Map<string, TaskEntry>();
+  readonly #file: LineFile;
+  readonly #release: () => void;
+  readonly #changed = new Batch<string>((ids) => this.#write(new Set(ids)));
+  #written: Deferred<void> | undefined;
+  #obsoleteFiles: string[] = [];
+  #lines = 0;
+  #needsRewrite = false;
+
+  constructor(
+    private readonly folder: string,
+    log: Logger,
+  ) {
+    const names = (ifExists(() => readdirSync(folder)) ?? []).filter((name) => name.endsWith('.jsonl'));
+    const adopted = names.flatMap((name) => this.#lock(name) ?? []);
+    try {
+      for (const { file } of adopted) this.#load(file, log);
+      const own = adopted[0] ?? this.#lock(`${newId()}.jsonl`);
+      if (!own) throw new Error('a new task log was locked already');
+      this.#file = own.file;
+      this.#release = own.release;
+      if (adopted.length > 1) this.#rewrite();
+      for (const { file, release } of adopted.slice(1)) {
+        file.remove();
+        release();
+      }
+    } catch (error) {
+      for (const { release } of adopted) release();
+      throw error;
+    }
+  }
+
+  /** Notes that a task changed or is gone. */
+  touch(taskId: string): void {
+    this.#written ??= deferred();
+    this.#changed.add(taskId);
+  }
+
+  /** Resolves once every change so far is written. */
+  async written(): Promise<void> {
+    await this.#written?.promise;
+  }
+
+  sync(): Promise<void> {
+    return this.#file.sync();
+  }
+
+  keepPayload(json: string): Payload {
+    if (json.length <= INLINE_PAYLOAD_LENGTH) return json;
+    const file = newId();
+    onDisk(this.folder, () => replaceFile(this.#payloadPath(file), json));
+    return { file };
+  }
+
+  readPayload(payload: Payload): string {
+    if (typeof payload === 'string') return payload;
+    const path = this.#payloadPath(payload.file);
+    return onDisk(path, () => readFileSync(path, 'utf8'));
+  }
+
+  /** Removes a payload's file once the log no longer refers to it. */
+  discardPayload(payload: Payload | undefined): void {
+    if (typeof payload === 'object') this.#obsoleteFiles.push(payload.file);
+  }
+
+  close(): void {
+    this.#changed.flush();
+    if (this.tasks.size === 0) this.#file.remove();
+    this.#release();
+  }
+
+  #lock(name: string): { file: LineFile; release: () => void } | undefined {
+    const lock = tryLock(join(this.folder, name.replace(/\.jsonl$/, '.lock')));
+    return 'heldBy' in lock
+      ? undefined
+      : { file: new LineFile(join(this.folder, name)), release: lock.release };
+  }
+
+  #load(file: LineFile, log: Logger): void {
+    const lines = file.read((text, where) =>
+      parseOrThrow(lineSchema, parseStored(text, where), 'STORE_CORRUPT', `record at ${where}`),
+    );
+    file.setAsideTornLine(log);
+    const tasks = new Map<string, TaskEntry>();
+    for (const line of lines) {
+      if ('task' in line) tasks.set(line.task.id, line.task);
+      else if ('drop' in line) tasks.delete(line.drop);
+    }
+    for (const [id, task] of tasks) {
+      if (task.revision > (this.tasks.get(id)?.revision ?? -1)) this.tasks.set(id, task);
+    }
+    this.#lines += lines.length;
+  }
+
+  #write(ids: Set<string>): void {
+    const written = this.#written;
+    this.#written = undefined;
+    try {
+      if (this.#needsRewrite || this.#lines > 3 * this.tasks.size + COMPACTION_SLACK) {
+        this.#rewrite();
+      } else {
+        const lines = [...ids].map((id) => {
+          const task = this.tasks.get(id);
+          return JSON.stringify(task ? { task } : { drop: id });
+        });
+        this.#file.append(this.#file.size === 0 ? [HEADER, ...lines] : lines);
+        this.#lines += lines.length;
+      }
+      for (const file of this.#obsoleteFiles.splice(0)) removeIfExists(this.#payloadPath(file));
+      written?.resolve();
+    } catch (error) {
+      // Memory is now ahead of the disk, which only a full rewrite mends.
+      this.#needsRewrite = true;
+      written?.reject(error);
+    }
+  }
+
+  #rewrite(): void {
+    this.#file.rewrite([HEADER, ...[...this.tasks.values()].map((task) => JSON.stringify({ task }))]);
+    this.#lines = this.tasks.size;
+    this.#needsRewrite = false;
+  }
+
+  #payloadPath(file: string): string {
+    return join(this.folder, 'payloads', `${file}.json`);
+  }
+}

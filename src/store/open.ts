@@ -1,0 +1,12 @@
+import type { Config } from '../protocol/config.js';
+import type { Logger } from '../protocol/logger.js';
+import { LocalStore } from './local/store.js';
+import type { Store } from './store.js';
+
+/** Opens the store that the configuration names. The Redis client loads only when it is needed. */
+export async function openStore(config: Config, nodeId: string, log: Logger): Promise<Store> {
+  const { url, prefix } = config.store;
+  if (url === undefined) return new LocalStore(config.dataDir, config.gateway, log);
+  const { RedisStore } = await import('./redis/store.js');
+  return RedisStore.connect({ url, prefix, nodeId, limits: config.gateway, log });
+}

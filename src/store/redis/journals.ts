@@ -1,0 +1,202 @@
+import { Batch } from '../../protocol/batch.js';
+import { GanglionError } from '../../protocol/errors.js';
+import { decodeId, encodeId } from '../../protocol/ids.js';
+import { type JournalRecord, parseRecord } from '../../protocol/journal.js';
+import type { Logger } from '../../protocol/logger.js';
+import type { Journal, Journals, SessionSummary } from '../journals.js';
+import type { Argument, RedisClient, Script } from './client.js';
+import { JOURNAL_SCRIPT } from './journal-script.js';
+
+/** A node that has not been heard from for this long loses its sessions to whoever asks. */
+const NODE_TTL_MS = 10_000;
+const PAGE = 500;
+
+/** A stream for each session. Its owner is a live node, fenced by an epoch that rises with each claim. */
+export class RedisJournals implements Journals {
+  readonly #script: Script;
+  readonly #open = new Map<string, Journal | undefined>();
+  readonly #index: string;
+  #pulse: NodeJS.Timeout | undefined;
+
+  constructor(
+    private readonly client: RedisClient,
+    private readonly prefix: string,
+    private readonly nodeId: string,
+    private readonly log: Logger,
+  ) {
+    this.#script = client.script('ganglionJournal', JOURNAL_SCRIPT);
+    this.#index = `${prefix}:sessions`;
+  }
+
+  /** Begins to show other nodes that this one is alive. */
+  async start(): Promise<void> {
+    const beat = () =>
+      this.client.call((redis) => redis.set(this.#nodeKey(this.nodeId), '', 'PX', NODE_TTL_MS));
+    await beat();
+    this.#pulse = setInterval(() => beat().catch(() => {}), NODE_TTL_MS / 4).unref();
+  }
+
+  async open(sessionId: string): Promise<{ journal: Journal; records: JournalRecord[] }> {
+    if (this.#open.has(sessionId)) throw locked(sessionId, this.nodeId);
+    this.#open.set(sessionId, undefined);
+    let journal: Journal | undefined;
+    try {
+      const { epoch, length } = await this.#claim(sessionId);
+      journal = new RedisJournal(sessionId, length, {
+        run: (operation, args) => this.#run(sessionId, operation, epoch, args),
+        touch: () => this.client.call((redis) => redis.zadd(this.#index, Date.now(), encodeId(sessionId))),
+        unlist: () => this.client.call((redis) => redis.zrem(this.#index, encodeId(sessionId))),
+        closed: () => this.#open.delete(sessionId),
+      });
+      this.#open.set(sessionId, journal);
+      return { journal, records: length === 0 ? [] : await this.read(sessionId) };
+    } catch (error) {
+      await journal?.close();
+      this.#open.delete(sessionId);
+      throw error;
+    }
+  }
+
+  read(sessionId: string): Promise<JournalRecord[]> {
+    return this.#range(sessionId, '+');
+  }
+
+  async *list({ updatedBefore = Number.POSITIVE_INFINITY } = {}): AsyncIterable<SessionSummary> {
+    const seen = new Set<string>();
+    let cursor = '0';
+    do {
+      const [next, flat] = await this.client.call((redis) => redis.zscan(this.#index, cursor, 'COUNT', PAGE));
+      cursor = next;
+      const page = flat.flatMap((token, i) => {
+        const updatedAt = Number(flat[i + 1]);
+        if (i % 2 === 1 || updatedAt >= updatedBefore || seen.has(token)) return [];
+        seen.add(token);
+        return this.#summary(decodeId(token), updatedAt);
+      });
+      for (const summary of await Promise.all(page)) if (summary) yield summary;
+    } while (cursor !== '0');
+  }
+
+  async close(): Promise<void> {
+    clearInterval(this.#pulse);
+    await Promise.all([...this.#open.values()].map((journal) => journal?.close()));
+    await this.client.call((redis) => redis.del(this.#nodeKey(this.nodeId)));
+  }
+
+  async #claim(sessionId: string): Promise<{ epoch: number; length: number }> {
+    const [ownerKey] = this.#keysOf(sessionId);
+    for (;;) {
+      const [node, seen] = await this.client.call((redis) => redis.hmget(ownerKey, 'node', 'epoch'));
+      if (
+        node &&
+        node !== this.nodeId &&
+        (await this.client.call((redis) => redis.exists(this.#nodeKey(node))))
+      ) {
+        throw locked(sessionId, node);
+      }
+      const epoch = Number(seen ?? 0) + 1;
+      const length = await this.#run(sessionId, 'claim', epoch);
+      if (length >= 0) return { epoch, length };
+    }
+  }
+
+  async #summary(sessionId: string, updatedAt: number): Promise<SessionSummary | undefined> {
+    try {
+      const [header] = await this.#range(sessionId, '1-0');
+      return header?.type === 'session' ? { header, updatedAt } : undefined;
+    } catch (err) {
+      this.log.warn({ err, sessionId }, 'left an unreadable session out of the list');
+      return undefined;
+    }
+  }
+
+  async #range(sessionId: string, end: string): Promise<JournalRecord[]> {
+    const [, stream] = this.#keysOf(sessionId);
+    const entries = await this.client.call((redis) => redis.xrange(stream, '-', end));
+    return entries.map(([id, [, text = '']]) => parseRecord(text, `${stream} entry ${id}`));
+  }
+
+  async #run(sessionId: string, operation: string, epoch: number, args: Argument[] = []): Promise<number> {
+    return Number(await this.#script(this.#keysOf(sessionId), [operation, this.nodeId, epoch, ...args]));
+  }
+
+  #keysOf(sessionId: string): [owner: string, stream: string] {
+    const tag = `{${this.prefix}:session:${encodeId(sessionId)}}`;
+    return [`${tag}:owner`, `${tag}:journal`];
+  }
+
+  #nodeKey(nodeId: string): string {
+    return `${this.prefix}:node:${nodeId}`;
+  }
+}
+
+function locked(sessionId: string, nodeId: string): GanglionError {
+  const message = `The session "${sessionId}" is in use by node ${nodeId}. Wait for it, or use another sessionId.`;
+  return new GanglionError('SESSION_LOCKED', message, { details: { nodeId } });
+}
+
+interface Ownership {
+  /** @returns the journal's length, or -1 if another epoch has begun. */
+  run(operation: string, args?: Argument[]): Promise<number>;
+  touch(): Promise<unknown>;
+  unlist(): Promise<unknown>;
+  closed(): void;
+}
+
+class RedisJournal implements Journal {
+  readonly #records = new Batch<JournalRecord>((records) => this.#write(records));
+  /** Writes follow one another, so a failed one leaves no gap before a later one. */
+  #written: Promise<void> = Promise.resolve();
+  #ended: Promise<void> | undefined;
+
+  constructor(
+    private readonly sessionId: string,
+    private length: number,
+    private readonly ownership: Ownership,
+  ) {}
+
+  append(record: JournalRecord): void {
+    this.#records.add(record);
+  }
+
+  flush(): Promise<void> {
+    this.#records.flush();
+    return this.#written;
+  }
+
+  close(): Promise<void> {
+    return this.#end('release').catch(() => {});
+  }
+
+  destroy(): Promise<void> {
+    return this.#end('destroy');
+  }
+
+  #end(operation: 'release' | 'destroy'): Promise<void> {
+    this.#ended ??= (async () => {
+      try {
+        await this.flush().catch(() => {});
+        const owned = (await this.ownership.run(operation)) >= 0;
+        if (owned && operation === 'destroy') await this.ownership.unlist();
+      } finally {
+        this.ownership.closed();
+      }
+    })();
+    return this.#ended;
+  }
+
+  #write(records: JournalRecord[]): void {
+    const args = [this.length + 1, ...records.map((record) => JSON.stringify(record))];
+    const marksTime = records.some(({ type }) => type === 'session' || type === 'output');
+    this.length += records.length;
+    this.#written = this.#written.then(async () => {
+      const [length] = await Promise.all([
+        this.ownership.run('append', args),
+        marksTime && this.ownership.touch(),
+      ]);
+      if (length >= 0) return;
+      throw new GanglionError('SESSION_LOCKED', `This node no longer owns the session "${this.sessionId}".`);
+    });
+    this.#written.catch(() => {});
+  }
+}

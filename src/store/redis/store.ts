@@ -1,0 +1,64 @@
+import { FORMAT_VERSION, parseStored } from '../../protocol/journal.js';
+import type { Logger } from '../../protocol/logger.js';
+import type { Store, Table } from '../store.js';
+import type { TaskLimits } from '../tasks.js';
+import { RedisClient, type Script } from './client.js';
+import { RedisJournals } from './journals.js';
+import { RedisTable, TABLE_SCRIPT } from './table.js';
+import { RedisTasks } from './tasks.js';
+
+export interface RedisStoreOptions {
+  url: string;
+  prefix: string;
+  nodeId: string;
+  limits: TaskLimits;
+  log: Logger;
+}
+
+/** The store that any number of nodes share. Keys carry hash tags, so that each script stays in one slot. */
+export class RedisStore implements Store {
+  readonly journals: RedisJournals;
+  readonly tasks: RedisTasks;
+  readonly #tableScript: Script;
+
+  static async connect(options: RedisStoreOptions): Promise<RedisStore> {
+    const client = await RedisClient.connect(options.url, options.log);
+    const store = new RedisStore(client, options);
+    try {
+      const format = await store.table('meta').claim('format', JSON.stringify({ version: FORMAT_VERSION }));
+      parseStored(format, `The Redis data under "${options.prefix}"`);
+      await Promise.all([store.journals.start(), warnOfEviction(client, options.log)]);
+      return store;
+    } catch (error) {
+      await store.close();
+      throw error;
+    }
+  }
+
+  private constructor(
+    private readonly client: RedisClient,
+    private readonly options: RedisStoreOptions,
+  ) {
+    this.journals = new RedisJournals(client, options.prefix, options.nodeId, options.log);
+    this.tasks = new RedisTasks(client, options.prefix, options.limits);
+    this.#tableScript = client.script('ganglionTable', TABLE_SCRIPT);
+  }
+
+  table(name: string): Table {
+    return new RedisTable(this.#tableScript, `{${this.options.prefix}:table:${name}}`);
+  }
+
+  close(): Promise<void> {
+    this.tasks.flush();
+    return this.client.close(() => this.journals.close());
+  }
+}
+
+async function warnOfEviction(client: RedisClient, log: Logger): Promise<void> {
+  // Some hosts hide INFO; there is then nothing to go by.
+  const info = await client.call((redis) => redis.info('memory')).catch(() => '');
+  const policy = /maxmemory_policy:(\S+)/.exec(info)?.[1];
+  if (policy !== undefined && policy !== 'noeviction') {
+    log.warn({ policy }, 'Redis may evict tasks and journals; set maxmemory-policy to noeviction');
+  }
+}

@@ -1,0 +1,179 @@
+import { z } from 'zod';
+import { Batch, groups } from '../../protocol/batch.js';
+import { decodeId, encodeId } from '../../protocol/ids.js';
+import {
+  type Audience,
+  type TaskSpec,
+  type TaskState,
+  taskSpecSchema,
+  taskStateSchema,
+  taskStatusSchema,
+} from '../../protocol/tasks.js';
+import type { AttemptResult, Shelf, Slot, StoredTask, TaskChange, TaskLimits, TaskStore } from '../tasks.js';
+import type { Argument, RedisClient, Script } from './client.js';
+import { TASK_SCRIPT } from './task-script.js';
+
+/** A script blocks Redis while it runs, so one call carries only so much. */
+const MAX_BATCH_OPERATIONS = 500;
+const MAX_BATCH_LENGTH = 8 * 1024 * 1024;
+const PAGE = 200;
+
+interface Operation {
+  args: Argument[];
+  resolve(reply: unknown): void;
+  reject(error: unknown): void;
+}
+
+const text = z.string();
+const changeReply = z.tuple([text, text, taskStatusSchema, text.optional()]);
+const submitReply = z.enum(['created', 'exists', 'full']);
+const leaseReply = z.tuple([z.array(z.tuple([text, text, z.number(), z.number()])), z.number()]);
+const reapReply = z.tuple([z.array(z.unknown()), z.array(text), z.number()]);
+const getReply = z.array(text.nullable()).nullable();
+
+/** Tasks in Redis. The operations of one event-loop turn travel as one script call. */
+export class RedisTasks implements TaskStore {
+  readonly #tag: string;
+  readonly #script: Script;
+  readonly #operations = new Batch<Operation>((operations) => {
+    const lengthOf = ({ args }: Operation) => String(args.at(-1)).length;
+    for (const group of groups(operations, MAX_BATCH_OPERATIONS, MAX_BATCH_LENGTH, lengthOf))
+      void this.#send(group);
+  });
+
+  constructor(
+    private readonly client: RedisClient,
+    prefix: string,
+    private readonly limits: TaskLimits,
+  ) {
+    this.#tag = `{${prefix}:tasks}`;
+    this.#script = client.script('ganglionTasks', TASK_SCRIPT);
+  }
+
+  async submit(spec: TaskSpec, input: string) {
+    const { id, type, orgId, onBehalfOf, maxAttempts, timeoutMs } = spec;
+    const lane = [orgId, onBehalfOf].map((part) => (part === undefined ? '' : encodeId(part))).join('/');
+    const args = [
+      encodeId(id),
+      encodeId(type),
+      lane,
+      maxAttempts,
+      Math.ceil(timeoutMs),
+      JSON.stringify(spec),
+      input,
+    ];
+    return submitReply.parse(await this.#run(['submit', ...args]));
+  }
+
+  async lease(type: string, audience: Audience, slots: Slot[]) {
+    const whose = audience.replace(/:(.*)/s, (_, id: string) => `:${encodeId(id)}`);
+    const args: Argument[] = ['lease', encodeId(type), whose, slots.length];
+    for (const slot of slots)
+      args.push(slot.leaseId, JSON.stringify(slot.neuronId), slot.ttlMs, Number(slot.idempotent));
+    const [rows, more] = leaseReply.parse(await this.#run(args));
+    const grants = rows.map(([spec, input, attempt, deadline]) => ({
+      spec: taskSpecSchema.parse(JSON.parse(spec)),
+      input,
+      attempt,
+      deadline,
+    }));
+    return { grants, more: more === 1 };
+  }
+
+  renew(leaseId: string, neuronId: string) {
+    return this.#change(['renew', leaseId, JSON.stringify(neuronId)]);
+  }
+
+  finish(leaseId: string, neuronId: string, result: AttemptResult) {
+    return this.#change(['finish', leaseId, JSON.stringify(neuronId), ...resultArguments(result)]);
+  }
+
+  cancel(taskId: string) {
+    return this.#change(['cancel', encodeId(taskId)]);
+  }
+
+  retry(taskId: string) {
+    return this.#change(['retry', encodeId(taskId)]);
+  }
+
+  async reap() {
+    const [changes, types, nextDueInMs] = reapReply.parse(await this.#run(['reap']));
+    return {
+      changes: changes.map(changeOf),
+      waitingTypes: types.map(decodeId),
+      nextDueInMs: nextDueInMs < 0 ? undefined : nextDueInMs,
+    };
+  }
+
+  get(taskId: string) {
+    return this.#get(encodeId(taskId), true);
+  }
+
+  async *scan(shelf: Shelf): AsyncIterable<TaskState> {
+    const key = `${this.#tag}:${shelf}`;
+    const seen = new Set<string>();
+    for (let start = 0; ; start += PAGE) {
+      const range = [key, start, start + PAGE - 1] as const;
+      const page = await this.client.call((redis) =>
+        shelf === 'open' ? redis.zrange(...range) : redis.zrevrange(...range),
+      );
+      const tasks = await Promise.all(page.filter((id) => !seen.has(id)).map((id) => this.#get(id, false)));
+      for (const id of page) seen.add(id);
+      for (const task of tasks) if (task) yield task.state;
+      if (page.length < PAGE) return;
+    }
+  }
+
+  /** Sends what is queued without waiting for the end of the turn. */
+  flush(): void {
+    this.#operations.flush();
+  }
+
+  async #get(encodedId: string, withOutput: boolean): Promise<StoredTask | undefined> {
+    const row = getReply.parse(await this.#run(['get', encodedId, Number(withOutput)]));
+    if (!row) return undefined;
+    const [spec, status, attempts, failures, createdAt, deadline, neuron, leaseId, idempotent, output] = row;
+    const state = taskStateSchema.parse({
+      ...JSON.parse(spec ?? '{}'),
+      status,
+      attempts: Number(attempts),
+      failures: JSON.parse(`[${failures ?? ''}]`),
+      createdAt: Number(createdAt),
+      deadline: Number(deadline),
+      ...(neuron && { neuronId: JSON.parse(neuron), leaseId, idempotent: idempotent === '1' }),
+    });
+    return { state, output: output ?? undefined };
+  }
+
+  async #change(args: Argument[]): Promise<TaskChange | undefined> {
+    const reply = await this.#run(args);
+    return reply === null ? undefined : changeOf(reply);
+  }
+
+  #run(args: Argument[]): Promise<unknown> {
+    return new Promise((resolve, reject) => this.#operations.add({ args, resolve, reject }));
+  }
+
+  async #send(operations: Operation[]): Promise<void> {
+    const { retryDelayMs, taskRetentionMs, maxSettledTasks, maxQueuedTasks } = this.limits;
+    const limits: Argument[] = [retryDelayMs, taskRetentionMs, maxSettledTasks, maxQueuedTasks];
+    try {
+      const replies = await this.#script([this.#tag], limits.concat(...operations.map(({ args }) => args)));
+      if (!Array.isArray(replies)) throw new TypeError('The task script gave no list of replies.');
+      for (const [index, operation] of operations.entries()) operation.resolve(replies[index]);
+    } catch (error) {
+      for (const operation of operations) operation.reject(error);
+    }
+  }
+}
+
+function changeOf(reply: unknown): TaskChange {
+  const [taskId, type, status, leaseId] = changeReply.parse(reply);
+  return { taskId: decodeId(taskId), type: decodeId(type), status, leaseId };
+}
+
+function resultArguments(result: AttemptResult): [kind: string, detail: string] {
+  if ('output' in result) return ['output', result.output];
+  if ('failure' in result) return [result.failure.kind, JSON.stringify(result.failure)];
+  return ['returned', result.returned.started ? 'started' : 'waiting'];
+}

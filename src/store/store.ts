@@ -1,0 +1,21 @@
+import type { Journals } from './journals.js';
+import type { TaskStore } from './tasks.js';
+
+/** A small map of strings. Each operation is atomic. */
+export interface Table {
+  get(key: string): Promise<string | undefined>;
+  set(key: string, value: string, options?: { ttlMs?: number }): Promise<void>;
+  /** Sets the value unless the key has one. @returns the value that it has afterwards. */
+  claim(key: string, value: string, options?: { ttlMs?: number }): Promise<string>;
+  delete(key: string): Promise<void>;
+  entries(): Promise<[key: string, value: string][]>;
+}
+
+/** The only source of truth: local files, or Redis. */
+export interface Store {
+  readonly journals: Journals;
+  readonly tasks: TaskStore;
+  /** A `volatile` table describes live connections, so the local store keeps it in memory alone. */
+  table(name: string, options?: { volatile?: boolean }): Table;
+  close(): Promise<void>;
+}

@@ -1,0 +1,84 @@
+import type { Audience, TaskFailure, TaskSpec, TaskState, TaskStatus } from '../protocol/tasks.js';
+
+export interface TaskLimits {
+  retryDelayMs: number;
+  taskRetentionMs: number;
+  maxSettledTasks: number;
+  maxQueuedTasks: number;
+}
+
+export const MAX_RETRY_DELAY_MS = 60_000;
+export const EXPIRED_REASON =
+  'the lease expired without a result; the neuron died, stalled or lost its connection';
+export const DEADLINE_REASON = 'the deadline passed';
+
+/** A free slot on a neuron, and the id that a lease for it will have. */
+export interface Slot {
+  leaseId: string;
+  neuronId: string;
+  ttlMs: number;
+  idempotent: boolean;
+}
+
+export interface Grant {
+  spec: TaskSpec;
+  /** JSON. */
+  input: string;
+  attempt: number;
+  deadline: number;
+}
+
+/** How an attempt ended. */
+export type AttemptResult =
+  | { output: string }
+  | { failure: TaskFailure }
+  /** Handed back through no fault of the task. It costs no attempt, unless it began and cannot be repeated. */
+  | { returned: { started: boolean } };
+
+/** A task's move to a new status. */
+export interface TaskChange {
+  taskId: string;
+  type: string;
+  status: TaskStatus;
+  /** The lease that this change ended, if any. */
+  leaseId?: string;
+}
+
+export interface Sweep {
+  changes: TaskChange[];
+  /** Capability types that have a task ready to lease. */
+  waitingTypes: string[];
+  /** When the next expiry, deadline or backoff falls due. */
+  nextDueInMs?: number;
+}
+
+export interface StoredTask {
+  state: TaskState;
+  /** JSON. */
+  output?: string;
+}
+
+/**
+ * Queues, leases and results. Each operation is atomic, takes effect in the order of the calls,
+ * and is durable once it resolves. A lease id fences its attempt: a stale one changes nothing.
+ */
+export interface TaskStore {
+  submit(spec: TaskSpec, input: string): Promise<'created' | 'exists' | 'full'>;
+  /** Fills `slots` in order, taking turns between users. `more` says whether tasks are left over. */
+  lease(type: string, audience: Audience, slots: Slot[]): Promise<{ grants: Grant[]; more: boolean }>;
+  /** Extends a lease by its TTL. @returns nothing if `neuronId` does not hold it. */
+  renew(leaseId: string, neuronId: string): Promise<TaskChange | undefined>;
+  /** Ends an attempt, which settles, requeues or parks the task. @returns nothing if `neuronId` does not hold it. */
+  finish(leaseId: string, neuronId: string, result: AttemptResult): Promise<TaskChange | undefined>;
+  /** @returns nothing if the task is unknown or has ended. */
+  cancel(taskId: string): Promise<TaskChange | undefined>;
+  /** Queues a parked or failed task afresh. @returns nothing for any other task. */
+  retry(taskId: string): Promise<TaskChange | undefined>;
+  /** Acts on all that has fallen due: expired leases, deadlines, backoffs and retention. */
+  reap(): Promise<Sweep>;
+  get(taskId: string): Promise<StoredTask | undefined>;
+  /** Tasks that have not ended, that are parked, or that ended otherwise (the latest first). */
+  scan(shelf: Shelf): AsyncIterable<TaskState>;
+}
+
+export type Shelf = 'open' | 'parked' | 'settled';
