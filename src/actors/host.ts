@@ -1,0 +1,17 @@
+import type { Bus } from '../bus/bus.js';
+import type { Peers } from '../bus/peers.js';
+import type { Config } from '../protocol/config.js';
+import type { Logger } from '../protocol/logger.js';
+import type { Subjects } from '../protocol/subjects.js';
+import type { Store } from '../store/store.js';
+
+/** What every actor on one node shares. */
+export interface Host {
+  nodeId: string;
+  config: Config;
+  log: Logger;
+  bus: Bus;
+  subjects: Subjects;
+  peers: Peers;
+  store: Store;
+}

@@ -1,0 +1,87 @@
+import type { SideEffect } from '../../protocol/descriptors.js';
+import type { Capability } from '../../protocol/frames.js';
+import { audiencesOf } from '../../protocol/identity.js';
+import type { Principal } from '../../protocol/request.js';
+import type { Audience } from '../../protocol/tasks.js';
+import type { Tool, ToolSource } from '../../protocol/tool.js';
+import type { Tasks } from '../tasks/tasks.js';
+import type { Directory } from './directory.js';
+
+const SEVERITY: SideEffect[] = ['readonly', 'write', 'irreversible'];
+
+/** Offers each described capability of a connected neuron as a tool, to the users that it serves. */
+export class NeuronTools implements ToolSource {
+  #version = -1;
+  #byAudience = new Map<Audience, Map<string, Capability>>();
+
+  constructor(
+    private readonly directory: Directory,
+    private readonly tasks: Tasks,
+    private readonly timeoutMs: number,
+  ) {}
+
+  toolsFor(principal: Principal): Tool[] {
+    if (this.#version !== this.directory.version) this.#index();
+    const visible = new Map<string, Capability>();
+    for (const audience of audiencesOf(principal)) {
+      for (const capability of this.#byAudience.get(audience)?.values() ?? []) merge(visible, capability);
+    }
+    return [...visible.values()]
+      .filter(({ description }) => description)
+      .map((capability) => this.#toolOf(capability));
+  }
+
+  #index(): void {
+    this.#version = this.directory.version;
+    this.#byAudience = new Map();
+    for (const { capability, audience } of this.directory.entries().flatMap((entry) => entry.capabilities)) {
+      const capabilities = this.#byAudience.get(audience) ?? new Map<string, Capability>();
+      this.#byAudience.set(audience, capabilities);
+      merge(capabilities, capability);
+    }
+  }
+
+  #toolOf(capability: Capability): Tool {
+    const { type, description = '', inputSchema = { type: 'object' } } = capability;
+    // Models can pass only objects, so any other input is asked for under a key.
+    const wrapped = inputSchema.type !== undefined && inputSchema.type !== 'object';
+    const { $schema, ...inner } = inputSchema;
+    return {
+      rejoinable: true,
+      descriptor: {
+        kind: 'tool',
+        name: type,
+        description,
+        inputSchema: wrapped
+          ? { $schema, type: 'object', properties: { input: inner }, required: ['input'] }
+          : inputSchema,
+        sideEffect: capability.sideEffect ?? 'write',
+        idempotent: capability.idempotent ?? true,
+        requiresApproval: capability.requiresApproval ?? false,
+        timeout: this.timeoutMs,
+      },
+      execute: (input, { idempotencyKey, principal, signal, progress }) =>
+        this.tasks.run(type, wrapped ? input.input : input, {
+          taskId: idempotencyKey,
+          onBehalfOf: principal.userId,
+          orgId: principal.orgId,
+          timeoutMs: this.timeoutMs,
+          signal,
+          onProgress: progress,
+        }),
+    };
+  }
+}
+
+/** A task may go to any neuron that serves its type, so the strictest claim of any of them holds. */
+function merge(into: Map<string, Capability>, next: Capability): void {
+  const known = into.get(next.type);
+  if (!known) return void into.set(next.type, next);
+  const severityOf = ({ sideEffect = 'write' }: Capability) => SEVERITY.indexOf(sideEffect);
+  into.set(next.type, {
+    ...(known.description ? known : next),
+    sideEffect: SEVERITY[Math.max(severityOf(known), severityOf(next))],
+    idempotent: known.idempotent !== false && next.idempotent !== false,
+    requiresApproval: known.requiresApproval || next.requiresApproval,
+  });
+}

@@ -1,0 +1,77 @@
+import { storedKey } from '../auth/keys.js';
+import { Tokens } from '../auth/tokens.js';
+import { openBus } from '../bus/open.js';
+import { Peers } from '../bus/peers.js';
+import type { Services } from '../phases/run/services.js';
+import { newId } from '../protocol/ids.js';
+import { Subjects } from '../protocol/subjects.js';
+import { withTimeout } from '../protocol/waiting.js';
+import { openStore } from '../store/open.js';
+import type { Host } from './host.js';
+import { Gateway } from './neurons/gateway.js';
+import { NeuronTools } from './neurons/neuron-tools.js';
+import { startRetention } from './sessions/retention.js';
+import { Sessions } from './sessions/sessions.js';
+import { TaskBoard } from './tasks/board.js';
+import { Tasks } from './tasks/tasks.js';
+
+/** How long a stopping node waits for its journals before it closes the store under them. */
+const STOP_TIMEOUT_MS = 5_000;
+
+/** A running engine: its connections, and the actors that work over them. */
+export class EngineNode {
+  readonly tokens: Tokens;
+  readonly board: TaskBoard;
+  readonly gateway: Gateway;
+  readonly sessions: Sessions;
+  readonly #stopRetention: () => void;
+
+  /** Connects to the bus and the store. On failure it leaves nothing open. */
+  static async start(services: Services): Promise<EngineNode> {
+    const { config, log } = services;
+    const nodeId = newId();
+    const opening = [openBus(config.bus, log), openStore(config, nodeId, log)] as const;
+    let node: EngineNode | undefined;
+    try {
+      const [bus, store] = await Promise.all(opening);
+      const subjects = new Subjects(config.bus.prefix);
+      const key = config.bus.url === undefined ? undefined : await storedKey(store, 'nodes');
+      const peers = new Peers(bus, subjects, nodeId, key);
+      node = new EngineNode({ nodeId, config, log, bus, subjects, peers, store }, services);
+      await node.gateway.start();
+      return node;
+    } catch (error) {
+      await Promise.allSettled(node ? [node.stop()] : opening.map(async (part) => (await part).close()));
+      throw error;
+    }
+  }
+
+  private constructor(
+    readonly host: Host,
+    services: Services,
+  ) {
+    const { config, store } = host;
+    this.tokens = new Tokens(config.gateway, store);
+    this.board = new TaskBoard(host);
+    this.gateway = new Gateway(host, this.board, this.tokens);
+    const tasks = new Tasks(async () => this.board, config.gateway);
+    const neuronTools = new NeuronTools(this.gateway.directory, tasks, config.runtime.defaultTaskTimeoutMs);
+    this.sessions = new Sessions(
+      { ...services, toolSources: [...services.toolSources, neuronTools] },
+      store.journals,
+    );
+    this.#stopRetention = startRetention(host);
+  }
+
+  async stop(): Promise<void> {
+    const { bus, store, log } = this.host;
+    this.#stopRetention();
+    await withTimeout(() => this.sessions.stop(), {
+      ms: STOP_TIMEOUT_MS,
+      onTimeout: () => new Error('timed out'),
+    }).catch((err: unknown) => log.warn({ err }, 'some sessions did not stop cleanly'));
+    this.gateway.stop();
+    this.board.stop();
+    await Promise.all([bus.close(), store.close()]);
+  }
+}

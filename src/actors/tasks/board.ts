@@ -1,0 +1,147 @@
+import { z } from 'zod';
+import { GanglionError } from '../../protocol/errors.js';
+import type { Progress } from '../../protocol/frames.js';
+import { audiencesOf } from '../../protocol/identity.js';
+import { isSettled, type TaskSpec } from '../../protocol/tasks.js';
+import type { AttemptResult, TaskChange, TaskStore } from '../../store/tasks.js';
+import type { Host } from '../host.js';
+import { Dispatcher } from './dispatcher.js';
+import { Reaper } from './reaper.js';
+import { Waiters } from './waiters.js';
+
+const noticeSchema = z.discriminatedUnion('kind', [
+  z.object({
+    kind: z.literal('waiting'),
+    type: z.string(),
+    userId: z.string().optional(),
+    orgId: z.string().optional(),
+  }),
+  z.object({ kind: z.literal('settled'), taskId: z.string() }),
+  z.object({ kind: z.literal('lease-ended'), leaseId: z.string(), expired: z.boolean() }),
+  z.object({
+    kind: z.literal('progress'),
+    taskId: z.string(),
+    update: z.object({
+      percent: z.number().optional(),
+      message: z.string().optional(),
+      data: z.unknown().optional(),
+    }),
+  }),
+]);
+
+type Notice = z.output<typeof noticeSchema>;
+
+/** A lease that a neuron of this node holds. */
+export interface HeldLease {
+  /** The store has ended it: it expired, or its task was cancelled or ran out of time. */
+  endedByStore(expired: boolean): void;
+}
+
+/** Changes tasks in the store, and tells everyone on any node whom a change concerns. */
+export class TaskBoard {
+  readonly store: TaskStore;
+  readonly dispatcher: Dispatcher;
+  readonly waiters: Waiters;
+  readonly reaper: Reaper;
+  readonly leases = new Map<string, HeldLease>();
+  readonly #tellPeers: (notice: Notice) => void;
+
+  constructor(private readonly host: Host) {
+    const { store, log, peers } = host;
+    this.store = store.tasks;
+    this.dispatcher = new Dispatcher(this.store, log);
+    this.waiters = new Waiters(this.store, log, (busy) => this.reaper.keepAlive(busy));
+    this.reaper = new Reaper(
+      this.store,
+      ({ changes, waitingTypes }) => {
+        for (const change of changes) this.#announce(change, change.status !== 'failed');
+        for (const type of waitingTypes) this.dispatcher.wake(type);
+        for (const { type, status } of changes)
+          if (status === 'pending') this.#tellPeers({ kind: 'waiting', type });
+        this.waiters.checkSome();
+      },
+      log,
+    );
+    this.#tellPeers = peers.topic('tasks', noticeSchema, (notice) => this.#hear(notice));
+  }
+
+  /** @returns false if a task with this id exists already. */
+  async submit(spec: TaskSpec, input: string): Promise<boolean> {
+    this.reaper.start();
+    const submitted = this.store.submit(spec, input);
+    const waiting = { kind: 'waiting', type: spec.type, userId: spec.onBehalfOf, orgId: spec.orgId } as const;
+    this.dispatcher.wake(spec.type, audiencesOf(waiting));
+    const outcome = await submitted;
+    if (outcome === 'full') {
+      const limit = this.host.config.gateway.maxQueuedTasks;
+      throw new GanglionError(
+        'OVERLOADED',
+        `${limit} tasks are queued already. Wait, add neurons, or raise gateway.maxQueuedTasks.`,
+      );
+    }
+    if (outcome === 'created') this.#tellPeers(waiting);
+    return outcome === 'created';
+  }
+
+  /** Records how an attempt ended. @returns nothing if the lease is stale. */
+  async finish(leaseId: string, neuronId: string, result: AttemptResult): Promise<TaskChange | undefined> {
+    const change = await this.store.finish(leaseId, neuronId, result);
+    if (!change) return undefined;
+    if ('output' in result) this.waiters.complete(change.taskId, result.output);
+    if (isSettled(change.status)) this.#tellAll({ kind: 'settled', taskId: change.taskId });
+    else this.reaper.hurry();
+    return change;
+  }
+
+  async cancel(taskId: string): Promise<boolean> {
+    const change = await this.store.cancel(taskId);
+    if (change) this.#announce(change, false);
+    return change !== undefined;
+  }
+
+  async retry(taskId: string): Promise<boolean> {
+    this.reaper.start();
+    const change = await this.store.retry(taskId);
+    if (change) this.#tellAll({ kind: 'waiting', type: change.type });
+    return change !== undefined;
+  }
+
+  progress(taskId: string, update: Progress): void {
+    this.#tellAll({ kind: 'progress', taskId, update });
+  }
+
+  stop(): void {
+    this.reaper.stop();
+    this.waiters.rejectAll(
+      new GanglionError('ENGINE_STOPPED', 'The engine stopped before the task ended. The task is kept.'),
+    );
+  }
+
+  #announce({ taskId, status, leaseId }: TaskChange, expired: boolean): void {
+    if (leaseId !== undefined) this.#tellAll({ kind: 'lease-ended', leaseId, expired });
+    if (isSettled(status)) this.#tellAll({ kind: 'settled', taskId });
+  }
+
+  #tellAll(notice: Notice): void {
+    this.#hear(notice);
+    this.#tellPeers(notice);
+  }
+
+  #hear(notice: Notice): void {
+    switch (notice.kind) {
+      case 'waiting': {
+        const knowsWhose = notice.userId !== undefined || notice.orgId !== undefined;
+        this.dispatcher.wake(notice.type, knowsWhose ? audiencesOf(notice) : undefined);
+        break;
+      }
+      case 'settled':
+        void this.waiters.check(notice.taskId);
+        break;
+      case 'lease-ended':
+        this.leases.get(notice.leaseId)?.endedByStore(notice.expired);
+        break;
+      case 'progress':
+        this.waiters.progress(notice.taskId, notice.update);
+    }
+  }
+}

@@ -1,0 +1,190 @@
+import { z } from 'zod';
+import type { Config } from '../../protocol/config.js';
+import { GanglionError, hasCode } from '../../protocol/errors.js';
+import { capabilityTypeSchema, type Progress } from '../../protocol/frames.js';
+import { newId } from '../../protocol/ids.js';
+import {
+  encodePayload,
+  isSettled,
+  type TaskSpec,
+  type TaskState,
+  taskStatusSchema,
+} from '../../protocol/tasks.js';
+import { callback, count, parseOrThrow, section } from '../../protocol/validation.js';
+import { deferred, untilAborted } from '../../protocol/waiting.js';
+import type { Shelf } from '../../store/tasks.js';
+import type { TaskBoard } from './board.js';
+import type { Waiter } from './waiters.js';
+
+const submitShape = {
+  /** Submitting the same id again joins that task instead of making another. */
+  taskId: z.string().optional(),
+  /** The user whom the task is for. Only neurons that serve everyone, or this user, get it. */
+  onBehalfOf: z.string().optional(),
+  /** The organisation that the task is for. */
+  orgId: z.string().optional(),
+  /** Default: `gateway.maxAttempts`. */
+  maxAttempts: count.max(100).optional(),
+  /** How long from now until the task fails, if it has not ended. Default: `gateway.taskTimeoutMs`. */
+  timeoutMs: z.number().positive().max(1e12).optional(),
+  /** W3C trace context, handed to the neuron. */
+  traceparent: z.string().max(256).optional(),
+};
+
+const waitShape = {
+  signal: z.instanceof(AbortSignal).optional(),
+  onProgress: callback<(update: Progress) => void>().optional(),
+};
+
+const submitSchema = section(submitShape);
+const waitSchema = section(waitShape);
+const runSchema = section({ ...submitShape, ...waitShape });
+const filterSchema = section({
+  status: taskStatusSchema.optional(),
+  type: z.string().optional(),
+  onBehalfOf: z.string().optional(),
+  orgId: z.string().optional(),
+  /** Default: 100. */
+  limit: count.max(100_000).default(100),
+});
+
+export type SubmitOptions = z.input<typeof submitSchema>;
+export type WaitOptions = z.input<typeof waitSchema>;
+export type RunTaskOptions = z.input<typeof runSchema>;
+export type TaskFilter = z.input<typeof filterSchema>;
+
+/** Work for neurons, without a model in between. A task runs at least once and settles exactly once. */
+export class Tasks {
+  constructor(
+    private readonly board: () => Promise<TaskBoard>,
+    private readonly config: Config['gateway'],
+  ) {}
+
+  /**
+   * Submits a task and waits for its output. Aborting `signal` cancels the task.
+   * @throws a `GanglionError` with the reason if the task fails, is parked or is cancelled.
+   */
+  async run(type: string, input?: unknown, options: RunTaskOptions = {}): Promise<unknown> {
+    const { signal, onProgress, ...rest } = parseOrThrow(runSchema, options, 'INVALID_INPUT', 'task options');
+    const spec = this.#specOf(type, rest);
+    const json = encodePayload(input, `The input for ${type}`);
+    const board = await this.board();
+    signal?.throwIfAborted();
+    try {
+      return await wait(board, spec.id, { signal, onProgress }, () => submit(board, spec, json));
+    } catch (error) {
+      // A stopping engine leaves the task in the store, for the run that resumes to rejoin.
+      if (signal?.aborted && !hasCode(signal.reason, 'ENGINE_STOPPED')) board.cancel(spec.id).catch(() => {});
+      throw error;
+    }
+  }
+
+  /** Queues a task. Once this resolves, the task survives a restart. @returns its id. */
+  async submit(type: string, input?: unknown, options: SubmitOptions = {}): Promise<string> {
+    const spec = this.#specOf(type, parseOrThrow(submitSchema, options, 'INVALID_INPUT', 'task options'));
+    const json = encodePayload(input, `The input for ${type}`);
+    await submit(await this.board(), spec, json);
+    return spec.id;
+  }
+
+  /** Waits for a task's output, from any node. Aborting `signal` ends only the wait. */
+  async result(taskId: string, options: WaitOptions = {}): Promise<unknown> {
+    const parsed = parseOrThrow(waitSchema, options, 'INVALID_INPUT', 'options');
+    const board = await this.board();
+    board.reaper.start();
+    return wait(board, idOf(taskId), parsed, async () => false);
+  }
+
+  /** A task's state, or nothing if it is unknown or has expired. */
+  async get(taskId: string): Promise<TaskState | undefined> {
+    return (await (await this.board()).store.get(idOf(taskId)))?.state;
+  }
+
+  /** Cancels a task and aborts its handler. @returns false if it is unknown or has ended. */
+  async cancel(taskId: string): Promise<boolean> {
+    return (await this.board()).cancel(idOf(taskId));
+  }
+
+  /** Gives a parked or failed task its attempts and time anew. @returns false for any other task. */
+  async retry(taskId: string): Promise<boolean> {
+    return (await this.board()).retry(idOf(taskId));
+  }
+
+  /** Tasks that have not ended, then parked ones, then the rest. */
+  async list(filter: TaskFilter = {}): Promise<TaskState[]> {
+    const { limit, ...wanted } = parseOrThrow(filterSchema, filter, 'INVALID_INPUT', 'task filter');
+    const { store } = await this.board();
+    const fits = (task: TaskState) =>
+      Object.entries(wanted).every(([key, value]) => value === undefined || Reflect.get(task, key) === value);
+    const found = new Map<string, TaskState>();
+    for (const shelf of shelvesFor(wanted.status)) {
+      for await (const task of store.scan(shelf)) {
+        if (fits(task) && found.set(task.id, task).size === limit) return [...found.values()];
+      }
+    }
+    return [...found.values()];
+  }
+
+  #specOf(type: string, options: SubmitOptions): TaskSpec {
+    const [namespace, owner] = parseOrThrow(
+      capabilityTypeSchema,
+      type,
+      'INVALID_INPUT',
+      'capability type',
+    ).split('/');
+    return {
+      id: options.taskId ?? newId(),
+      type,
+      onBehalfOf: options.onBehalfOf ?? (namespace === 'user' ? owner : undefined),
+      orgId: options.orgId ?? (namespace === 'org' ? owner : undefined),
+      maxAttempts: options.maxAttempts ?? this.config.maxAttempts,
+      timeoutMs: options.timeoutMs ?? this.config.taskTimeoutMs,
+      traceparent: options.traceparent,
+    };
+  }
+}
+
+function idOf(taskId: string): string {
+  if (typeof taskId === 'string') return taskId;
+  throw new GanglionError('INVALID_INPUT', 'A task id is a string, as submit() returns it.');
+}
+
+function shelvesFor(status: TaskState['status'] | undefined): Shelf[] {
+  if (status === undefined) return ['open', 'parked', 'settled'];
+  if (status === 'parked') return ['parked'];
+  return [isSettled(status) ? 'settled' : 'open'];
+}
+
+/** @returns whether the task is new. An id that names different work is refused. */
+async function submit(board: TaskBoard, spec: TaskSpec, input: string): Promise<boolean> {
+  if (await board.submit(spec, input)) return true;
+  const existing = (await board.store.get(spec.id))?.state ?? spec;
+  if (existing.type === spec.type && existing.onBehalfOf === spec.onBehalfOf && existing.orgId === spec.orgId)
+    return false;
+  throw new GanglionError(
+    'INVALID_INPUT',
+    `The task id "${spec.id}" belongs to a different task. Choose another.`,
+  );
+}
+
+/** Waits for a task's output. `create` says whether it made the task, which then cannot have ended unseen. */
+async function wait(
+  board: TaskBoard,
+  taskId: string,
+  options: WaitOptions,
+  create: () => Promise<boolean>,
+): Promise<unknown> {
+  const { promise, resolve, reject } = deferred<string>();
+  const waiter: Waiter = { resolve, reject, onProgress: options.onProgress, submitting: true };
+  board.waiters.add(taskId, waiter);
+  const output = create().then((created) => {
+    waiter.submitting = false;
+    if (!created) void board.waiters.check(taskId);
+    return promise;
+  });
+  try {
+    return JSON.parse(await (options.signal ? untilAborted(output, options.signal) : output));
+  } finally {
+    board.waiters.remove(taskId, waiter);
+  }
+}

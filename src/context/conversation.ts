@@ -1,0 +1,84 @@
+import { type EffectRecord, type JournalRecord, MAIN_THREAD, type RecordOf } from '../protocol/journal.js';
+import { type Message, toolCallsOf, toolError } from '../protocol/messages.js';
+import type { EngineOutput } from '../protocol/output.js';
+import type { Journal } from '../store/journals.js';
+
+const NOT_RUN = 'This call was interrupted before it gave a result.';
+export const OUTCOME_UNKNOWN =
+  'This call was interrupted after it had started, so its outcome is unknown. It was not run again. Check before repeating it.';
+
+/** A request that was accepted and has no output yet, with all that it has done. */
+export class OpenRequest {
+  readonly effects: EffectRecord[] = [];
+  readonly #byKey = new Map<string, EffectRecord>();
+
+  constructor(readonly request: RecordOf<'request'>) {}
+
+  add(record: EffectRecord): void {
+    this.effects.push(record);
+    this.#byKey.set(`${record.type} ${record.key}`, record);
+  }
+
+  find<Type extends EffectRecord['type']>(type: Type, key: string): RecordOf<Type> | undefined {
+    const record = this.#byKey.get(`${type} ${key}`);
+    const isWanted = (found?: EffectRecord): found is RecordOf<Type> & EffectRecord => found?.type === type;
+    return isWanted(record) ? record : undefined;
+  }
+
+  /** Its share of the history. Every call is followed by exactly one result, an error if need be. */
+  messages(): Message[] {
+    const messages: Message[] = [this.request.message];
+    for (const record of this.effects) {
+      if (record.type !== 'reply' || !record.key.startsWith(`${MAIN_THREAD}/`)) continue;
+      const { message } = record.reply;
+      if (message.content.length > 0) messages.push(message);
+      for (const [index, call] of toolCallsOf(message).entries()) {
+        const key = `${record.key}/${index}`;
+        const missing = this.find('tool-start', key) ? OUTCOME_UNKNOWN : NOT_RUN;
+        messages.push(this.find('tool-result', key)?.message ?? toolError(call, missing));
+      }
+    }
+    return messages;
+  }
+}
+
+/** A session in memory: the fold of its journal. Recording a fact and replaying it are the same code. */
+export class Conversation {
+  header: RecordOf<'session'> | undefined;
+  /** The messages of every request before the open one. */
+  readonly history: Message[] = [];
+  open: OpenRequest | undefined;
+  /** Each earlier request's output; `undefined` for one that a crash cut short and a newer one replaced. */
+  readonly ended = new Map<string, EngineOutput | undefined>();
+
+  constructor(
+    readonly journal: Journal,
+    records: Iterable<JournalRecord>,
+  ) {
+    for (const record of records) this.#apply(record);
+  }
+
+  record(record: JournalRecord): void {
+    this.journal.append(record);
+    this.#apply(record);
+  }
+
+  #apply(record: JournalRecord): void {
+    if (record.type === 'session') {
+      this.header = record;
+    } else if (record.type === 'request') {
+      this.#closeRequest(undefined);
+      this.open = new OpenRequest(record);
+    } else if (record.requestId === this.open?.request.requestId) {
+      if (record.type === 'output') this.#closeRequest(record.output);
+      else this.open.add(record);
+    }
+  }
+
+  #closeRequest(output: EngineOutput | undefined): void {
+    if (!this.open) return;
+    this.history.push(...this.open.messages());
+    this.ended.set(this.open.request.requestId, output);
+    this.open = undefined;
+  }
+}

@@ -1,0 +1,160 @@
+import { EngineNode } from './actors/node.js';
+import { ENGINE_STOPPED } from './actors/sessions/sessions.js';
+import { Tasks } from './actors/tasks/tasks.js';
+import { BusTransport } from './neuron/bus-transport.js';
+import type { AuthCallback, Transport } from './neuron/transport.js';
+import { Events } from './observe/events.js';
+import { createLogger } from './observe/log.js';
+import { failedOutput, idsOf, parseRequest } from './phases/run/request.js';
+import type { Services } from './phases/run/services.js';
+import { ChunkReader } from './phases/run/stream.js';
+import type { StreamChunk } from './protocol/chunks.js';
+import { type EngineConfig, resolveConfig } from './protocol/config.js';
+import { GanglionError, toErrorInfo } from './protocol/errors.js';
+import type { Emitter } from './protocol/events.js';
+import type { TokenOptions } from './protocol/identity.js';
+import type { ProviderAdapter } from './protocol/model.js';
+import type { EngineOutput } from './protocol/output.js';
+import type { ExecutionContext, InputEnvelope } from './protocol/request.js';
+import { Subjects } from './protocol/subjects.js';
+import type { ApprovalAnswer, ApprovalHandler } from './protocol/tool.js';
+import { ModelRouter } from './providers/router.js';
+import { Registry } from './registry/registry.js';
+import { Approvals } from './tools/approvals.js';
+
+/**
+ * Runs agents inside your process. With no settings it needs no server;
+ * with `bus.url` and `store.url` the same code runs on NATS and Redis.
+ *
+ * @example
+ * const engine = new Engine();
+ * const { content } = await engine.run('Hello', { sessionId: 'alice' });
+ * await engine.dispose();
+ */
+export class Engine {
+  readonly registry = new Registry();
+  readonly tasks: Tasks;
+  readonly #services: Services;
+  #node: Promise<EngineNode> | undefined;
+  #disposed: Promise<void> | undefined;
+
+  /** @throws for an unknown key or a wrong value, naming its path and the nearest valid name. */
+  constructor(settings: EngineConfig = {}) {
+    const config = resolveConfig(settings, process.env);
+    const log = createLogger(config);
+    this.#services = {
+      config,
+      log,
+      events: new Events(log),
+      models: new ModelRouter(config),
+      approvals: new Approvals(),
+      toolSources: [this.registry],
+    };
+    this.tasks = new Tasks(async () => (await this.#started()).board, config.gateway);
+  }
+
+  /**
+   * Connects to the bus and the store, and begins to accept neurons. The first run does this too.
+   * @throws within seconds if a server cannot be reached. It may then be called again.
+   */
+  async start(): Promise<void> {
+    await this.#started();
+  }
+
+  /** Runs a request to its end. It never rejects: a failure is an output whose `status` is `failed`. */
+  run(input: string | InputEnvelope, context?: ExecutionContext): Promise<EngineOutput> {
+    return this.#submit(input, context);
+  }
+
+  /** Starts a request and streams it. The last chunk is always `done`. Leaving the loop early cancels the run. */
+  runStream(input: string | InputEnvelope, context?: ExecutionContext): AsyncIterableIterator<StreamChunk> {
+    const reader = new ChunkReader();
+    void this.#submit(input, context, reader);
+    return reader;
+  }
+
+  /** Cancels what a session is running, or only the run with `requestId`. @returns whether there was any. */
+  async cancel(sessionId: string, requestId?: string): Promise<boolean> {
+    return (await this.#started()).sessions.cancel(sessionId, requestId);
+  }
+
+  /** Sets the handler that decides on tool calls that need approval. @returns a function that removes it. */
+  onApproval(handler: ApprovalHandler): () => void {
+    const { approvals } = this.#services;
+    approvals.handler = handler;
+    return () => {
+      if (approvals.handler === handler) approvals.handler = undefined;
+    };
+  }
+
+  /** Answers an `approval-request` chunk, given its `request` or that request's id. @returns false if it no longer waits. */
+  async approve(request: string | { id: string }, answer: ApprovalAnswer = true): Promise<boolean> {
+    return this.#services.approvals.answer(typeof request === 'string' ? request : request.id, answer);
+  }
+
+  /** Adds a model provider under its `id`, in place of any that has the same. */
+  useProvider(adapter: ProviderAdapter): void {
+    this.#services.models.use(adapter);
+  }
+
+  /** Sends every event to `emitter`. @returns a function that stops it. */
+  useEmitter(emitter: Emitter): () => void {
+    return this.#services.events.add(emitter);
+  }
+
+  /** Issues a signed token. By default it is good for registering a neuron and nothing else. */
+  async issueToken(options: TokenOptions): Promise<string> {
+    return (await this.#started()).tokens.issue(options);
+  }
+
+  /** A transport for a neuron in this process, onto the engine's own bus. By default it registers as a service. */
+  neuronTransport({
+    auth = () => this.issueToken({ service: true }),
+  }: {
+    auth?: AuthCallback;
+  } = {}): Transport {
+    return new BusTransport({
+      auth,
+      subjects: new Subjects(this.#services.config.bus.prefix),
+      connect: async () => ({ bus: (await this.#started()).host.bus, release: async () => {} }),
+    });
+  }
+
+  /** Interrupts the runs in progress, which stay resumable, and closes everything. It leaves no handle open. */
+  dispose(): Promise<void> {
+    this.#disposed ??= (async () => {
+      const node = await this.#node?.catch(() => undefined);
+      await node?.stop();
+      await this.#services.events.dispose();
+    })();
+    return this.#disposed;
+  }
+
+  async #submit(
+    input: string | InputEnvelope,
+    context?: ExecutionContext,
+    reader?: ChunkReader,
+  ): Promise<EngineOutput> {
+    const ids = idsOf(context, reader ? 'streaming' : 'complete');
+    try {
+      const request = parseRequest(input, context, ids);
+      return await (await this.#started()).sessions.submit(request, reader);
+    } catch (thrown) {
+      const error = toErrorInfo(thrown);
+      const output = failedOutput(ids, error);
+      reader?.push({ type: 'error', error });
+      reader?.push({ type: 'done', output });
+      return output;
+    }
+  }
+
+  async #started(): Promise<EngineNode> {
+    if (this.#disposed) throw GanglionError.fromInfo(ENGINE_STOPPED);
+    if (!this.#node) this.#services.models.checkMapping();
+    this.#node ??= EngineNode.start(this.#services).catch((error: unknown) => {
+      this.#node = undefined;
+      throw error;
+    });
+    return this.#node;
+  }
+}

@@ -1,0 +1,278 @@
+import { type Actor, createActor, fromCallback, fromPromise } from 'xstate';
+import { connectionMachine } from '../machines/connection.js';
+import type { Inspector } from '../protocol/config.js';
+import { GanglionError, hasCode, messageOf } from '../protocol/errors.js';
+import {
+  type ClientFrame,
+  type Frame,
+  PROTOCOL_VERSION,
+  type ServerToNeuronFrame,
+} from '../protocol/frames.js';
+import type { Logger } from '../protocol/logger.js';
+import { type Deferred, deferred, untilAborted, withTimeout } from '../protocol/waiting.js';
+import type { Served } from './capability.js';
+import type { EmitNeuronEvent } from './events.js';
+import type { Transport } from './transport.js';
+import { Workload } from './workload.js';
+
+const HEARTBEAT_INTERVAL_MS = 10_000;
+const REGISTER_TIMEOUT_MS = 15_000;
+/** How long a stopping neuron waits for each of its last words to be heard. */
+const FAREWELL_TIMEOUT_MS = 1_000;
+
+/** `ENGINE_STOPPED` comes only from an engine in this process, which will not start again. */
+const NEVER_ACCEPTED = ['FORBIDDEN', 'INVALID_FRAME', 'PAYLOAD_TOO_LARGE', 'ENGINE_STOPPED'];
+/** At start these point to a wrong setting; later, to something that will pass. */
+const WRONG_AT_START = ['UNAUTHORIZED', 'BUS_UNAVAILABLE'];
+
+export interface ConnectionOptions {
+  neuronId: string;
+  transport: Transport;
+  served: Iterable<Served>;
+  heartbeatIntervalMs?: number;
+  inspect?: Inspector;
+  log: Logger;
+  emit: EmitNeuronEvent;
+}
+
+/** The connection statechart, given its effects. It lasts from one `start` to the next `stop`. */
+export class Connection {
+  readonly workload: Workload;
+  /** Settles with the first try: see `Neuron.start`. */
+  readonly firstTry = deferred();
+  readonly closed = deferred();
+  readonly #actor: Actor<typeof connectionMachine>;
+  #registered: Deferred<Frame<'registered'>> = deferred();
+  #registration: Frame<'registered'> | undefined;
+  #reopened: Deferred<void> | undefined;
+  #tries = 0;
+  #drainMs = 0;
+
+  constructor(private readonly options: ConnectionOptions) {
+    const { neuronId, transport, served, log, inspect } = options;
+    const link = {
+      post: (frame: ClientFrame) => this.post(frame),
+      isConnected: () => transport.isConnected(),
+    };
+    this.workload = new Workload(neuronId, served, link, log);
+    const { initialReconnectDelayMs = 500, maxReconnectDelayMs = 30_000 } = transport.reconnect ?? {};
+    const input = { initialDelayMs: initialReconnectDelayMs, maxDelayMs: maxReconnectDelayMs };
+    this.#actor = createActor(this.#machine(), { id: `connection:${neuronId}`, input, inspect });
+    this.#actor.subscribe({
+      error: (error) => {
+        this.#report(error);
+        void this.#close(messageOf(error));
+      },
+    });
+  }
+
+  get state() {
+    return this.#actor.getSnapshot().value;
+  }
+
+  start(): void {
+    this.#actor.start();
+  }
+
+  stop(drainMs: number): Promise<void> {
+    this.#drainMs = drainMs;
+    this.#send({ type: 'STOP' });
+    return this.closed.promise;
+  }
+
+  async post(frame: ClientFrame): Promise<unknown> {
+    try {
+      return await this.options.transport.post(`/neuron/${frame.type}`, frame);
+    } catch (error) {
+      const forgotten = hasCode(error, 'NOT_REGISTERED') || hasCode(error, 'NO_RESPONDERS');
+      if (forgotten && this.state === 'ready') this.#send({ type: 'LOST', reason: messageOf(error) });
+      throw error;
+    }
+  }
+
+  onOpen(): void {
+    this.options.emit('connection:open');
+    this.#reopened?.resolve();
+    this.#send({ type: 'OPENED' });
+  }
+
+  onClose(reason: string): void {
+    this.options.emit('connection:close', reason);
+    this.#send({ type: 'LOST', reason });
+  }
+
+  onFrame(frame: ServerToNeuronFrame): void {
+    const { log, emit } = this.options;
+    emit('frame', frame);
+    switch (frame.type) {
+      case 'registered':
+        this.#registered.resolve(frame);
+        break;
+      case 'lease':
+        this.workload.admit(frame);
+        break;
+      case 'cancel':
+        this.workload.cancel(frame.leaseId, frame.reason ?? 'the gateway cancelled the lease');
+        break;
+      case 'capability-revoked':
+        log.warn({ capability: frame.capabilityType, reason: frame.reason }, 'capability revoked');
+        this.workload.revoke(frame.capabilityType, frame.reason ?? 'the capability was revoked');
+        break;
+      case 'disconnect':
+        log.warn({ reason: frame.reason }, 'disconnected by gateway');
+        this.#send({ type: frame.reconnect === false ? 'DISMISSED' : 'LOST', reason: frame.reason });
+    }
+  }
+
+  #machine() {
+    const { log, emit } = this.options;
+    let delayMs = 0;
+    return connectionMachine.provide({
+      actors: {
+        open: fromPromise(({ signal }) => this.#open(signal)),
+        register: fromPromise(({ signal }) => this.#register(signal)),
+        drain: fromPromise(() => this.#drain()),
+        heartbeat: fromCallback(() => {
+          const timer = setInterval(() => void this.#beat(), this.#heartbeatIntervalMs());
+          return () => clearInterval(timer);
+        }),
+      },
+      guards: {
+        isFinal: (_, { error }) =>
+          [...NEVER_ACCEPTED, ...(this.#tries === 1 ? WRONG_AT_START : [])].some((code) =>
+            hasCode(error, code),
+          ),
+      },
+      delays: {
+        backoff: ({ context }) => {
+          // Jitter keeps a fleet from coming back all at once.
+          delayMs = Math.round(context.delayMs * (0.75 + Math.random() / 4));
+          return delayMs;
+        },
+      },
+      actions: {
+        announceReady: () => this.#announceReady(),
+        announceRetry: ({ context: { attempt, reason } }) =>
+          queueMicrotask(() => {
+            log.warn({ attempt, delayMs, reason }, 'transport reconnecting');
+            emit('connection:reconnecting', { attempt, delayMs, reason });
+            this.firstTry.resolve();
+          }),
+        reportFailure: (_, { error }) => this.#report(error),
+        close: ({ context }) => void this.#close(context.reason),
+      },
+    });
+  }
+
+  async #open(signal: AbortSignal): Promise<void> {
+    const { transport } = this.options;
+    if (++this.#tries > 1 && !transport.reconnect) {
+      this.#reopened = deferred();
+      if (!transport.isConnected()) await untilAborted(this.#reopened.promise, signal);
+      return;
+    }
+    if (this.#tries > 1) await transport.stop();
+    signal.throwIfAborted();
+    await transport.start();
+  }
+
+  async #register(parent: AbortSignal): Promise<void> {
+    this.#registered = deferred();
+    const frame: Frame<'register'> = {
+      type: 'register',
+      neuronId: this.options.neuronId,
+      protocolVersion: PROTOCOL_VERSION,
+      capabilities: this.workload.capabilities,
+      heartbeatIntervalMs: this.options.heartbeatIntervalMs ?? HEARTBEAT_INTERVAL_MS,
+      inFlight: this.workload.inFlight({ waitingToo: true }),
+    };
+    try {
+      this.#registration = await withTimeout(() => this.post(frame).then(() => this.#registered.promise), {
+        ms: REGISTER_TIMEOUT_MS,
+        parent,
+        onTimeout: () => new GanglionError('BUS_TIMEOUT', 'The gateway did not confirm the registration.'),
+      });
+    } catch (cause) {
+      const refusal = [...NEVER_ACCEPTED, 'UNAUTHORIZED'].some((code) => hasCode(cause, code));
+      if (!refusal || !(cause instanceof GanglionError)) throw cause;
+      throw new GanglionError(cause.code, `registration rejected by gateway: ${cause.message}`, cause);
+    }
+  }
+
+  #announceReady(): void {
+    const { sessionId = '', capabilities = [] } = this.#registration ?? {};
+    this.options.log.info({ sessionId, capabilities: capabilities.map(({ type }) => type) }, 'registered');
+    this.options.emit('connection:registered', { sessionId, capabilities: capabilities.length });
+    this.workload.resendResults();
+    this.firstTry.resolve();
+  }
+
+  #heartbeatIntervalMs(): number {
+    const suggested = this.#registration?.heartbeatIntervalMs ?? HEARTBEAT_INTERVAL_MS;
+    return this.options.heartbeatIntervalMs ?? Math.min(suggested, HEARTBEAT_INTERVAL_MS);
+  }
+
+  async #beat(state = this.state === 'draining' ? ('draining' as const) : undefined): Promise<void> {
+    const registration = this.#registration;
+    try {
+      await this.post(this.#heartbeat(state));
+      this.workload.resendResults();
+    } catch (err) {
+      this.options.log.warn({ err }, 'heartbeat post failed');
+      if (registration !== this.#registration || this.state !== 'ready') return;
+      this.#send({ type: 'LOST', reason: `a heartbeat went unanswered: ${messageOf(err)}` });
+    }
+  }
+
+  #heartbeat(state: Frame<'heartbeat'>['state']): Frame<'heartbeat'> {
+    const { neuronId } = this.options;
+    const sentAt = new Date().toISOString();
+    return {
+      type: 'heartbeat',
+      neuronId,
+      inFlight: this.workload.inFlight(),
+      sentAt,
+      ...(state && { state }),
+    };
+  }
+
+  async #drain(): Promise<void> {
+    const canSpeak = () => this.#registration !== undefined && this.options.transport.isConnected();
+    const announced = canSpeak() && within(FAREWELL_TIMEOUT_MS, this.#beat('draining'));
+    this.workload.refuseMore();
+    if (this.#drainMs > 0) await within(this.#drainMs, this.workload.emptied());
+    this.workload.abandon('the neuron is stopping');
+    await announced;
+    if (!canSpeak()) return;
+    await within(FAREWELL_TIMEOUT_MS, this.workload.emptied());
+    await within(FAREWELL_TIMEOUT_MS, this.post(this.#heartbeat('closed')));
+  }
+
+  #report(error: unknown): void {
+    const err = error instanceof Error ? error : new Error(messageOf(error));
+    this.options.log.error({ err }, err.message);
+    this.options.emit('error', err);
+    queueMicrotask(() => {
+      if (this.#actor.getSnapshot().status !== 'active') this.firstTry.reject(err);
+    });
+  }
+
+  async #close(reason: string): Promise<void> {
+    const { transport, log, emit } = this.options;
+    const wasOpen = transport.isConnected();
+    this.workload.abandon(reason);
+    await transport.stop().catch((err: unknown) => log.warn({ err }, 'the transport did not stop cleanly'));
+    if (wasOpen) emit('connection:close', reason);
+    this.firstTry.resolve();
+    this.closed.resolve();
+  }
+
+  #send(event: Parameters<Actor<typeof connectionMachine>['send']>[0]): void {
+    if (this.#actor.getSnapshot().status === 'active') this.#actor.send(event);
+  }
+}
+
+/** Waits for `work`, but no longer than `ms`, and whether or not it succeeds. */
+async function within(ms: number, work: Promise<unknown>): Promise<void> {
+  await withTimeout(() => work, { ms, onTimeout: () => new Error('timed out') }).catch(() => {});
+}

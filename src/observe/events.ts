@@ -1,0 +1,38 @@
+import type { Emitter, EngineEvent } from '../protocol/events.js';
+import type { Logger } from '../protocol/logger.js';
+
+/** Hands each event to every emitter, and keeps their failures away from the run. */
+export class Events {
+  readonly #emitters = new Set<Emitter>();
+
+  constructor(private readonly log: Logger) {}
+
+  /** False while nobody listens, so that an event need not even be built. */
+  get wanted(): boolean {
+    return this.#emitters.size > 0;
+  }
+
+  add(emitter: Emitter): () => void {
+    this.#emitters.add(emitter);
+    return () => this.#emitters.delete(emitter);
+  }
+
+  emit(event: EngineEvent): void {
+    for (const emitter of this.#emitters) {
+      try {
+        const pending = emitter.emit(event);
+        if (pending instanceof Promise) pending.catch(this.#report);
+      } catch (error) {
+        this.#report(error);
+      }
+    }
+  }
+
+  async dispose(): Promise<void> {
+    const emitters = [...this.#emitters];
+    this.#emitters.clear();
+    await Promise.all(emitters.map((emitter) => (async () => emitter.dispose?.())().catch(this.#report)));
+  }
+
+  readonly #report = (err: unknown) => this.log.error({ err }, 'an emitter failed');
+}

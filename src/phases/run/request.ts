@@ -1,0 +1,71 @@
+import type { ErrorInfo } from '../../protocol/errors.js';
+import { newId } from '../../protocol/ids.js';
+import type { UserMessage } from '../../protocol/messages.js';
+import type { EngineOutput } from '../../protocol/output.js';
+import {
+  type ExecutionContext,
+  executionContextSchema,
+  type InputEnvelope,
+  parseInput,
+  type RunSettings,
+  toUserMessage,
+} from '../../protocol/request.js';
+import { parseOrThrow } from '../../protocol/validation.js';
+
+export type RunIds = Pick<EngineOutput, 'sessionId' | 'requestId' | 'traceId' | 'deliveryMode'>;
+
+/** A request as the caller made it, checked, with its missing ids filled in. */
+export interface RunRequest extends RunIds {
+  /** The caller gave no `sessionId`. */
+  anonymous: boolean;
+  input: InputEnvelope;
+  message: UserMessage;
+  settings: RunSettings;
+  signal?: AbortSignal;
+}
+
+export function idsOf(context: ExecutionContext | undefined, deliveryMode: RunIds['deliveryMode']): RunIds {
+  const { sessionId = newId(), requestId = newId(), traceId = newId().replaceAll('-', '') } = context ?? {};
+  return { sessionId, requestId, traceId, deliveryMode };
+}
+
+export function parseRequest(
+  given: string | InputEnvelope,
+  context: ExecutionContext | undefined,
+  ids: RunIds,
+): RunRequest {
+  const { sessionId, requestId, signal, ...settings } = parseOrThrow(
+    executionContextSchema,
+    context ?? {},
+    'INVALID_INPUT',
+    'context',
+  );
+  const input = parseInput(given);
+  return {
+    ...ids,
+    anonymous: sessionId === undefined,
+    input,
+    message: toUserMessage(input),
+    settings: { ...settings, traceId: ids.traceId },
+    signal,
+  };
+}
+
+/** The output of a request that failed before it could do anything. */
+export function failedOutput(
+  { sessionId, requestId, traceId, deliveryMode }: RunIds,
+  error: ErrorInfo,
+): EngineOutput {
+  return {
+    type: 'text',
+    content: error.userMessage,
+    status: 'failed',
+    steps: [],
+    metadata: { toolCalls: [], durationMs: 0, tokenUsage: { input: 0, output: 0, total: 0 } },
+    error,
+    sessionId,
+    requestId,
+    traceId,
+    deliveryMode,
+  };
+}

@@ -1,0 +1,84 @@
+import { withoutCredentials } from '../protocol/address.js';
+import { type ErrorCode, GanglionError, messageOf } from '../protocol/errors.js';
+import { isRecord } from '../protocol/validation.js';
+
+const MAX_DETAIL_LENGTH = 1_000;
+
+/** The status that each kind of in-stream error would have had, had it come before the stream. */
+const STATUS_OF_KIND: Record<string, number> = {
+  invalid_request_error: 400,
+  authentication_error: 401,
+  permission_error: 403,
+  not_found_error: 404,
+  request_too_large: 413,
+  rate_limit_error: 429,
+  rate_limit_exceeded: 429,
+  overloaded_error: 529,
+};
+
+/** Who is being called, for error messages. */
+export interface Upstream {
+  provider: string;
+  baseURL?: string;
+}
+
+/** Turns what an SDK threw into our error, which says whether to retry and how long to wait. */
+export function fromSdkError(thrown: unknown, { provider, baseURL }: Upstream): GanglionError {
+  if (thrown instanceof GanglionError) return thrown;
+  if (isRecord(thrown) && typeof thrown.status === 'number') {
+    const retryAfterMs = thrown.headers instanceof Headers ? retryAfterOf(thrown.headers) : undefined;
+    return fromStatus(provider, thrown.status, messageOf(thrown), retryAfterMs);
+  }
+  let root = thrown;
+  while (root instanceof Error && root.cause instanceof Error) root = root.cause;
+  const code = /timed? ?out/i.test(messageOf(thrown)) ? 'PROVIDER_TIMEOUT' : 'PROVIDER_UNAVAILABLE';
+  const where = baseURL ? ` at ${withoutCredentials(baseURL)}` : '';
+  const message = `The connection to ${provider}${where} failed (${messageOf(root)}). Check providers.${provider}.baseURL and the network.`;
+  return new GanglionError(code, message, { cause: thrown });
+}
+
+/** An error object that arrived inside a stream whose status was 200. */
+export function fromStreamError(provider: string, error: unknown): GanglionError {
+  const { code, type, message } = isRecord(error) ? error : { code: 500, type: undefined, message: error };
+  const status =
+    Number(code) >= 400
+      ? Number(code)
+      : (STATUS_OF_KIND[String(code)] ?? STATUS_OF_KIND[String(type)] ?? 500);
+  return fromStatus(provider, status, messageOf(message ?? error));
+}
+
+export function brokenStream(provider: string, problem: string): GanglionError {
+  return new GanglionError('PROVIDER_UNAVAILABLE', `The reply from ${provider} ${problem}.`);
+}
+
+export function missingKey(provider: string, variable: string): GanglionError {
+  return new GanglionError(
+    'MISSING_API_KEY',
+    `No API key for ${provider}. Set ${variable}, or providers.${provider}.apiKey.`,
+  );
+}
+
+function fromStatus(provider: string, status: number, detail: string, retryAfterMs?: number): GanglionError {
+  const code = codeOf(status);
+  const remedy = code === 'PROVIDER_AUTH' ? ' Check its API key.' : '';
+  const said = detail.replace(/^\d{3} /, '').slice(0, MAX_DETAIL_LENGTH);
+  return new GanglionError(code, `${provider} answered ${status}: ${said}${remedy}`, {
+    details: { provider, status, ...(retryAfterMs !== undefined && { retryAfterMs }) },
+  });
+}
+
+function codeOf(status: number): ErrorCode {
+  if (status === 401 || status === 403) return 'PROVIDER_AUTH';
+  if (status === 408) return 'PROVIDER_TIMEOUT';
+  if (status === 429) return 'PROVIDER_RATE_LIMITED';
+  return status >= 500 ? 'PROVIDER_UNAVAILABLE' : 'PROVIDER_REJECTED';
+}
+
+function retryAfterOf(headers: Headers): number | undefined {
+  const ms = Number.parseFloat(headers.get('retry-after-ms') ?? '');
+  if (ms >= 0) return ms;
+  const value = headers.get('retry-after');
+  if (!value) return undefined;
+  const wait = Number.isNaN(Number(value)) ? Date.parse(value) - Date.now() : Number(value) * 1000;
+  return Number.isNaN(wait) ? undefined : Math.max(0, wait);
+}

@@ -1,0 +1,85 @@
+import { GanglionError } from '../protocol/errors.js';
+import type { ModelCall, ModelReply, ModelRequest } from '../protocol/model.js';
+import { delay, untilAborted } from '../protocol/waiting.js';
+import type { Route } from './router.js';
+
+/** A provider that asks for a longer wait than this is given up on at once. */
+const MAX_WAIT_MS = 30_000;
+
+export interface RetryPolicy {
+  maxRetries: number;
+  retryDelayMs: number;
+  /** The longest silence from the provider. */
+  idleMs: number;
+}
+
+export interface RetriedCall extends Omit<ModelCall, 'onActivity'> {
+  /** Text that the failed attempt streamed is void. */
+  onRetry(retry: { attempt: number; delayMs: number; error: GanglionError }): void;
+}
+
+/** The one retry layer: the SDKs' own are off. */
+export async function chatWithRetries(
+  route: Route,
+  prompt: Omit<ModelRequest, 'model'>,
+  call: RetriedCall,
+  policy: RetryPolicy,
+): Promise<ModelReply> {
+  const { model, maxOutputTokens, temperature } = route;
+  const request = { model, maxOutputTokens, temperature, ...prompt };
+  for (let attempt = 1; ; attempt++) {
+    try {
+      return await chatOnce(route, request, call, policy.idleMs);
+    } catch (thrown) {
+      call.signal.throwIfAborted();
+      const error = GanglionError.from(thrown);
+      if (!error.retryable || attempt > policy.maxRetries) throw error;
+      const asked = error.details?.retryAfterMs;
+      if (typeof asked === 'number' && asked > MAX_WAIT_MS) {
+        const resets = new Date(Date.now() + asked).toISOString();
+        throw new GanglionError(
+          error.code,
+          `${error.message} It will take requests again at ${resets}.`,
+          error,
+        );
+      }
+      const backoff =
+        Math.min(policy.retryDelayMs * 2 ** (attempt - 1), MAX_WAIT_MS) * (0.75 + Math.random() / 4);
+      const delayMs = Math.round(typeof asked === 'number' ? asked : backoff);
+      call.onRetry({ attempt, delayMs, error });
+      await delay(delayMs, call.signal);
+    }
+  }
+}
+
+async function chatOnce(
+  { adapter, provider }: Route,
+  request: ModelRequest,
+  call: RetriedCall,
+  idleMs: number,
+): Promise<ModelReply> {
+  call.signal.throwIfAborted();
+  const controller = new AbortController();
+  const { signal } = controller;
+  const follow = () => controller.abort(call.signal.reason);
+  const silence = setTimeout(() => {
+    const message = `${provider} sent nothing for ${idleMs} ms. Raise runtime.llmWaitFirstTokenMs if it needs longer.`;
+    controller.abort(new GanglionError('PROVIDER_TIMEOUT', message));
+  }, idleMs);
+  call.signal.addEventListener('abort', follow, { once: true });
+  let open = true;
+  try {
+    const reply = adapter.chat(request, {
+      context: call.context,
+      signal,
+      onText: (delta) => void (open && call.onText(delta)),
+      onReasoning: (delta) => void (open && call.onReasoning(delta)),
+      onActivity: () => void (open && silence.refresh()),
+    });
+    return await untilAborted(reply, signal);
+  } finally {
+    open = false;
+    clearTimeout(silence);
+    call.signal.removeEventListener('abort', follow);
+  }
+}

@@ -1,0 +1,1 @@
+export { MockProviderAdapter, type ScriptedReply, type ScriptStep } from '../providers/mock/adapter.js';

@@ -1,0 +1,45 @@
+import { type SideEffect, toolDescriptorSchema } from '../protocol/descriptors.js';
+import { GanglionError } from '../protocol/errors.js';
+import { checkTyped, type TypedSchema, toJsonSchema } from '../protocol/standard-schema.js';
+import type { Tool, ToolContext } from '../protocol/tool.js';
+import { parseOrThrow } from '../protocol/validation.js';
+
+export interface ToolDefinition<Input> {
+  name: string;
+  /** Tells the model what the tool is for. */
+  description: string;
+  /** A zod object schema. It both describes the arguments and parses them. */
+  input: TypedSchema<unknown, Input>;
+  /** Default: `readonly`. */
+  sideEffect?: SideEffect;
+  /** Default: true. If false, a call is never repeated after a crash. */
+  idempotent?: boolean;
+  requiresApproval?: boolean;
+  /** Milliseconds. Default: 30,000. */
+  timeout?: number;
+  scopes?: string[];
+  execute(input: Input, context: ToolContext): unknown;
+}
+
+/**
+ * A descriptor and its executor in one, with the input's type inferred.
+ *
+ * @example
+ * await engine.registry.register(
+ *   defineTool({ name: 'add', description: 'Adds', input: z.object({ a: z.number(), b: z.number() }), execute: ({ a, b }) => a + b }),
+ * );
+ */
+export function defineTool<Input>({ input, execute, ...fields }: ToolDefinition<Input>): Tool {
+  const descriptor = { ...fields, kind: 'tool', inputSchema: toJsonSchema(input, 'input') };
+  return {
+    descriptor: parseOrThrow(toolDescriptorSchema, descriptor, 'INVALID_DESCRIPTOR', 'tool'),
+    async execute(raw, context) {
+      const checked = await checkTyped(input, raw);
+      if (checked.ok) return execute(checked.value, context);
+      throw new GanglionError(
+        'TOOL_INVALID_INPUT',
+        `Invalid arguments for ${fields.name}: ${checked.problems.join('; ')}.`,
+      );
+    },
+  };
+}

@@ -1,0 +1,99 @@
+import type { Config } from '../protocol/config.js';
+import type { ToolDescriptor } from '../protocol/descriptors.js';
+import { type ErrorInfo, errorInfo, messageOf } from '../protocol/errors.js';
+import { matches } from '../protocol/identity.js';
+import { validatorFor } from '../protocol/json-schema.js';
+import type { ToolCallPart } from '../protocol/messages.js';
+import type { ToolSpec } from '../protocol/model.js';
+import type { RunSettings } from '../protocol/request.js';
+import type { Tool, ToolSource } from '../protocol/tool.js';
+import { nearest } from '../protocol/validation.js';
+
+export type Verdict =
+  | { refusal: ErrorInfo }
+  /** `input` has the schema's defaults filled in. */
+  | { tool: Tool; input: Record<string, unknown>; needsApproval: boolean };
+
+/** The one gate that every tool call of a run passes, wherever the tool lives. It fails closed. */
+export class ToolGate {
+  constructor(
+    private readonly sources: readonly ToolSource[],
+    private readonly config: Config,
+    private readonly settings: RunSettings,
+  ) {}
+
+  /** The tools that this run may call right now, sorted so that the prompt's prefix stays the same. */
+  permitted(): ToolSpec[] {
+    return [...this.#visible().values()]
+      .map(({ descriptor }) => descriptor)
+      .filter((descriptor) => !this.#forbids(descriptor))
+      .sort((a, b) => (a.name < b.name ? -1 : 1))
+      .map(({ name, description, inputSchema }) => ({ name, description, inputSchema }));
+  }
+
+  /** Checks existence, scopes, allow-lists and arguments, in that order. */
+  async check({ name, input: given, malformed }: ToolCallPart): Promise<Verdict> {
+    const tool = this.#visible().get(name);
+    if (!tool) return { refusal: errorInfo('TOOL_NOT_FOUND', this.#noSuchTool(name)) };
+    const { descriptor } = tool;
+    const forbidden = this.#forbids(descriptor);
+    if (forbidden) return { refusal: errorInfo('TOOL_FORBIDDEN', `${name} was not run: ${forbidden}.`) };
+
+    const input = structuredClone(given);
+    const problems = malformed ? [`they ${malformed}`] : await problemsWith(descriptor, input);
+    if (problems.length > 0) {
+      return {
+        refusal: errorInfo(
+          'TOOL_INVALID_INPUT',
+          `Invalid arguments for ${name}: ${problems.join('; ')}. It was not run.`,
+        ),
+      };
+    }
+    return {
+      tool,
+      input,
+      needsApproval: descriptor.requiresApproval || this.config.runtime.toolLoop.requireApprovalGlobal,
+    };
+  }
+
+  /** On a clash of names, the earlier source wins. */
+  #visible(): Map<string, Tool> {
+    const tools = new Map<string, Tool>();
+    for (const source of this.sources) {
+      for (const tool of source.toolsFor(this.settings.principal ?? {})) {
+        if (!tools.has(tool.descriptor.name)) tools.set(tool.descriptor.name, tool);
+      }
+    }
+    return tools;
+  }
+
+  #forbids({
+    name,
+    sideEffect,
+    scopes = [sideEffect === 'readonly' ? 'read' : 'write'],
+  }: ToolDescriptor): string | undefined {
+    const held = this.settings.scopes;
+    const missing = held && scopes.find((scope) => !held.includes(scope) && !held.includes('*'));
+    if (missing !== undefined) return `it needs the scope "${missing}", which this request lacks`;
+    const excludes = (list?: string[]) => list && !list.some((pattern) => matches(pattern, name));
+    if (excludes(this.config.tools.allow) || excludes(this.settings.allowTools))
+      return 'it is not on the allow-list';
+    return undefined;
+  }
+
+  #noSuchTool(name: string): string {
+    const hint = nearest(
+      name.slice(0, 200),
+      this.permitted().map((tool) => tool.name),
+    );
+    return `There is no tool named "${name}". ${hint ? `Did you mean "${hint}"?` : 'Answer without tools.'}`;
+  }
+}
+
+async function problemsWith({ inputSchema }: ToolDescriptor, input: unknown): Promise<string[]> {
+  try {
+    return (await validatorFor(inputSchema))(input);
+  } catch (error) {
+    return [`they cannot be checked, because the tool's schema is broken (${messageOf(error)})`];
+  }
+}
