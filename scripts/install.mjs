@@ -1,10 +1,13 @@
-// Installs dependencies when they are missing or older than the lock file. Needs only Node.
+// Installs the dependencies unless each is there at its pinned version. Needs only Node.
 import { spawnSync } from 'node:child_process';
-import { statSync } from 'node:fs';
+import { existsSync, readFileSync } from 'node:fs';
 
-const modified = (path) => statSync(path, { throwIfNoEntry: false })?.mtimeMs ?? 0;
+const read = (path) => (existsSync(path) ? JSON.parse(readFileSync(path, 'utf8')) : {});
+const { dependencies, devDependencies } = read('package.json');
+const isInstalled = ([name, pin]) =>
+  read(`node_modules/${name}/package.json`).version === pin.split('@').at(-1);
 
-if (modified('node_modules/.package-lock.json') < modified('package-lock.json')) {
+if (!Object.entries({ ...dependencies, ...devDependencies }).every(isInstalled)) {
   const { status, stdout, stderr } = spawnSync('npm ci --include=dev --ignore-scripts', {
     shell: true,
     encoding: 'utf8',

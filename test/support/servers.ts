@@ -1,0 +1,31 @@
+import { randomUUID } from 'node:crypto';
+import { afterAll, beforeAll } from 'vitest';
+import { type Server, startNats, startRedis } from '../../scripts/servers/launch.js';
+import { scratchFolder } from './folders.js';
+
+/** Real NATS and Redis for the tests of one file. */
+export function useServers() {
+  const servers = {
+    nats: undefined as unknown as Server,
+    redis: undefined as unknown as Server,
+    /** Engine settings under a prefix of their own. Engines that share them form a cluster. */
+    cluster() {
+      const prefix = `t${randomUUID().slice(0, 8)}`;
+      return { bus: { url: servers.nats.url, prefix }, store: { url: servers.redis.url, prefix } };
+    },
+  };
+  beforeAll(async () => {
+    [servers.nats, servers.redis] = await Promise.all([startNats(), startRedis()]);
+  });
+  afterAll(() => Promise.all([servers.nats?.stop(), servers.redis?.stop()]));
+  return servers;
+}
+
+/** Both deployments, for `describe.each`. Each `settings()` call gives an empty store. */
+export function useDeployments() {
+  const servers = useServers();
+  return [
+    { name: 'embedded', settings: () => ({ dataDir: scratchFolder() }) },
+    { name: 'NATS and Redis', settings: servers.cluster },
+  ];
+}
