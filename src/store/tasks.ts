@@ -64,7 +64,10 @@ export interface StoredTask {
  */
 export interface TaskStore {
   submit(spec: TaskSpec, input: string): Promise<'created' | 'exists' | 'full'>;
-  /** Fills `slots` in order, taking turns between users. `more` says whether tasks are left over. */
+  /**
+   * Fills `slots` in order, taking turns between users, and never with a task past its deadline.
+   * `more` says whether tasks are left over.
+   */
   lease(type: string, audience: Audience, slots: Slot[]): Promise<{ grants: Grant[]; more: boolean }>;
   /** Extends a lease by its TTL. @returns nothing if `neuronId` does not hold it. */
   renew(leaseId: string, neuronId: string): Promise<TaskChange | undefined>;

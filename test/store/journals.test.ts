@@ -60,6 +60,16 @@ describe.each(deployments)('journals, $name', ({ settings }) => {
     expect([await store.journals.read('s'), await listed(store)]).toEqual([[], []]);
   });
 
+  test('the owner of a destroyed journal cannot write into its successor', async () => {
+    const store = await storeFor(settings());
+    const { journal: old } = await store.journals.open('s');
+    await old.destroy();
+    await store.journals.open('s');
+    old.append(fact('late'));
+    await expect(old.flush()).rejects.toThrow();
+    expect(await store.journals.read('s')).toEqual([]);
+  });
+
   test('a newer format is refused', async () => {
     const store = await storeFor(settings());
     await write(store, 's', header('s', 2));

@@ -105,6 +105,17 @@ describe.each(useDeployments())('tasks, $name', ({ settings }) => {
     expect(await leaseIds(tasks, 'any', 9)).toEqual([]);
   });
 
+  test('a task past its deadline is not leased, even before it is reaped', async () => {
+    const tasks = await open();
+    await tasks.submit(spec('overdue', { timeoutMs: 1 }), '1');
+    await tasks.submit(spec('timely'), '1');
+    const { deadline } = (await tasks.get('overdue')).state;
+    await expect.poll(() => Date.now()).toBeGreaterThan(deadline);
+    expect(await leaseIds(tasks, 'any', 1)).toEqual(['timely']);
+    await tasks.reap();
+    expect((await tasks.get('overdue')).state).toMatchObject({ status: 'failed', attempts: 0 });
+  });
+
   test('the queue and the ended tasks are bounded', async () => {
     const tasks = await open({ maxQueuedTasks: 1, taskRetentionMs: 1 });
     await tasks.submit(spec('t'), '1');

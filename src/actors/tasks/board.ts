@@ -79,8 +79,10 @@ export class TaskBoard {
         `${limit} tasks are queued already. Wait, add neurons, or raise gateway.maxQueuedTasks.`,
       );
     }
-    if (outcome === 'created') this.#tellPeers(waiting);
-    return outcome === 'created';
+    if (outcome === 'exists') return false;
+    this.#tellPeers(waiting);
+    this.reaper.hurry(spec.timeoutMs);
+    return true;
   }
 
   /** Records how an attempt ended. @returns nothing if the lease is stale. */

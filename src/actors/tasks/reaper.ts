@@ -23,11 +23,11 @@ export class Reaper {
     if (this.#state === 'new') this.#sleep(0);
   }
 
-  /** Sweeps soon, since something may now fall due before the next sweep. */
-  hurry(): void {
+  /** Sweeps within `ms`, since something may now fall due before the next sweep. */
+  hurry(ms = SHORTEST_PAUSE_MS): void {
+    if (ms >= LONGEST_PAUSE_MS) return;
     if (this.#state === 'sweeping') this.#hurried = true;
-    else if (this.#state === 'sleeping' && this.#wakesAt > Date.now() + SHORTEST_PAUSE_MS)
-      this.#sleep(SHORTEST_PAUSE_MS);
+    else if (this.#state === 'sleeping' && this.#wakesAt > Date.now() + ms) this.#sleep(ms);
   }
 
   /** Whether its timer keeps the process alive, as it must while someone waits for a task. */

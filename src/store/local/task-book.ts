@@ -46,7 +46,7 @@ export class TaskBook {
     if (this.log.tasks.has(spec.id)) return 'exists';
     if (this.shelves.open.size >= this.limits.maxQueuedTasks) return 'full';
     const createdAt = Date.now();
-    const deadline = createdAt + spec.timeoutMs;
+    const deadline = createdAt + Math.ceil(spec.timeoutMs);
     const task: TaskEntry = {
       ...spec,
       status: 'pending',
@@ -68,7 +68,9 @@ export class TaskBook {
     const queue = this.#queues.get(type);
     const grants: Grant[] = [];
     for (const { leaseId, neuronId, ttlMs, idempotent } of slots) {
-      const task = queue?.take(audience);
+      let task = queue?.take(audience);
+      // One past its deadline is passed over, and left to the reaper.
+      while (task && task.deadline <= Date.now()) task = queue?.take(audience);
       if (!task) break;
       Object.assign(task, { leaseId, neuronId, ttlMs, idempotent, attempts: task.attempts + 1 });
       this.#held.set(leaseId, task);
@@ -122,7 +124,7 @@ export class TaskBook {
   retry(taskId: string): TaskChange | undefined {
     const task = this.log.tasks.get(taskId);
     if (task?.status !== 'parked' && task?.status !== 'failed') return undefined;
-    Object.assign(task, { attempts: 0, failures: [], deadline: Date.now() + task.timeoutMs });
+    Object.assign(task, { attempts: 0, failures: [], deadline: Date.now() + Math.ceil(task.timeoutMs) });
     this.#enqueue(task);
     return this.#move(task, 'pending', task.deadline);
   }

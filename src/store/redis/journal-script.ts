@@ -22,6 +22,8 @@ if not owns then return -1 end
 
 if operation == 'append' then
   local number = tonumber(ARGV[4])
+  -- Redis came back without its latest writes. To go on would leave a hole in the journal.
+  if number > length + 1 then return -2 end
   for i = 5, #ARGV do
     if number > length then
       redis.call('XADD', stream, number .. '-0', 'record', ARGV[i])

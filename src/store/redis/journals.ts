@@ -10,6 +10,8 @@ import { JOURNAL_SCRIPT } from './journal-script.js';
 /** A node that has not been heard from for this long loses its sessions to whoever asks. */
 const NODE_TTL_MS = 10_000;
 const PAGE = 500;
+/** The script's answer to an append that does not follow on from what Redis has. */
+const RECORDS_LOST = -2;
 
 /** A stream for each session. Its owner is a live node, fenced by an epoch that rises with each claim. */
 export class RedisJournals implements Journals {
@@ -136,7 +138,7 @@ function locked(sessionId: string, nodeId: string): GanglionError {
 }
 
 interface Ownership {
-  /** @returns the journal's length, or -1 if another epoch has begun. */
+  /** @returns the journal's length, -1 if another epoch has begun, or {@link RECORDS_LOST}. */
   run(operation: string, args?: Argument[]): Promise<number>;
   touch(): Promise<unknown>;
   unlist(): Promise<unknown>;
@@ -148,6 +150,7 @@ class RedisJournal implements Journal {
   /** Writes follow one another, so a failed one leaves no gap before a later one. */
   #written: Promise<void> = Promise.resolve();
   #ended: Promise<void> | undefined;
+  #refused = false;
 
   constructor(
     private readonly sessionId: string,
@@ -156,12 +159,14 @@ class RedisJournal implements Journal {
   ) {}
 
   append(record: JournalRecord): void {
-    this.#records.add(record);
+    // Epochs start anew once a journal is deleted, so Redis alone cannot tell this owner from the next.
+    if (this.#ended) this.#refused = true;
+    else this.#records.add(record);
   }
 
   flush(): Promise<void> {
     this.#records.flush();
-    return this.#written;
+    return this.#refused ? Promise.reject(this.#disowned()) : this.#written;
   }
 
   close(): Promise<void> {
@@ -195,8 +200,16 @@ class RedisJournal implements Journal {
         marksTime && this.ownership.touch(),
       ]);
       if (length >= 0) return;
-      throw new GanglionError('SESSION_LOCKED', `This node no longer owns the session "${this.sessionId}".`);
+      if (length !== RECORDS_LOST) throw this.#disowned();
+      throw new GanglionError(
+        'STORE_UNAVAILABLE',
+        `Redis has lost the latest records of the session "${this.sessionId}". Try again, and set appendfsync to always to prevent this.`,
+      );
     });
     this.#written.catch(() => {});
+  }
+
+  #disowned(): GanglionError {
+    return new GanglionError('SESSION_LOCKED', `This node no longer owns the session "${this.sessionId}".`);
   }
 }

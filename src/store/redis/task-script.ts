@@ -83,6 +83,18 @@ local function retireLane(type, lane)
   return true
 end
 
+-- Takes the task whose turn it is. One past its deadline is passed over, and left to the reaper.
+local function take(type, turns)
+  while true do
+    local lane = call('ZRANGE', turns, 0, 0)[1]
+    if not lane then return nil end
+    local id = call('ZPOPMIN', laneKey(type, lane))[1]
+    if not retireLane(type, lane) then call('ZADD', turns, nextTicket(), lane) end
+    local deadline = id and tonumber(call('HGET', keyOf(id), 'deadline'))
+    if deadline and deadline > now then return id end
+  end
+end
+
 -- Ends any lease, and returns the change.
 local function move(task, status, ...)
   call('HSET', keyOf(task.id), 'status', status, ...)
@@ -144,12 +156,8 @@ function operations.lease()
     local id = not exhausted and call('HGET', held, leaseId)
     local fresh = not exhausted and not id
     if fresh then
-      local lane = call('ZRANGE', turns, 0, 0)[1]
-      exhausted = not lane
-      if lane then
-        id = call('ZPOPMIN', laneKey(type, lane))[1]
-        if not retireLane(type, lane) then call('ZADD', turns, nextTicket(), lane) end
-      end
+      id = take(type, turns)
+      exhausted = not id
     end
     if id then
       local f = call('HMGET', keyOf(id), 'spec', 'input', 'attempts', 'deadline')
