@@ -75,6 +75,7 @@ export class Engine {
 
   /** Cancels what a session is running, or only the run with `requestId`. @returns whether there was any. */
   async cancel(sessionId: string, requestId?: string): Promise<boolean> {
+    if (this.#disposed) return false;
     return (await this.#started()).sessions.cancel(sessionId, requestId);
   }
 

@@ -16,6 +16,8 @@ export async function run(prompt: string, flags: RunFlags): Promise<void> {
   const engine = new Engine(withModelFlags(await loadConfig(), flags));
   const interrupt = new AbortController();
   process.once('SIGINT', () => interrupt.abort());
+  // The reader of a pipe may leave early, as `head` does.
+  process.stdout.on('error', () => interrupt.abort());
   let midLine = false;
   const endLine = () => {
     if (midLine) process.stdout.write('\n');

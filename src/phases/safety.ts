@@ -1,4 +1,5 @@
-import { GanglionError } from '../protocol/errors.js';
+import type { Config } from '../protocol/config.js';
+import { type ErrorInfo, errorInfo, GanglionError } from '../protocol/errors.js';
 import { FORMAT_VERSION } from '../protocol/journal.js';
 import type { UserMessage } from '../protocol/messages.js';
 import type { Run } from './run/run.js';
@@ -6,19 +7,22 @@ import type { Run } from './run/run.js';
 /** Phase 2: the checks that cannot be turned off. Only a request that passes is accepted into the journal. */
 export async function checkSafety(run: Run): Promise<void> {
   if (run.recorded) return;
-  const { message } = run.request;
+  const refusal = refusalOf(run.request.message, run.services.config);
+  if (refusal) throw GanglionError.fromInfo(refusal);
+  await accept(run);
+}
+
+/** Why a message cannot be accepted, if it cannot. */
+export function refusalOf(message: UserMessage, { safety }: Config): ErrorInfo | undefined {
   const bytes = sizeOf(message);
-  const limit = run.services.config.safety.maxInputSizeBytes;
-  if (bytes > limit) {
-    throw new GanglionError(
+  if (bytes > safety.maxInputSizeBytes) {
+    return errorInfo(
       'INPUT_TOO_LARGE',
-      `The input is ${bytes} bytes, above the limit of ${limit}. Shorten it, or raise safety.maxInputSizeBytes.`,
+      `The input is ${bytes} bytes, above the limit of ${safety.maxInputSizeBytes}. Shorten it, or raise safety.maxInputSizeBytes.`,
     );
   }
-  if (message.content.every((part) => part.type === 'text' && part.text.trim() === '')) {
-    throw new GanglionError('INVALID_INPUT', 'The input is empty. Send some text.');
-  }
-  await accept(run);
+  const isEmpty = message.content.every((part) => part.type === 'text' && part.text.trim() === '');
+  return isEmpty ? errorInfo('INVALID_INPUT', 'The input is empty. Send some text.') : undefined;
 }
 
 function sizeOf({ content }: UserMessage): number {

@@ -1,4 +1,5 @@
 import { GanglionError } from '../protocol/errors.js';
+import { textOf } from '../protocol/messages.js';
 import type { ModelCall, ModelReply, ModelRequest } from '../protocol/model.js';
 import { delay, untilAborted } from '../protocol/waiting.js';
 import type { Route } from './router.js';
@@ -68,15 +69,28 @@ async function chatOnce(
   }, idleMs);
   call.signal.addEventListener('abort', follow, { once: true });
   let open = true;
+  let streamed = false;
+  const relay = (listener: (delta: string) => void) => (delta: string) => {
+    if (!open) return;
+    silence.refresh();
+    listener(delta);
+  };
   try {
-    const reply = adapter.chat(request, {
+    const pending = adapter.chat(request, {
       context: call.context,
       signal,
-      onText: (delta) => void (open && call.onText(delta)),
-      onReasoning: (delta) => void (open && call.onReasoning(delta)),
+      onText: relay((delta) => {
+        streamed = true;
+        call.onText(delta);
+      }),
+      onReasoning: relay((delta) => call.onReasoning(delta)),
       onActivity: () => void (open && silence.refresh()),
     });
-    return await untilAborted(reply, signal);
+    const reply = await untilAborted(pending, signal);
+    // An adapter need not stream, but readers still need its text.
+    const unsent = streamed ? '' : textOf(reply.message);
+    if (unsent) call.onText(unsent);
+    return reply;
   } finally {
     open = false;
     clearTimeout(silence);

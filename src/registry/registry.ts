@@ -31,13 +31,17 @@ export class Registry implements ToolSource {
     }
     this.#tools.set(name, descriptor);
     if (defined) this.registerExecutor(descriptor.execute ?? name, defined.execute);
-    await validatorFor(descriptor.inputSchema).catch((cause: unknown) => {
-      this.#tools.delete(name);
-      throw new GanglionError(
-        'INVALID_DESCRIPTOR',
-        `The inputSchema of "${name}" is not a valid JSON Schema: ${messageOf(cause)}`,
-      );
-    });
+    for (const field of ['inputSchema', 'outputSchema'] as const) {
+      const schema = descriptor[field];
+      if (!schema) continue;
+      await validatorFor(schema).catch((cause: unknown) => {
+        this.#tools.delete(name);
+        throw new GanglionError(
+          'INVALID_DESCRIPTOR',
+          `The ${field} of "${name}" is not a valid JSON Schema: ${messageOf(cause)}`,
+        );
+      });
+    }
   }
 
   /** Supplies the function that a tool descriptor's `execute` names. */

@@ -5,6 +5,7 @@ import { failedOutput, type RunRequest } from '../../phases/run/request.js';
 import { Run } from '../../phases/run/run.js';
 import type { Services } from '../../phases/run/services.js';
 import type { ChunkReader } from '../../phases/run/stream.js';
+import { refusalOf } from '../../phases/safety.js';
 import { type ErrorInfo, errorInfo, GanglionError, toErrorInfo } from '../../protocol/errors.js';
 import type { EngineOutput } from '../../protocol/output.js';
 import { deferred } from '../../protocol/waiting.js';
@@ -150,13 +151,19 @@ export class SessionActor {
     this.deliver(ticketId, failedOutput(ticket.request, error));
   }
 
-  #admit({ ended }: Conversation): void {
+  #admit({ ended, open }: Conversation): void {
     for (const ticket of this.#unadmitted.splice(0)) {
       const { id, request, stream, stoppedBy } = ticket;
+      // A message that the safety phase would refuse must not replace a run in progress.
+      const replaces =
+        this.#actor.getSnapshot().context.runs.length > 0 && open?.request.requestId !== request.requestId;
+      const refusal = replaces ? refusalOf(request.message, this.supervisor.services.config) : undefined;
       if (ended.has(request.requestId)) {
         const output = ended.get(request.requestId) ?? failedOutput(request, REPLACED);
         if (!output.error) stream.push({ type: 'delta', content: output.content });
         this.deliver(id, output);
+      } else if (refusal) {
+        this.fail(id, refusal);
       } else {
         this.#send({ type: 'REQUEST', runId: id });
         if (stoppedBy) this.#send({ type: 'CANCEL', runId: id, error: stoppedBy });
@@ -173,7 +180,9 @@ export class SessionActor {
     this.supervisor.onGone(this);
     const released = this.release();
     for (const ticketId of this.#tickets.keys()) this.fail(ticketId, error);
-    await released;
+    await released.catch((err: unknown) =>
+      this.supervisor.services.log.warn({ err, sessionId: this.sessionId }, 'could not close a journal'),
+    );
     this.gone.resolve();
   }
 

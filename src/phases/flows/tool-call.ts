@@ -19,6 +19,7 @@ import type { Run } from '../run/run.js';
 const PREVIEW_LENGTH = 200;
 /** A longer result keeps its head and its tail. */
 const MAX_RESULT_LENGTH = 40_000;
+const LONE_SURROGATE = /\p{Cs}/gu;
 
 interface Outcome {
   message: ToolMessage;
@@ -227,7 +228,12 @@ export class ToolCall {
   }
 }
 
+/** Providers refuse half a character, and one in the history would fail every later turn of the session. */
 function clip(text: string): string {
+  return headAndTail(text).replace(LONE_SURROGATE, '\uFFFD');
+}
+
+function headAndTail(text: string): string {
   if (text.length <= MAX_RESULT_LENGTH) return text;
   const half = MAX_RESULT_LENGTH / 2;
   return `${text.slice(0, half)}\n[${text.length - MAX_RESULT_LENGTH} characters left out]\n${text.slice(-half)}`;
