@@ -1,4 +1,4 @@
-import { type Actor, createActor, fromCallback, fromPromise } from 'xstate';
+import { type Actor, createActor, fromCallback, fromPromise, waitFor } from 'xstate';
 import { connectionMachine } from '../machines/connection.js';
 import type { Inspector } from '../protocol/config.js';
 import { GanglionError, hasCode, messageOf } from '../protocol/errors.js';
@@ -88,6 +88,18 @@ export class Connection {
       if (forgotten && this.state === 'ready') this.#send({ type: 'LOST', reason: messageOf(error) });
       throw error;
     }
+  }
+
+  /** While the neuron is away, its next `register` carries the new figure. */
+  async announceConcurrency(capability: Frame<'update-capability'>['capability']): Promise<void> {
+    this.workload.fill(capability.type);
+    if (this.state === 'registering')
+      await within(
+        REGISTER_TIMEOUT_MS,
+        waitFor(this.#actor, ({ value }) => value !== 'registering'),
+      );
+    if (this.state === 'ready')
+      await this.post({ type: 'update-capability', neuronId: this.options.neuronId, capability });
   }
 
   onOpen(): void {

@@ -1,25 +1,23 @@
 import { EventEmitter } from 'eventemitter3';
-import type { Inspector } from '../protocol/config.js';
 import { GanglionError } from '../protocol/errors.js';
-import { capabilitySchema } from '../protocol/frames.js';
+import { capabilitySchema, MAX_CAPABILITIES_PER_NEURON } from '../protocol/frames.js';
 import { type Logger, silentLogger } from '../protocol/logger.js';
-import { parseOrThrow } from '../protocol/validation.js';
+import { parseOrThrow, section } from '../protocol/validation.js';
 import { type CapabilityRegistration, checkFor, type Handler, type Served } from './capability.js';
 import { Connection } from './connection.js';
+import type { CapabilityDefinition } from './define.js';
 import type { EmitNeuronEvent, NeuronEvent, NeuronListener } from './events.js';
+import { type NeuronOptions, transportFor } from './options.js';
 import type { Transport } from './transport.js';
 
-export interface NeuronOptions {
-  /** Keep it the same across restarts of one process or device. Any string will do. */
-  neuronId: string;
-  transport: Transport;
-  /** Default: silent. */
-  logger?: Logger;
-  /** Default: 10,000, or less if the gateway's leases are short. */
-  heartbeatIntervalMs?: number;
-  /** An XState inspector that sees the connection actor. */
-  inspect?: Inspector;
-}
+/** A misspelt `requiresApproval` must not pass unnoticed, so unknown keys are refused here, unlike on the wire. */
+const registrationSchema = section(capabilitySchema.shape);
+const updateSchema = capabilitySchema.pick({ type: true, concurrency: true });
+
+/** What a deployment may change about a defined capability. */
+export type CapabilityOverrides = Partial<
+  Omit<CapabilityRegistration, 'type' | 'inputSchema' | 'outputSchema'>
+>;
 
 export interface StopOptions {
   /** Whether running handlers may finish. Default: true. */
@@ -32,7 +30,7 @@ export interface StopOptions {
  * A worker that serves capabilities to a gateway.
  *
  * @example
- * const neuron = new Neuron({ neuronId: 'worker-1', transport });
+ * const neuron = new Neuron({ neuronId: 'worker-1', gatewayUrl, auth: () => token });
  * neuron.handle({ type: 'core/echo', scope: 'any', concurrency: 4 }, (input) => input);
  * await neuron.start();
  */
@@ -44,8 +42,8 @@ export class Neuron {
   #connection: Connection | undefined;
 
   constructor(private readonly options: NeuronOptions) {
+    this.#transport = transportFor(options);
     this.#log = options.logger ?? silentLogger;
-    this.#transport = options.transport;
     this.#transport.subscribe({
       onOpen: () => this.#connection?.onOpen(),
       onClose: (reason) => this.#connection?.state !== 'closed' && this.#connection?.onClose(reason),
@@ -55,29 +53,57 @@ export class Neuron {
     });
   }
 
-  /** Serves a capability with `handler`. Call it before {@link start}. */
+  /**
+   * Serves a capability with `handler`. Call it before {@link start}. The capability is the result of
+   * `defineCapability`, perhaps followed by overrides, or a plain registration with raw JSON Schemas.
+   */
+  handle<TInput = unknown, TOutput = unknown>(
+    capability: CapabilityDefinition<TInput, TOutput>,
+    handler: Handler<NoInfer<TInput>, NoInfer<TOutput>>,
+  ): void;
   handle<TInput = unknown, TOutput = unknown>(
     registration: CapabilityRegistration,
     handler: Handler<TInput, TOutput>,
-  ): void {
+  ): void;
+  handle<TInput = unknown, TOutput = unknown>(
+    capability: CapabilityDefinition<TInput, TOutput>,
+    overrides: CapabilityOverrides,
+    handler: Handler<NoInfer<TInput>, NoInfer<TOutput>>,
+  ): void;
+  handle(definition: CapabilityDefinition, ...rest: [Handler] | [CapabilityOverrides, Handler]): void {
+    const [overrides, handler] = rest.length === 1 ? [{}, rest[0]] : rest;
+    if (typeof handler !== 'function')
+      throw new GanglionError('INVALID_CONFIG', 'The last argument of Neuron.handle() is the handler.');
     if (this.#connection) {
       throw new GanglionError(
         'INVALID_CONFIG',
         'Neuron.handle() must be called before start(). Use updateCapability() later.',
       );
     }
-    const capability = parseOrThrow(capabilitySchema, registration, 'INVALID_CONFIG', 'capability');
+    const { input, output, ...fields } = definition;
+    const capability = parseOrThrow(
+      registrationSchema,
+      { ...fields, ...overrides },
+      'INVALID_CONFIG',
+      'capability',
+    );
     if (this.#served.has(capability.type)) {
       throw new GanglionError(
         'INVALID_CONFIG',
         `${capability.type} has a handler already. Register each type once.`,
       );
     }
+    if (this.#served.size === MAX_CAPABILITIES_PER_NEURON) {
+      throw new GanglionError(
+        'INVALID_CONFIG',
+        `A neuron serves at most ${MAX_CAPABILITIES_PER_NEURON} capabilities. Use several neurons.`,
+      );
+    }
     this.#served.set(capability.type, {
       capability,
       handler,
-      checkInput: checkFor(undefined, capability.inputSchema),
-      checkOutput: checkFor(undefined, capability.outputSchema),
+      checkInput: checkFor(input, capability.inputSchema),
+      checkOutput: checkFor(output, capability.outputSchema),
     });
   }
 
@@ -108,6 +134,19 @@ export class Neuron {
   /** Takes no more work, hands back what has not begun, lets the rest finish, and disconnects. */
   async stop({ drain = true, timeoutMs = 30_000 }: StopOptions = {}): Promise<void> {
     await this.#connection?.stop(drain ? timeoutMs : 0);
+  }
+
+  /** Changes a capability's concurrency. Running tasks finish; new ones start under the new limit. */
+  async updateCapability(update: { type: string; concurrency: number }): Promise<void> {
+    const capability = parseOrThrow(updateSchema, update, 'INVALID_CONFIG', 'capability update');
+    const served = this.#served.get(capability.type);
+    if (!served)
+      throw new GanglionError(
+        'INVALID_CONFIG',
+        `${capability.type} has no handler. Register it with handle() before start().`,
+      );
+    served.capability.concurrency = capability.concurrency;
+    await this.#connection?.announceConcurrency(capability);
   }
 
   /** Adds a listener. @returns a function that removes it. */

@@ -108,6 +108,16 @@ const configSchema = section({
   gateway: section({
     /** Signs tokens. Default: `GANGLION_AUTH_SECRET`, else a key made once and kept in the store. */
     secret: z.string().min(1).optional(),
+    /** Also accept tokens that an identity provider signed with the keys at this address. */
+    jwksUrl: z.url({ protocol: /^https?$/ }).optional(),
+    /** The `iss` that the identity provider's tokens must have. Default: any. */
+    issuer: z.string().min(1).optional(),
+    /** The `aud` that every token must have. */
+    audience: z.string().min(1).default('ganglion'),
+    /** The origins whose pages may call the HTTP routes, such as `https://app.example.com`, or `*`. */
+    corsOrigins: z
+      .array(z.string().regex(/^(\*|[a-z][\w+.-]*:\/\/[^/]+)$/i, 'expected an origin with no path, or "*"'))
+      .default([]),
     /** How long a lease lasts without a heartbeat. */
     leaseTtlMs: milliseconds.default(30_000),
     /** Attempts at a task before it is parked. */

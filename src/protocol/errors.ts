@@ -44,6 +44,8 @@ const ERRORS = {
   UNAUTHORIZED: [false, 'You are not signed in, or your access has expired. Please sign in again.'],
   FORBIDDEN: [false, 'You do not have access to that. Ask for access first.'],
   INVALID_FRAME: [false, `A worker sent a message that could not be read. ${ASK_OPERATOR}`],
+  NOT_FOUND: [false, 'That could not be found. Check the address or the id.'],
+  GATEWAY_UNAVAILABLE: [true, `The service could not be reached. ${TRY_AGAIN}`],
   NOT_REGISTERED: [true, `A worker has lost its connection. ${TRY_AGAIN}`],
   STALE_LEASE: [false, 'That job has passed to another worker. Nothing more needs to be done.'],
 
@@ -59,7 +61,7 @@ const ERRORS = {
 /** The stable name of a failure. */
 export type ErrorCode = keyof typeof ERRORS;
 
-const isErrorCode = (code: unknown): code is ErrorCode =>
+export const isErrorCode = (code: unknown): code is ErrorCode =>
   typeof code === 'string' && Object.hasOwn(ERRORS, code);
 
 export const errorInfoSchema = z.object({

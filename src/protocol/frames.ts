@@ -160,6 +160,15 @@ export type Capability = z.output<typeof capabilitySchema>;
 export type TaskPayload = z.output<typeof taskPayloadSchema>;
 export type Progress = z.output<typeof progressSchema>;
 
+export const CLIENT_FRAME_TYPES = [
+  'register',
+  'update-capability',
+  'heartbeat',
+  'ack',
+  'nack',
+  'progress',
+] as const;
+
 export const SERVER_FRAME_TYPES = [
   'registered',
   'lease',

@@ -39,7 +39,7 @@ export interface Identity {
   userId?: string;
   orgId?: string;
   allow: string[];
-  uses: TokenUse[];
+  uses: string[];
   scopes: string[];
 }
 

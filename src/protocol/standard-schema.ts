@@ -1,4 +1,6 @@
 import { z } from 'zod';
+import type { ZodTypeAny as Zod3Schema } from 'zod/v3';
+import type { zodToJsonSchema } from 'zod-to-json-schema';
 import { GanglionError } from './errors.js';
 import type { JsonSchema } from './json-schema.js';
 
@@ -37,8 +39,25 @@ export async function checkTyped<Output>(
 
 const isZod4 = (schema: object): schema is z.core.$ZodType => '_zod' in schema;
 
-/** Describes a zod schema for a model or a gateway. The result is never used to validate. */
-export function toJsonSchema(schema: TypedSchema, side: 'input' | 'output'): JsonSchema {
+const isZod3 = (schema: object): schema is Zod3Schema => '_def' in schema;
+
+/**
+ * Describes a zod schema for a model or a gateway. The result is never used to validate.
+ * Each zod needs its own converter, and the caller decides when the one for zod 3 loads.
+ */
+export function toJsonSchema(
+  schema: TypedSchema,
+  side: 'input' | 'output',
+  loadZod3: () => typeof zodToJsonSchema,
+): JsonSchema {
   if (isZod4(schema)) return { ...z.toJSONSchema(schema, { io: side, unrepresentable: 'any' }) };
-  throw new GanglionError('INVALID_DESCRIPTOR', 'Expected a zod 4 schema. Pass one, or use a JSON Schema.');
+  if (isZod3(schema) && '~standard' in schema) {
+    return {
+      ...loadZod3()(schema, { pipeStrategy: side, effectStrategy: side === 'input' ? 'input' : 'any' }),
+    };
+  }
+  throw new GanglionError(
+    'INVALID_DESCRIPTOR',
+    'Expected a schema of zod 3.24 or later. Pass one, or use a JSON Schema.',
+  );
 }

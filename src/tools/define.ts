@@ -1,8 +1,11 @@
+import { createRequire } from 'node:module';
 import { type SideEffect, toolDescriptorSchema } from '../protocol/descriptors.js';
 import { GanglionError } from '../protocol/errors.js';
 import { checkTyped, type TypedSchema, toJsonSchema } from '../protocol/standard-schema.js';
 import type { Tool, ToolContext } from '../protocol/tool.js';
 import { parseOrThrow } from '../protocol/validation.js';
+
+const loadZod3Converter = () => createRequire(import.meta.url)('zod-to-json-schema').zodToJsonSchema;
 
 export interface ToolDefinition<Input> {
   name: string;
@@ -30,7 +33,11 @@ export interface ToolDefinition<Input> {
  * );
  */
 export function defineTool<Input>({ input, execute, ...fields }: ToolDefinition<Input>): Tool {
-  const descriptor = { ...fields, kind: 'tool', inputSchema: toJsonSchema(input, 'input') };
+  const descriptor = {
+    ...fields,
+    kind: 'tool',
+    inputSchema: toJsonSchema(input, 'input', loadZod3Converter),
+  };
   return {
     descriptor: parseOrThrow(toolDescriptorSchema, descriptor, 'INVALID_DESCRIPTOR', 'tool'),
     async execute(raw, context) {
