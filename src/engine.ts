@@ -1,3 +1,5 @@
+import type { NeuronInfo } from './actors/neurons/directory.js';
+import { createIpcBridge } from './actors/neurons/ipc-bridge.js';
 import { EngineNode } from './actors/node.js';
 import { ENGINE_STOPPED } from './actors/sessions/sessions.js';
 import { Tasks } from './actors/tasks/tasks.js';
@@ -13,6 +15,7 @@ import { type EngineConfig, resolveConfig } from './protocol/config.js';
 import { GanglionError, toErrorInfo } from './protocol/errors.js';
 import type { Emitter } from './protocol/events.js';
 import type { TokenOptions } from './protocol/identity.js';
+import type { NeuronIpcBridge } from './protocol/ipc.js';
 import type { ProviderAdapter } from './protocol/model.js';
 import type { EngineOutput } from './protocol/output.js';
 import type { ExecutionContext, InputEnvelope } from './protocol/request.js';
@@ -20,6 +23,7 @@ import { Subjects } from './protocol/subjects.js';
 import type { ApprovalAnswer, ApprovalHandler } from './protocol/tool.js';
 import { ModelRouter } from './providers/router.js';
 import { Registry } from './registry/registry.js';
+import type { Listener, ListenOptions } from './server/listen.js';
 import { Approvals } from './tools/approvals.js';
 
 /**
@@ -106,6 +110,37 @@ export class Engine {
   /** Issues a signed token. By default it is good for registering a neuron and nothing else. */
   async issueToken(options: TokenOptions): Promise<string> {
     return (await this.#started()).tokens.issue(options);
+  }
+
+  /** Revokes a token, given whole or by its id. Neurons that registered with it are disconnected, on every node. */
+  async revokeToken(tokenOrId: string): Promise<void> {
+    await (await this.#started()).tokens.revoke(tokenOrId);
+  }
+
+  /** Takes a capability away from every neuron, and keeps any from registering it until it is restored. */
+  async revokeCapability(type: string, reason?: string): Promise<void> {
+    await (await this.#started()).revocations.revokeCapability(type, reason);
+  }
+
+  /** Lets neurons register a revoked capability again. */
+  async restoreCapability(type: string): Promise<void> {
+    await (await this.#started()).revocations.restoreCapability(type);
+  }
+
+  /** The neurons connected to any node. */
+  async neurons(): Promise<NeuronInfo[]> {
+    return (await this.#started()).gateway.directory.list();
+  }
+
+  /** Serves the HTTP routes, on 127.0.0.1 unless a host is given. */
+  async listen(options: ListenOptions = {}): Promise<Listener> {
+    const [node, { listen }] = await Promise.all([this.#started(), import('./server/listen.js')]);
+    return listen(node, options);
+  }
+
+  /** The main-process half of `IpcTransport`. `auth` supplies the token that the other side never sees. */
+  neuronBridge({ auth }: { auth: AuthCallback }): NeuronIpcBridge {
+    return createIpcBridge(async () => (await this.#started()).edge, auth);
   }
 
   /** A transport for a neuron in this process, onto the engine's own bus. By default it registers as a service. */

@@ -1,4 +1,5 @@
 import { storedKey } from '../auth/keys.js';
+import { Revocations } from '../auth/revocations.js';
 import { Tokens } from '../auth/tokens.js';
 import { openBus } from '../bus/open.js';
 import { Peers } from '../bus/peers.js';
@@ -8,6 +9,7 @@ import { Subjects } from '../protocol/subjects.js';
 import { withTimeout } from '../protocol/waiting.js';
 import { openStore } from '../store/open.js';
 import type { Host } from './host.js';
+import { NeuronEdge } from './neurons/edge.js';
 import { Gateway } from './neurons/gateway.js';
 import { NeuronTools } from './neurons/neuron-tools.js';
 import { startRetention } from './sessions/retention.js';
@@ -21,9 +23,14 @@ const STOP_TIMEOUT_MS = 5_000;
 /** A running engine: its connections, and the actors that work over them. */
 export class EngineNode {
   readonly tokens: Tokens;
+  readonly revocations: Revocations;
   readonly board: TaskBoard;
+  readonly tasks: Tasks;
+  readonly edge: NeuronEdge;
   readonly gateway: Gateway;
   readonly sessions: Sessions;
+  /** Front doors to close when the node stops, once their neurons have been told. */
+  readonly doors = new Set<{ close(): Promise<void> }>();
   readonly #stopRetention: () => void;
 
   /** Connects to the bus and the store. On failure it leaves nothing open. */
@@ -51,11 +58,17 @@ export class EngineNode {
     services: Services,
   ) {
     const { config, store } = host;
-    this.tokens = new Tokens(config.gateway, store);
+    this.revocations = new Revocations(store, host.peers);
+    this.tokens = new Tokens(config.gateway, store, this.revocations);
     this.board = new TaskBoard(host);
-    this.gateway = new Gateway(host, this.board, this.tokens);
-    const tasks = new Tasks(async () => this.board, config.gateway);
-    const neuronTools = new NeuronTools(this.gateway.directory, tasks, config.runtime.defaultTaskTimeoutMs);
+    this.gateway = new Gateway(host, this.board, this.tokens, this.revocations);
+    this.edge = new NeuronEdge(host, this.gateway, this.tokens);
+    this.tasks = new Tasks(async () => this.board, config.gateway);
+    const neuronTools = new NeuronTools(
+      this.gateway.directory,
+      this.tasks,
+      config.runtime.defaultTaskTimeoutMs,
+    );
     this.sessions = new Sessions(
       { ...services, toolSources: [...services.toolSources, neuronTools] },
       store.journals,
@@ -72,6 +85,8 @@ export class EngineNode {
     }).catch((err: unknown) => log.warn({ err }, 'some sessions did not stop cleanly'));
     this.gateway.stop();
     this.board.stop();
+    if (this.doors.size > 0) await bus.flush().catch(() => {});
+    await Promise.allSettled([...this.doors].map((door) => door.close()));
     await Promise.all([bus.close(), store.close()]);
   }
 }

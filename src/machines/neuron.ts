@@ -7,13 +7,20 @@ export interface NeuronContext {
   silentAfterMs: number;
   /** The further silence after which it is forgotten. */
   goneAfterMs: number;
+  /** How long it has to come back once its stream has closed. */
+  graceMs: number;
 }
 
 /** Why a neuron's actor ends. */
-export type Departure = 'goodbye' | 'silence' | 'replaced' | 'revoked' | 'shutdown' | 'crash';
+export type Departure =
+  'goodbye' | 'silence' | 'disconnect' | 'replaced' | 'renewed' | 'revoked' | 'shutdown' | 'crash';
 
 export type NeuronEvent =
-  { type: 'HEARD' } | { type: 'LEASE_EXPIRED' } | { type: 'DRAIN' } | { type: 'CLOSE'; departure: Departure };
+  | { type: 'HEARD' }
+  | { type: 'LEASE_EXPIRED' }
+  | { type: 'DRAIN' }
+  | { type: 'DISCONNECTED' }
+  | { type: 'CLOSE'; departure: Departure };
 
 const forgotten = {
   target: 'closed',
@@ -24,12 +31,17 @@ const forgotten = {
 export const neuronMachine = setup({
   types: {} as { context: NeuronContext; input: NeuronContext; events: NeuronEvent },
   actions: { offerSlots: fired(), withdrawSlots: fired(), depart: fired<{ departure: Departure }>() },
-  delays: { silence: ({ context }) => context.silentAfterMs, gone: ({ context }) => context.goneAfterMs },
+  delays: {
+    silence: ({ context }) => context.silentAfterMs,
+    gone: ({ context }) => context.goneAfterMs,
+    grace: ({ context }) => context.graceMs,
+  },
 }).createMachine({
   id: 'neuron',
   context: ({ input }) => input,
   initial: 'ready',
   on: {
+    DISCONNECTED: '.disconnected',
     CLOSE: {
       target: '.closed',
       actions: { type: 'depart', params: ({ event }) => ({ departure: event.departure }) },
@@ -55,6 +67,11 @@ export const neuronMachine = setup({
     draining: {
       after: { gone: forgotten },
       on: { HEARD: { target: 'draining', reenter: true } },
+    },
+    disconnected: {
+      after: {
+        grace: { target: 'closed', actions: { type: 'depart', params: { departure: 'disconnect' } } },
+      },
     },
     closed: { type: 'final' },
   },

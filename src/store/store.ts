@@ -7,7 +7,8 @@ export interface Table {
   set(key: string, value: string, options?: { ttlMs?: number }): Promise<void>;
   /** Sets the value unless the key has one. @returns the value that it has afterwards. */
   claim(key: string, value: string, options?: { ttlMs?: number }): Promise<string>;
-  delete(key: string): Promise<void>;
+  /** With `ifValue`, deletes the key only while it has that value. */
+  delete(key: string, options?: { ifValue?: string }): Promise<void>;
   entries(): Promise<[key: string, value: string][]>;
 }
 

@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import { capabilitySchema } from '../../protocol/frames.js';
+import { type Capability, capabilitySchema } from '../../protocol/frames.js';
 import type { Audience } from '../../protocol/tasks.js';
 import type { Table } from '../../store/store.js';
 import type { Host } from '../host.js';
@@ -17,7 +17,7 @@ const entrySchema = z.object({
   tokenId: z.string(),
   /** Orders the registrations of one neuron id: the highest wins. */
   generation: z.number(),
-  state: z.enum(['ready', 'suspect', 'draining']),
+  state: z.enum(['ready', 'suspect', 'draining', 'disconnected']),
   capabilities: z.array(
     z.object({
       capability: capabilitySchema,
@@ -32,6 +32,11 @@ const noticeSchema = z.union([
 ]);
 
 export type NeuronEntry = z.output<typeof entrySchema>;
+
+/** A connected neuron. `tokenId` is what revokes its token. */
+export type NeuronInfo = Pick<NeuronEntry, 'neuronId' | 'nodeId' | 'tokenId' | 'state'> & {
+  capabilities: Capability[];
+};
 
 /** The neurons connected to any node. Notices keep each node's copy fresh, and the store mends it. */
 export class Directory {
@@ -72,6 +77,17 @@ export class Directory {
 
   entries(): NeuronEntry[] {
     return [...this.#own.values(), ...this.#others.values()];
+  }
+
+  /** The entries without what only the nodes need. */
+  list(): NeuronInfo[] {
+    return this.entries().map(({ neuronId, nodeId, tokenId, state, capabilities }) => ({
+      neuronId,
+      nodeId,
+      tokenId,
+      state,
+      capabilities: capabilities.map(({ capability }) => ({ ...capability })),
+    }));
   }
 
   async put(entry: NeuronEntry, keep: string[] = []): Promise<void> {

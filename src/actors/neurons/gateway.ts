@@ -1,33 +1,46 @@
 import { z } from 'zod';
+import type { Revocations } from '../../auth/revocations.js';
 import type { Tokens } from '../../auth/tokens.js';
+import type { ConnectionAddress } from '../../bus/downlink.js';
 import { GanglionError, toErrorInfo } from '../../protocol/errors.js';
-import { clientFrameSchemas, envelopeSchemas, type Frame, PROTOCOL_VERSION } from '../../protocol/frames.js';
-import { audienceOf, holderOf, type Identity, refusalOf } from '../../protocol/identity.js';
+import { clientFrameSchemas, envelopeSchemas, type Frame } from '../../protocol/frames.js';
+import { audienceOf } from '../../protocol/identity.js';
 import { newId } from '../../protocol/ids.js';
 import { parseOrThrow } from '../../protocol/validation.js';
 import type { Host } from '../host.js';
 import type { TaskBoard } from '../tasks/board.js';
+import { admit } from './admission.js';
 import { Directory, type NeuronEntry } from './directory.js';
 import { NeuronActor } from './neuron-actor.js';
+import { Ownership } from './ownership.js';
 
-/** A neuron id stays with its identity for this long after its last registration. */
-const OWNERSHIP_TTL_MS = 30 * 24 * 3_600_000;
 const DEFAULT_HEARTBEAT_MS = 10_000;
+/** How often connected neurons are checked against revocations that no notice told of. */
+const REVOCATION_CHECK_MS = 2_000;
 
-const ownerSchema = z.object({ holder: z.string(), generation: z.number() });
+const addressSchema = z.object({ neuronId: z.string(), connectionId: z.string() });
 
 /** Admits neurons, and supervises the actors of those that this node accepted. */
 export class Gateway {
   readonly directory: Directory;
+  readonly ownership: Ownership;
   readonly #actors = new Map<string, NeuronActor>();
+  readonly #tellPeersOfClose: (address: ConnectionAddress) => void;
   #unsubscribe: (() => void) | undefined;
+  #revocationTimer: NodeJS.Timeout | undefined;
 
   constructor(
     private readonly host: Host,
     private readonly board: TaskBoard,
     private readonly tokens: Tokens,
+    private readonly revocations: Revocations,
   ) {
     this.directory = new Directory(host, (entry, keep) => this.#replace(entry, keep));
+    this.ownership = new Ownership(host.store);
+    this.#tellPeersOfClose = host.peers.topic('streams', addressSchema, (address) =>
+      this.#disconnect(address),
+    );
+    revocations.onChange = () => this.#enforceRevocations();
   }
 
   async start(): Promise<void> {
@@ -39,14 +52,22 @@ export class Gateway {
         this.#register(message, subject).catch((error: unknown) => ({ error: toErrorInfo(error) })),
       { queue: 'gateway' },
     );
+    this.#revocationTimer = setInterval(() => void this.#enforceRevocations(), REVOCATION_CHECK_MS).unref();
     await bus.flush();
   }
 
   stop(): void {
     this.#unsubscribe?.();
     this.#unsubscribe = undefined;
+    clearInterval(this.#revocationTimer);
     this.directory.stop();
     for (const actor of [...this.#actors.values()]) actor.close('shutdown');
+  }
+
+  /** An edge has lost its stream to a neuron, whose actor may be on any node. */
+  streamClosed(address: ConnectionAddress): void {
+    this.#disconnect(address);
+    this.#tellPeersOfClose(address);
   }
 
   async #register(
@@ -65,33 +86,36 @@ export class Gateway {
     if (subject !== this.host.subjects.neuron(neuronId, 'register')) {
       throw new GanglionError('INVALID_FRAME', "The frame's neuronId must be that of its subject.");
     }
-    checkRegistration(identity, frame);
+    const capabilities = admit(identity, frame, await this.revocations.capabilities());
     const entry: NeuronEntry = {
       neuronId,
       sessionId: newId(),
       connectionId: envelope.connectionId,
       nodeId: this.host.nodeId,
       tokenId: identity.tokenId,
-      generation: await this.#claimId(neuronId, identity),
+      generation: await this.ownership.claim(neuronId, identity),
       state: 'ready',
-      capabilities: frame.capabilities.map((capability) => ({
+      capabilities: capabilities.map((capability) => ({
         capability,
         audience: audienceOf(identity, capability),
       })),
     };
     const secret = newId();
-    return { secret, frame: await this.#admit(entry, frame, [secret]) };
+    return {
+      secret,
+      frame: await this.#spawn(entry, frame, [secret, await this.ownership.edgeSecret(neuronId, identity)]),
+    };
   }
 
-  async #admit(
+  async #spawn(
     entry: NeuronEntry,
     frame: Frame<'register'>,
     secrets: string[],
   ): Promise<Frame<'registered'>> {
-    if (!this.#unsubscribe) throw new GanglionError('NOT_REGISTERED', 'This node is shutting down.');
+    if (!this.#unsubscribe) throw new GanglionError('GATEWAY_UNAVAILABLE', 'This node is shutting down.');
     const { neuronId } = entry;
     const inFlight = frame.inFlight?.map(({ leaseId }) => leaseId) ?? [];
-    this.#actors.get(neuronId)?.close('replaced', inFlight);
+    this.#actors.get(neuronId)?.yieldTo(entry, inFlight);
     const actor: NeuronActor = new NeuronActor(this.host, this.board, {
       entry,
       secrets,
@@ -125,46 +149,25 @@ export class Gateway {
     const { generation, sessionId } = actor.entry;
     const wins =
       newer.generation === generation ? newer.sessionId > sessionId : newer.generation > generation;
-    if (wins) actor.close('replaced', keep);
+    if (wins) actor.yieldTo(newer, keep);
   }
 
-  /** Binds a neuron id to its identity. @returns the registration's generation. */
-  async #claimId(neuronId: string, identity: Identity): Promise<number> {
-    const owners = this.host.store.table('neuron-owners');
-    const holder = holderOf(identity);
-    const options = { ttlMs: OWNERSHIP_TTL_MS };
-    const owner = ownerSchema.parse(
-      JSON.parse(await owners.claim(neuronId, JSON.stringify({ holder, generation: 0 }), options)),
-    );
-    if (owner.holder !== holder) {
-      throw new GanglionError(
-        'FORBIDDEN',
-        `The neuron id "${neuronId}" belongs to another identity. Choose another id.`,
-      );
+  /** Acts only if that connection is still the current one. */
+  #disconnect({ neuronId, connectionId }: ConnectionAddress): void {
+    const actor = this.#actors.get(neuronId);
+    if (actor?.entry.connectionId === connectionId) actor.disconnected();
+  }
+
+  async #enforceRevocations(): Promise<void> {
+    if (this.#actors.size === 0) return;
+    try {
+      const { tokenIds, capabilities } = await this.revocations.all();
+      for (const actor of [...this.#actors.values()]) {
+        if (tokenIds.has(actor.entry.tokenId)) actor.close('revoked');
+        else for (const [type, reason] of capabilities) actor.revoke(type, reason);
+      }
+    } catch (err) {
+      if (this.#unsubscribe) this.host.log.warn({ err }, 'could not read revocations');
     }
-    const generation = owner.generation + 1;
-    await owners.set(neuronId, JSON.stringify({ holder, generation }), options);
-    return generation;
-  }
-}
-
-function checkRegistration(
-  identity: Identity,
-  { capabilities, protocolVersion = PROTOCOL_VERSION }: Frame<'register'>,
-): void {
-  if (protocolVersion.split('.')[0] !== PROTOCOL_VERSION) {
-    throw new GanglionError(
-      'INVALID_FRAME',
-      `This gateway speaks protocolVersion ${PROTOCOL_VERSION}. Upgrade it.`,
-    );
-  }
-  const seen = new Set<string>();
-  for (const capability of capabilities) {
-    const refusal = refusalOf(identity, capability);
-    if (refusal)
-      throw new GanglionError('FORBIDDEN', `The token may not serve ${capability.type}: ${refusal}.`);
-    if (seen.has(capability.type))
-      throw new GanglionError('INVALID_FRAME', `capabilities lists ${capability.type} twice.`);
-    seen.add(capability.type);
   }
 }

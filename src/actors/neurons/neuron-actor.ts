@@ -15,6 +15,7 @@ import { resultOf } from './results.js';
 
 const MISSED_HEARTBEATS = 3;
 const GONE_AFTER_MS = 60_000;
+const RECONNECT_GRACE_MS = 2_000;
 const LATER_FRAME_TYPES = ['update-capability', 'heartbeat', 'ack', 'nack', 'progress'] as const;
 
 const FAREWELLS: Partial<Record<Departure, Omit<Frame<'disconnect'>, 'type'>>> = {
@@ -79,7 +80,7 @@ export class NeuronActor implements LeaseHolder {
     const silentAfterMs = MISSED_HEARTBEATS * Math.min(admission.heartbeatIntervalMs, 86_400_000);
     this.#actor = createActor(NeuronActor.#machine, {
       id: `neuron:${neuronId}`,
-      input: { neuronId, silentAfterMs, goneAfterMs: GONE_AFTER_MS },
+      input: { neuronId, silentAfterMs, goneAfterMs: GONE_AFTER_MS, graceMs: RECONNECT_GRACE_MS },
       clock: backgroundClock,
       inspect: config.inspect,
     });
@@ -111,9 +112,31 @@ export class NeuronActor implements LeaseHolder {
     return registered;
   }
 
-  /** `keep` names leases that live on under a newer connection. */
-  close(departure: Departure, keep: readonly string[] = []): void {
+  /** Makes way for a newer registration. `keep` names the leases that live on under it. */
+  yieldTo(newer: NeuronEntry, keep: readonly string[]): void {
     for (const leaseId of keep) this.leases.get(leaseId)?.detach();
+    this.close(newer.connectionId === this.entry.connectionId ? 'renewed' : 'replaced');
+  }
+
+  /** Takes a capability away. Its running leases end, and their tasks go back to the queue. */
+  revoke(type: string, reason: string): void {
+    const offer = this.offers.get(type);
+    if (!offer) return;
+    this.offers.delete(type);
+    this.board.dispatcher.close(offer);
+    this.entry.capabilities = this.entry.capabilities.filter(({ capability }) => capability.type !== type);
+    this.admission.onChange();
+    this.downlink.send({ type: 'capability-revoked', capabilityType: type, reason });
+    for (const lease of [...this.leases.values()]) {
+      if (lease.offer === offer) lease.finish({ returned: { started: true } }).catch(() => {});
+    }
+  }
+
+  disconnected(): void {
+    this.#send({ type: 'DISCONNECTED' });
+  }
+
+  close(departure: Departure): void {
     this.#send({ type: 'CLOSE', departure });
     this.depart(departure);
   }
@@ -138,7 +161,9 @@ export class NeuronActor implements LeaseHolder {
     // When the fault is the gateway's, the neuron comes back and carries on with its leases.
     const comesBack = departure === 'shutdown' || departure === 'crash';
     for (const lease of [...this.leases.values()]) {
-      if (comesBack) lease.detach();
+      // Work that cannot be repeated is given its whole TTL to report after all.
+      const worthWaitingFor = departure === 'disconnect' && lease.offer.capability.idempotent === false;
+      if (comesBack || worthWaitingFor) lease.detach();
       else lease.send({ type: 'LOST' });
     }
     const farewell = FAREWELLS[departure];

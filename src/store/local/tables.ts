@@ -45,9 +45,10 @@ export class FileTable implements Table {
     }
   }
 
-  async delete(key: string): Promise<void> {
+  async delete(key: string, { ifValue }: { ifValue?: string } = {}): Promise<void> {
     const path = this.#pathOf(key);
-    onDisk(path, () => removeIfExists(path));
+    if (ifValue === undefined || this.#read(path)?.value === ifValue)
+      onDisk(path, () => removeIfExists(path));
   }
 
   async entries(): Promise<[string, string][]> {
@@ -95,8 +96,8 @@ export class MemoryTable implements Table {
     return current ?? value;
   }
 
-  async delete(key: string): Promise<void> {
-    this.#entries.delete(key);
+  async delete(key: string, { ifValue }: { ifValue?: string } = {}): Promise<void> {
+    if (ifValue === undefined || this.#read(key) === ifValue) this.#entries.delete(key);
   }
 
   async entries(): Promise<[string, string][]> {

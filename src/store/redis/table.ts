@@ -19,8 +19,10 @@ if operation == 'entries' then return redis.call('HGETALL', values) end
 local current = redis.call('HGET', values, key)
 if operation == 'get' or (operation == 'claim' and current) then return current end
 
+if operation == 'release' and current ~= value then return 0 end
+
 redis.call('ZREM', expiries, key)
-if operation == 'delete' then return redis.call('HDEL', values, key) end
+if operation == 'delete' or operation == 'release' then return redis.call('HDEL', values, key) end
 redis.call('HSET', values, key, value)
 if ttl then redis.call('ZADD', expiries, now + ttl, key) end
 if operation == 'claim' then return value end
@@ -47,8 +49,8 @@ export class RedisTable implements Table {
     return String(await this.#run('claim', key, value, ttlMs));
   }
 
-  async delete(key: string): Promise<void> {
-    await this.#run('delete', key);
+  async delete(key: string, { ifValue }: { ifValue?: string } = {}): Promise<void> {
+    await this.#run(ifValue === undefined ? 'delete' : 'release', key, ifValue);
   }
 
   async entries(): Promise<[string, string][]> {

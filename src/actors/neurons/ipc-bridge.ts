@@ -1,0 +1,74 @@
+import { GanglionError } from '../../protocol/errors.js';
+import {
+  CLIENT_FRAME_TYPES,
+  type ClientFrame,
+  type PostPath,
+  type ServerToNeuronFrame,
+} from '../../protocol/frames.js';
+import { newId } from '../../protocol/ids.js';
+import { type NeuronIpcBridge, toIpcError } from '../../protocol/ipc.js';
+import type { NeuronEdge } from './edge.js';
+
+const MAX_ATTACHED = 1_000;
+
+interface Attachment {
+  neuronId: string;
+  listeners: Set<(frame: ServerToNeuronFrame) => void>;
+  close(): void;
+}
+
+/** The main-process half of IPC. It adds the token to each call, so that the renderer never holds one. */
+export function createIpcBridge(
+  edge: () => Promise<NeuronEdge>,
+  auth: () => string | Promise<string>,
+): NeuronIpcBridge {
+  const channels = new Map<string, Attachment>();
+
+  const release = (neuronId: string, farewell?: ServerToNeuronFrame) => {
+    for (const [channel, attachment] of channels) {
+      if (attachment.neuronId !== neuronId) continue;
+      channels.delete(channel);
+      attachment.close();
+      if (farewell) for (const listener of attachment.listeners) listener(farewell);
+    }
+  };
+
+  const attach = async (neuronId: string) => {
+    if (typeof neuronId !== 'string') throw new GanglionError('INVALID_FRAME', 'A neuron id is a string.');
+    if (channels.size >= MAX_ATTACHED) {
+      throw new GanglionError(
+        'OVERLOADED',
+        `${MAX_ATTACHED} neurons are attached to this bridge already. Detach some.`,
+      );
+    }
+    const listeners: Attachment['listeners'] = new Set();
+    const close = await (await edge()).open(await auth(), neuronId, (frame) => {
+      for (const listener of listeners) listener(frame);
+    });
+    release(neuronId, {
+      type: 'disconnect',
+      reason: 'a newer connection attached under this neuron id',
+      reconnect: false,
+    });
+    const channel = `ganglion:neuron:${newId()}`;
+    channels.set(channel, { neuronId, listeners, close });
+    return { channel };
+  };
+
+  const invoke = async (path: PostPath, frame: ClientFrame) => {
+    const type = CLIENT_FRAME_TYPES.find((candidate) => path === `/neuron/${candidate}`);
+    if (!type) throw new GanglionError('INVALID_FRAME', `"${path}" is not a neuron route.`);
+    return (await edge()).post(await auth(), type, frame);
+  };
+
+  return {
+    attach: (neuronId) => attach(neuronId).catch(toIpcError),
+    detach: async (neuronId) => release(neuronId),
+    invoke: (path, frame) => invoke(path, frame).catch(toIpcError),
+    subscribe(channel, listener) {
+      const listeners = channels.get(channel)?.listeners;
+      listeners?.add(listener);
+      return () => listeners?.delete(listener);
+    },
+  };
+}

@@ -1,0 +1,33 @@
+import cors from '@fastify/cors';
+import { type FastifyInstance, fastify } from 'fastify';
+import type { EngineNode } from '../actors/node.js';
+import { GanglionError } from '../protocol/errors.js';
+import { mount, sendError } from './route.js';
+import { adminRoutes } from './routes/admin.js';
+import { neuronRoutes } from './routes/neurons.js';
+import { taskRoutes } from './routes/tasks.js';
+
+/** Builds the HTTP front door of a node. Every route needs a token. */
+export async function createApp(node: EngineNode): Promise<FastifyInstance> {
+  const app = fastify({
+    forceCloseConnections: true,
+    exposeHeadRoutes: false,
+    routerOptions: { maxParamLength: 16_384 },
+    // Bodies carry users' data, where these are keys like any other. Nothing merges them into an object.
+    onProtoPoisoning: 'ignore',
+    onConstructorPoisoning: 'ignore',
+  });
+  const { corsOrigins } = node.host.config.gateway;
+  if (corsOrigins.length > 0) {
+    await app.register(cors, {
+      origin: corsOrigins.includes('*') ? '*' : corsOrigins,
+      methods: ['GET', 'POST', 'DELETE'],
+      maxAge: 600,
+    });
+  }
+  for (const definition of [...neuronRoutes, ...taskRoutes, ...adminRoutes]) mount(app, node, definition);
+  app.setNotFoundHandler(({ method, url }, reply) =>
+    sendError(reply, new GanglionError('NOT_FOUND', `There is no route ${method} ${url.split('?')[0]}.`)),
+  );
+  return app;
+}

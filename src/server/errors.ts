@@ -1,0 +1,35 @@
+import { type ErrorCode, GanglionError, messageOf } from '../protocol/errors.js';
+import { isRecord } from '../protocol/validation.js';
+
+const STATUS_OF_CODE: Partial<Record<ErrorCode, number>> = {
+  INVALID_INPUT: 400,
+  INVALID_FRAME: 400,
+  UNAUTHORIZED: 401,
+  FORBIDDEN: 403,
+  NOT_FOUND: 404,
+  TASK_NOT_FOUND: 404,
+  NOT_REGISTERED: 409,
+  STALE_LEASE: 409,
+  SESSION_LOCKED: 409,
+  INPUT_TOO_LARGE: 413,
+  PAYLOAD_TOO_LARGE: 413,
+  OVERLOADED: 429,
+};
+
+export function statusOf({ code, retryable }: Pick<GanglionError, 'code' | 'retryable'>): number {
+  return STATUS_OF_CODE[code] ?? (retryable ? 503 : 500);
+}
+
+/** Our error for anything that a route or Fastify threw. `invalid` is the code for a request that could not be read. */
+export function asRequestError(thrown: unknown, invalid: ErrorCode, bodyLimit: number): GanglionError {
+  const status = isRecord(thrown) && typeof thrown.statusCode === 'number' ? thrown.statusCode : 500;
+  if (status === 413)
+    return new GanglionError(
+      'PAYLOAD_TOO_LARGE',
+      `The request body is above the limit of ${bodyLimit} bytes.`,
+    );
+  if (status >= 500) return GanglionError.from(thrown);
+  return new GanglionError(invalid, `${messageOf(thrown)}. Send JSON, with Content-Type: application/json.`, {
+    details: { field: '' },
+  });
+}

@@ -1,0 +1,99 @@
+import type { FastifyInstance, FastifyReply, FastifyRequest } from 'fastify';
+import type { z } from 'zod';
+import type { EngineNode } from '../actors/node.js';
+import { type ErrorCode, GanglionError } from '../protocol/errors.js';
+import type { Identity, TokenUse } from '../protocol/identity.js';
+import { parseOrThrow } from '../protocol/validation.js';
+import { asRequestError, statusOf } from './errors.js';
+
+const DEFAULT_BODY_LIMIT = 1024 * 1024;
+
+/** What a route's handler is given. Every part has been checked. */
+export interface Call<Params = unknown, Query = unknown, Body = unknown> {
+  node: EngineNode;
+  token: string;
+  identity: Identity;
+  params: Params;
+  query: Query;
+  body: Body;
+  request: FastifyRequest;
+  reply: FastifyReply;
+}
+
+/** One route, as data, so that the same schemas check requests and describe the API. */
+export interface Route<Params = unknown, Query = unknown, Body = unknown> {
+  method: 'GET' | 'POST' | 'DELETE';
+  url: string;
+  summary: string;
+  /** What the caller's token must be good for. */
+  use: TokenUse;
+  params?: z.ZodType<Params>;
+  query?: z.ZodType<Query>;
+  body?: z.ZodType<Body>;
+  response?: z.ZodType;
+  bodyLimit?: number;
+  /** The code for a request that does not fit. Default: `INVALID_INPUT`. */
+  invalid?: ErrorCode;
+  /** Returns the JSON to send, unless it has begun an `EventStream`. */
+  handle(call: Call<Params, Query, Body>): Promise<unknown>;
+}
+
+/** Infers a handler's types from its route's schemas. */
+export function route<Params, Query, Body>(definition: Route<Params, Query, Body>): Route {
+  return definition;
+}
+
+/** Serves a route. The token is checked before the body is read. */
+export function mount(app: FastifyInstance, node: EngineNode, definition: Route): void {
+  const { method, url, use, bodyLimit = DEFAULT_BODY_LIMIT, invalid = 'INVALID_INPUT' } = definition;
+  const callers = new WeakMap<FastifyRequest, { token: string; identity: Identity }>();
+  const checked = (schema: z.ZodType | undefined, value: unknown, what: string) =>
+    schema && parseOrThrow(schema, value, invalid, what);
+  app.route({
+    method,
+    url,
+    bodyLimit,
+    async onRequest(request) {
+      const token = bearerOf(request);
+      callers.set(request, { token, identity: await node.tokens.verify(token, use) });
+    },
+    async handler(request, reply) {
+      const caller = callers.get(request);
+      if (!caller) throw new GanglionError('UNAUTHORIZED', 'The request was not authenticated.');
+      const params = checked(definition.params, request.params, 'path');
+      const query = checked(definition.query, request.query, 'query');
+      const body = checked(definition.body, request.body ?? {}, 'body');
+      return definition.handle({ node, ...caller, params, query, body, request, reply });
+    },
+    errorHandler(thrown, _request, reply) {
+      const error = asRequestError(thrown, invalid, bodyLimit);
+      if (error.code === 'INTERNAL') node.host.log.error({ err: thrown, url }, 'a request failed');
+      sendError(reply, error);
+    },
+  });
+}
+
+export function sendError(reply: FastifyReply, error: GanglionError): void {
+  const status = statusOf(error);
+  if (status === 401) reply.header('www-authenticate', 'Bearer');
+  if (status === 429 || status === 503) reply.header('retry-after', '1');
+  reply.status(status).send({ error: error.toJSON() });
+}
+
+/** Aborts when the client goes away before its answer. */
+export function whileConnected(reply: FastifyReply): AbortSignal {
+  const controller = new AbortController();
+  const abort = () => controller.abort(new GanglionError('CANCELLED', 'The client disconnected.'));
+  if (reply.raw.destroyed) abort();
+  else reply.raw.once('close', () => reply.raw.writableEnded || abort());
+  return controller.signal;
+}
+
+function bearerOf(request: FastifyRequest): string {
+  const [, token] = /^Bearer +(\S+)$/i.exec(request.headers.authorization ?? '') ?? [];
+  if (token) return token;
+  throw new GanglionError(
+    'UNAUTHORIZED',
+    'No token was sent. Add the header "Authorization: Bearer <token>".',
+  );
+}
