@@ -58,6 +58,8 @@ export const taskStateSchema = taskSpecSchema.extend({
   leaseId: z.string().optional(),
   /** Whether the capability that last took it can safely run it twice. */
   idempotent: z.boolean().optional(),
+  /** In a list, marks a pending task that no connected neuron serves. */
+  waitingFor: z.literal('neuron').optional(),
 });
 
 /** A task without its input and output. Times are milliseconds since the epoch, on the store's clock. */
@@ -73,7 +75,8 @@ export function encodePayload(value: unknown, what: string): string {
   try {
     json = JSON.stringify(value) ?? 'null';
   } catch (cause) {
-    if (cause instanceof RangeError) throw tooLarge(what, `nests more than ${MAX_PAYLOAD_DEPTH} levels deep`);
+    if (cause instanceof RangeError && /stack/.test(cause.message))
+      throw tooLarge(what, `nests more than ${MAX_PAYLOAD_DEPTH} levels deep`);
     throw new GanglionError('INVALID_INPUT', `${what} cannot be serialised as JSON: ${messageOf(cause)}`, {
       cause,
     });
@@ -95,6 +98,7 @@ function tooLarge(what: string, problem: string): GanglionError {
 
 function nestsDeeperThan(value: unknown, levels: number): boolean {
   if (typeof value !== 'object' || value === null) return false;
-  if ('toJSON' in value && typeof value.toJSON === 'function') return false;
-  return levels === 0 || Object.values(value).some((inner) => nestsDeeperThan(inner, levels - 1));
+  const sent: unknown = 'toJSON' in value && typeof value.toJSON === 'function' ? value.toJSON('') : value;
+  if (typeof sent !== 'object' || sent === null) return false;
+  return levels === 0 || Object.values(sent).some((inner) => nestsDeeperThan(inner, levels - 1));
 }

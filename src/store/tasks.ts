@@ -80,7 +80,10 @@ export interface TaskStore {
   /** Acts on all that has fallen due: expired leases, deadlines, backoffs and retention. */
   reap(): Promise<Sweep>;
   get(taskId: string): Promise<StoredTask | undefined>;
-  /** Tasks that have not ended, that are parked, or that ended otherwise (the latest first). */
+  /**
+   * Tasks that have not ended, in the order of their submission or retry; or those that are parked,
+   * or ended otherwise, the latest first. A task that stays on its shelf meanwhile comes exactly once.
+   */
   scan(shelf: Shelf): AsyncIterable<TaskState>;
 }
 

@@ -2,11 +2,12 @@ import { z } from 'zod';
 import { GanglionError } from '../../protocol/errors.js';
 import type { Progress } from '../../protocol/frames.js';
 import { audiencesOf } from '../../protocol/identity.js';
-import { isSettled, type TaskSpec } from '../../protocol/tasks.js';
+import { isSettled, type TaskSpec, type TaskState } from '../../protocol/tasks.js';
 import type { AttemptResult, TaskChange, TaskStore } from '../../store/tasks.js';
 import type { Host } from '../host.js';
 import { Dispatcher } from './dispatcher.js';
 import { Reaper } from './reaper.js';
+import { markUnserved } from './unserved.js';
 import { Waiters } from './waiters.js';
 
 const noticeSchema = z.discriminatedUnion('kind', [
@@ -67,7 +68,6 @@ export class TaskBoard {
 
   /** @returns false if a task with this id exists already. */
   async submit(spec: TaskSpec, input: string): Promise<boolean> {
-    this.reaper.start();
     const submitted = this.store.submit(spec, input);
     const waiting = { kind: 'waiting', type: spec.type, userId: spec.onBehalfOf, orgId: spec.orgId } as const;
     this.dispatcher.wake(spec.type, audiencesOf(waiting));
@@ -102,10 +102,14 @@ export class TaskBoard {
   }
 
   async retry(taskId: string): Promise<boolean> {
-    this.reaper.start();
     const change = await this.store.retry(taskId);
     if (change) this.#tellAll({ kind: 'waiting', type: change.type });
     return change !== undefined;
+  }
+
+  /** Marks the pending tasks that no neuron, on any node, serves. */
+  markUnserved(tasks: TaskState[]): Promise<TaskState[]> {
+    return markUnserved(tasks, this.host.store.table('neurons', { volatile: true }));
   }
 
   progress(taskId: string, update: Progress): void {

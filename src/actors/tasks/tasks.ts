@@ -56,7 +56,7 @@ export type TaskFilter = z.input<typeof filterSchema>;
 /** Work for neurons, without a model in between. A task runs at least once and settles exactly once. */
 export class Tasks {
   constructor(
-    private readonly board: () => Promise<TaskBoard>,
+    private readonly openBoard: () => Promise<TaskBoard>,
     private readonly config: Config['gateway'],
   ) {}
 
@@ -68,7 +68,7 @@ export class Tasks {
     const { signal, onProgress, ...rest } = parseOrThrow(runSchema, options, 'INVALID_INPUT', 'task options');
     const spec = this.#specOf(type, rest);
     const json = encodePayload(input, `The input for ${type}`);
-    const board = await this.board();
+    const board = await this.#board();
     signal?.throwIfAborted();
     try {
       return await wait(board, spec.id, { signal, onProgress }, () => submit(board, spec, json));
@@ -83,46 +83,56 @@ export class Tasks {
   async submit(type: string, input?: unknown, options: SubmitOptions = {}): Promise<string> {
     const spec = this.#specOf(type, parseOrThrow(submitSchema, options, 'INVALID_INPUT', 'task options'));
     const json = encodePayload(input, `The input for ${type}`);
-    await submit(await this.board(), spec, json);
+    await submit(await this.#board(), spec, json);
     return spec.id;
   }
 
   /** Waits for a task's output, from any node. Aborting `signal` ends only the wait. */
   async result(taskId: string, options: WaitOptions = {}): Promise<unknown> {
     const parsed = parseOrThrow(waitSchema, options, 'INVALID_INPUT', 'options');
-    const board = await this.board();
-    board.reaper.start();
+    const board = await this.#board();
     return wait(board, idOf(taskId), parsed, async () => false);
   }
 
   /** A task's state, or nothing if it is unknown or has expired. */
   async get(taskId: string): Promise<TaskState | undefined> {
-    return (await (await this.board()).store.get(idOf(taskId)))?.state;
+    return (await (await this.#board()).store.get(idOf(taskId)))?.state;
   }
 
   /** Cancels a task and aborts its handler. @returns false if it is unknown or has ended. */
   async cancel(taskId: string): Promise<boolean> {
-    return (await this.board()).cancel(idOf(taskId));
+    return (await this.#board()).cancel(idOf(taskId));
   }
 
   /** Gives a parked or failed task its attempts and time anew. @returns false for any other task. */
   async retry(taskId: string): Promise<boolean> {
-    return (await this.board()).retry(idOf(taskId));
+    return (await this.#board()).retry(idOf(taskId));
   }
 
-  /** Tasks that have not ended, then parked ones, then the rest. */
+  /**
+   * Tasks that have not ended, oldest first; then parked ones and then the rest, the latest to end first.
+   * A pending task that no connected neuron serves has `waitingFor: 'neuron'`.
+   */
   async list(filter: TaskFilter = {}): Promise<TaskState[]> {
     const { limit, ...wanted } = parseOrThrow(filterSchema, filter, 'INVALID_INPUT', 'task filter');
-    const { store } = await this.board();
+    const board = await this.#board();
     const fits = (task: TaskState) =>
       Object.entries(wanted).every(([key, value]) => value === undefined || Reflect.get(task, key) === value);
     const found = new Map<string, TaskState>();
     for (const shelf of shelvesFor(wanted.status)) {
-      for await (const task of store.scan(shelf)) {
-        if (fits(task) && found.set(task.id, task).size === limit) return [...found.values()];
+      for await (const task of board.store.scan(shelf)) {
+        if (fits(task) && found.set(task.id, task).size === limit)
+          return board.markUnserved([...found.values()]);
       }
     }
-    return [...found.values()];
+    return board.markUnserved([...found.values()]);
+  }
+
+  /** Any use starts the reaper, so that tasks from before a restart meet their deadlines and expire. */
+  async #board(): Promise<TaskBoard> {
+    const board = await this.openBoard();
+    board.reaper.start();
+    return board;
   }
 
   #specOf(type: string, options: SubmitOptions): TaskSpec {

@@ -104,6 +104,7 @@ export class LineFile {
     onDisk(this.path, () => {
       removeIfExists(this.path);
       removeIfExists(`${this.path}.torn`);
+      removeIfExists(`${this.path}.tmp`);
     });
   }
 

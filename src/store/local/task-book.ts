@@ -29,13 +29,14 @@ export class TaskBook {
   };
   readonly #queues = new Map<string, FairQueue<TaskEntry>>();
   readonly #held = new Map<string, TaskEntry>();
+  #lastPosition = 0;
 
   constructor(
     readonly log: TaskLog,
     private readonly limits: TaskLimits,
   ) {
-    const orderOf = (task: TaskEntry) => (isSettled(task.status) ? task.due : task.createdAt);
-    for (const task of [...log.tasks.values()].sort((a, b) => orderOf(a) - orderOf(b))) {
+    for (const task of [...log.tasks.values()].sort((a, b) => a.position - b.position)) {
+      this.#lastPosition = task.position;
       this.shelves[shelfOf(task.status)].add(task);
       if (task.status === 'pending' && task.due === task.deadline) this.#enqueue(task);
       if (isHeld(task) && task.leaseId !== undefined) this.#held.set(task.leaseId, task);
@@ -55,6 +56,7 @@ export class TaskBook {
       createdAt,
       deadline,
       revision: 0,
+      position: 0,
       due: deadline,
       input: this.log.keepPayload(input),
     };
@@ -208,8 +210,14 @@ export class TaskBook {
   #move(task: TaskEntry, status: TaskStatus, due: number): TaskChange {
     const leaseId = isHeld(task) && !isHeld({ status }) ? task.leaseId : undefined;
     if (leaseId !== undefined) this.#held.delete(leaseId);
-    if (shelfOf(status) !== shelfOf(task.status)) this.shelves[shelfOf(task.status)].delete(task);
-    this.shelves[shelfOf(status)].add(task);
+    const shelf = this.shelves[shelfOf(status)];
+    if (!shelf.has(task)) {
+      this.shelves[shelfOf(task.status)].delete(task);
+      shelf.add(task);
+      // It follows the clock, so that the logs of several processes merge in order.
+      this.#lastPosition = Math.max(this.#lastPosition + 1, Date.now() * 1_000);
+      task.position = this.#lastPosition;
+    }
     task.status = status;
     task.due = due;
     task.revision++;

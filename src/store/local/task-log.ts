@@ -22,6 +22,8 @@ const payloadSchema = z.union([z.string(), z.object({ file: z.string().regex(/^[
 const taskEntrySchema = taskStateSchema.extend({
   /** Counts changes, so that the later of two copies can be told. */
   revision: z.number(),
+  /** Orders the tasks of a shelf by their arrival on it. */
+  position: z.number().default(0),
   /** The next moment that matters: lease expiry, end of backoff, deadline, or end of retention. */
   due: z.number(),
   ttlMs: z.number().optional(),
@@ -39,6 +41,8 @@ export type Payload = z.output<typeof payloadSchema>;
 export type TaskEntry = z.output<typeof taskEntrySchema>;
 
 const HEADER = JSON.stringify({ version: FORMAT_VERSION });
+
+const namesIn = (folder: string) => ifExists(() => readdirSync(folder)) ?? [];
 
 /**
  * Keeps tasks on disk. Each process writes a log of its own, and on opening
@@ -58,11 +62,10 @@ export class TaskLog {
     private readonly folder: string,
     log: Logger,
   ) {
-    const names = (ifExists(() => readdirSync(folder)) ?? []).filter((name) => name.endsWith('.jsonl'));
-    const adopted = names.flatMap((name) => this.#lock(name) ?? []);
+    const adopted = this.#logNames().flatMap((name) => this.#lock(name) ?? []);
     try {
       for (const { file } of adopted) this.#load(file, log);
-      const own = adopted[0] ?? this.#lock(`${newId()}.jsonl`);
+      const own = adopted[0] ?? this.#lock(newId());
       if (!own) throw new Error('a new task log was locked already');
       this.#file = own.file;
       this.#release = own.release;
@@ -71,6 +74,7 @@ export class TaskLog {
         file.remove();
         release();
       }
+      this.#removeStrayPayloads();
     } catch (error) {
       for (const { release } of adopted) release();
       throw error;
@@ -116,11 +120,30 @@ export class TaskLog {
     this.#release();
   }
 
+  /** A process that has written nothing yet has only a lock. */
+  #logNames(): string[] {
+    const names = namesIn(this.folder).flatMap((name) => /^(.+)\.(?:jsonl|lock)$/.exec(name)?.[1] ?? []);
+    return [...new Set(names)];
+  }
+
+  /** Removes the files that a crash left with no task, unless another process is there that may own them. */
+  #removeStrayPayloads(): void {
+    const folder = join(this.folder, 'payloads');
+    // Listed before the logs are, so that the writer of each file is among those.
+    const stray = new Set(namesIn(folder).map((name) => join(folder, name)));
+    if (this.#logNames().length > 1) return;
+    for (const { input, output } of this.tasks.values()) {
+      for (const payload of [input, output])
+        if (typeof payload === 'object') stray.delete(this.#payloadPath(payload.file));
+    }
+    for (const path of stray) if (/\.(json|tmp)$/.test(path)) removeIfExists(path);
+  }
+
   #lock(name: string): { file: LineFile; release: () => void } | undefined {
-    const lock = tryLock(join(this.folder, name.replace(/\.jsonl$/, '.lock')));
+    const lock = tryLock(join(this.folder, `${name}.lock`));
     return 'heldBy' in lock
       ? undefined
-      : { file: new LineFile(join(this.folder, name)), release: lock.release };
+      : { file: new LineFile(join(this.folder, `${name}.jsonl`)), release: lock.release };
   }
 
   #load(file: LineFile, log: Logger): void {

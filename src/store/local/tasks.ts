@@ -86,6 +86,6 @@ export class LocalTasks implements TaskStore {
   }
 }
 
-function stateOf({ revision, due, ttlMs, input, output, ...state }: TaskEntry): TaskState {
+function stateOf({ revision, position, due, ttlMs, input, output, ...state }: TaskEntry): TaskState {
   return { ...state, failures: [...state.failures] };
 }

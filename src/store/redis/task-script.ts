@@ -7,6 +7,7 @@ import { DEADLINE_REASON, EXPIRED_REASON, MAX_RETRY_DELAY_MS } from '../tasks.js
  *   :task:<id>               hash of one task
  *   :open                    tasks that have not ended, by when they next fall due (so, lease expiries)
  *   :settled, :parked        ended tasks, by the end of their retention
+ *   :list:<shelf>            the same three sets, by a ticket drawn on arrival, which no renewal changes
  *   :held                    lease id -> task id
  *   :lane:<type>:<org>/<user>  one user's waiting tasks, oldest first
  *   :turns:<type>:<audience> lanes that have tasks, by whose turn is next
@@ -39,8 +40,19 @@ local function nextTicket()
 end
 
 local function keyOf(id) return base .. ':task:' .. id end
+local function listKey(shelf) return base .. ':list:' .. shelf end
 local function laneKey(type, lane) return base .. ':lane:' .. type .. ':' .. lane end
 local function turnsKey(type, audience) return base .. ':turns:' .. type .. ':' .. audience end
+
+local function shelve(id, shelf, due)
+  call('ZADD', base .. ':' .. shelf, due, id)
+  call('ZADD', listKey(shelf), nextTicket(), id)
+end
+
+local function unshelve(id, shelf)
+  call('ZREM', base .. ':' .. shelf, id)
+  call('ZREM', listKey(shelf), id)
+end
 
 local function audiencesOf(lane)
   local org, user = string.match(lane, '^(.*)/(.*)$')
@@ -108,8 +120,8 @@ local function settle(task, status, ...)
     retireLane(task.type, task.lane)
   end
   if status == 'completed' or status == 'cancelled' then call('HDEL', keyOf(task.id), 'input') end
-  call('ZREM', open, task.id)
-  call('ZADD', base .. (status == 'parked' and ':parked' or ':settled'), now + retention, task.id)
+  unshelve(task.id, 'open')
+  shelve(task.id, status == 'parked' and 'parked' or 'settled', now + retention)
   return move(task, status, ...)
 end
 
@@ -142,7 +154,7 @@ function operations.submit()
   if call('ZCARD', open) >= maxQueued then return 'full' end
   call('HSET', keyOf(id), 'type', type, 'lane', lane, 'status', 'pending', 'attempts', '0', 'maxAttempts', maxAttempts,
     'timeout', timeout, 'createdAt', now, 'deadline', now + timeout, 'spec', spec, 'input', input)
-  call('ZADD', open, now + timeout, id)
+  shelve(id, 'open', now + timeout)
   enqueue(id, type, lane)
   return 'created'
 end
@@ -201,10 +213,9 @@ end
 function operations.retry()
   local task = load(argument())
   if not task or (task.status ~= 'parked' and task.status ~= 'failed') then return false end
-  call('ZREM', base .. ':parked', task.id)
-  call('ZREM', base .. ':settled', task.id)
+  unshelve(task.id, task.status == 'parked' and 'parked' or 'settled')
   call('HDEL', keyOf(task.id), 'failures')
-  call('ZADD', open, now + task.timeout, task.id)
+  shelve(task.id, 'open', now + task.timeout)
   enqueue(task.id, task.type, task.lane)
   return move(task, 'pending', 'attempts', '0', 'deadline', now + task.timeout)
 end
@@ -219,21 +230,25 @@ end
 
 -- Returns whether more is left to remove.
 local function trim(shelf)
-  local surplus = math.max(call('ZCOUNT', shelf, '-inf', now), call('ZCARD', shelf) - maxSettled)
-  if surplus <= 0 then return false end
-  local removed = call('ZPOPMIN', shelf, math.min(surplus, REAP_LIMIT))
-  for i = 1, #removed, 2 do call('UNLINK', keyOf(removed[i])) end
-  return surplus > REAP_LIMIT
+  local key = base .. ':' .. shelf
+  local ids = call('ZRANGEBYSCORE', key, '-inf', now, 'LIMIT', 0, REAP_LIMIT)
+  local surplus = call('ZCARD', key) - maxSettled
+  if surplus > #ids then ids = call('ZRANGE', listKey(shelf), 0, math.min(surplus, REAP_LIMIT) - 1) end
+  for _, id in ipairs(ids) do
+    unshelve(id, shelf)
+    call('UNLINK', keyOf(id))
+  end
+  return #ids == REAP_LIMIT
 end
 
 function operations.reap()
   local changes = {}
   for _, id in ipairs(call('ZRANGEBYSCORE', open, '-inf', now, 'LIMIT', 0, REAP_LIMIT)) do
     local task = load(id)
-    if task then table.insert(changes, fallDue(task)) else call('ZREM', open, id) end
+    if task then table.insert(changes, fallDue(task)) else unshelve(id, 'open') end
   end
-  local behind = trim(base .. ':settled')
-  behind = trim(base .. ':parked') or behind
+  local behind = trim('settled')
+  behind = trim('parked') or behind
   local nextDue = behind and now or call('ZRANGE', open, 0, 0, 'WITHSCORES')[2]
   return { changes, call('SMEMBERS', waiting), nextDue and math.max(0, nextDue - now) or -1 }
 end

@@ -110,17 +110,21 @@ export class RedisTasks implements TaskStore {
   }
 
   async *scan(shelf: Shelf): AsyncIterable<TaskState> {
-    const key = `${this.#tag}:${shelf}`;
-    const seen = new Set<string>();
-    for (let start = 0; ; start += PAGE) {
-      const range = [key, start, start + PAGE - 1] as const;
+    const key = `${this.#tag}:list:${shelf}`;
+    const oldestFirst = shelf === 'open';
+    // Pages follow on by ticket, since a rank shifts whenever a task ahead of it leaves.
+    let from = oldestFirst ? '-inf' : '+inf';
+    this.flush();
+    for (;;) {
       const page = await this.client.call((redis) =>
-        shelf === 'open' ? redis.zrange(...range) : redis.zrevrange(...range),
+        oldestFirst
+          ? redis.zrangebyscore(key, from, '+inf', 'WITHSCORES', 'LIMIT', 0, PAGE)
+          : redis.zrevrangebyscore(key, from, '-inf', 'WITHSCORES', 'LIMIT', 0, PAGE),
       );
-      const tasks = await Promise.all(page.filter((id) => !seen.has(id)).map((id) => this.#get(id, false)));
-      for (const id of page) seen.add(id);
-      for (const task of tasks) if (task) yield task.state;
-      if (page.length < PAGE) return;
+      const ids = page.filter((_, index) => index % 2 === 0);
+      for (const task of await Promise.all(ids.map((id) => this.#get(id, false)))) if (task) yield task.state;
+      if (ids.length < PAGE) return;
+      from = `(${page.at(-1)}`;
     }
   }
 
