@@ -18,6 +18,8 @@ export interface ConnectionContext extends ConnectionInput {
 export type ConnectionEvent =
   /** The transport has opened again by itself. */
   | { type: 'OPENED' }
+  /** The `registered` frame came after the reply to `register`. */
+  | { type: 'CONFIRMED' }
   /** The transport closed, or the gateway no longer knows this neuron. */
   | { type: 'LOST'; reason: string }
   /** The gateway has told the neuron to stay away. */
@@ -49,7 +51,7 @@ export const connectionMachine = setup({
     close: fired(),
     countFailure: assign(({ context, event }) => ({
       attempt: context.attempt + 1,
-      delayMs: Math.min(context.initialDelayMs * 2 ** context.attempt, context.maxDelayMs),
+      delayMs: Math.min(context.initialDelayMs * 2 ** Math.min(context.attempt, 31), context.maxDelayMs),
       reason: 'reason' in event ? event.reason : messageOf('error' in event ? event.error : event.type),
     })),
     forgetFailures: assign({ attempt: 0, reason: '' }),
@@ -89,7 +91,7 @@ export const connectionMachine = setup({
     ready: {
       entry: ['forgetFailures', 'announceReady'],
       invoke: { id: 'heartbeat', src: 'heartbeat' },
-      on: { LOST: lost, OPENED: 'registering' },
+      on: { LOST: lost, OPENED: 'registering', CONFIRMED: { target: 'ready', reenter: true } },
     },
     reconnecting: {
       entry: 'announceRetry',

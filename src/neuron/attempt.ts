@@ -81,6 +81,7 @@ export class Attempt {
       if (!checked.ok) return this.#mismatch('input', checked.problems);
       input = checked.value;
     }
+    this.#controller?.signal.throwIfAborted();
     let output = await handler(input, this.#context());
     this.#controller?.signal.throwIfAborted();
     if (checkOutput) {
@@ -119,7 +120,7 @@ export class Attempt {
       log: withFields(this.log, { leaseId, taskId: task.taskId, capability: task.type }),
       progress: (update) => this.#report(update),
       fail(reason, { code } = {}) {
-        throw new TerminalFailure(reason, code);
+        throw new TerminalFailure(reason, code === undefined ? undefined : String(code));
       },
     };
   }

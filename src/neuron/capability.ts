@@ -1,3 +1,4 @@
+import { messageOf } from '../protocol/errors.js';
 import type { Capability, Progress, TaskPayload } from '../protocol/frames.js';
 import type { JsonSchema } from '../protocol/json-schema.js';
 import { validatorFor } from '../protocol/json-schema.js';
@@ -43,7 +44,14 @@ export function checkFor(typed: TypedSchema | undefined, json: JsonSchema | unde
   if (typed) return (value) => checkTyped(typed, value);
   if (!json) return undefined;
   return async (value) => {
-    const problems = (await validatorFor(json))(value);
-    return problems.length === 0 ? { ok: true, value } : { ok: false, problems };
+    try {
+      const validate = await validatorFor(json);
+      // A copy, so that a date counts as the string that it travels as, and defaults change no one's object.
+      const copy: unknown = JSON.parse(JSON.stringify(value) ?? 'null');
+      const problems = validate(copy);
+      return problems.length === 0 ? { ok: true, value: copy } : { ok: false, problems };
+    } catch (error) {
+      return { ok: false, problems: [`it could not be checked (${messageOf(error)})`] };
+    }
   };
 }

@@ -7,8 +7,10 @@ import {
   type Frame,
   PROTOCOL_VERSION,
   type ServerToNeuronFrame,
+  serverFrameSchemas,
 } from '../protocol/frames.js';
 import type { Logger } from '../protocol/logger.js';
+import { MAX_TIMER_MS } from '../protocol/validation.js';
 import { type Deferred, deferred, untilAborted, withTimeout } from '../protocol/waiting.js';
 import type { Served } from './capability.js';
 import type { EmitNeuronEvent } from './events.js';
@@ -45,6 +47,8 @@ export class Connection {
   #registered: Deferred<Frame<'registered'>> = deferred();
   #registration: Frame<'registered'> | undefined;
   #reopened: Deferred<void> | undefined;
+  #accepted = false;
+  #started = false;
   #tries = 0;
   #drainMs = 0;
 
@@ -75,6 +79,8 @@ export class Connection {
   }
 
   stop(drainMs: number): Promise<void> {
+    if (this.state === 'draining')
+      void within(drainMs, this.closed.promise).then(() => this.workload.abandon('the neuron is stopping'));
     this.#drainMs = drainMs;
     this.#send({ type: 'STOP' });
     return this.closed.promise;
@@ -119,6 +125,9 @@ export class Connection {
     switch (frame.type) {
       case 'registered':
         this.#registered.resolve(frame);
+        if (this.#registration) break;
+        this.#registration = frame;
+        this.#send({ type: 'CONFIRMED' });
         break;
       case 'lease':
         this.workload.admit(frame);
@@ -137,7 +146,7 @@ export class Connection {
   }
 
   #machine() {
-    const { log, emit } = this.options;
+    const { log, emit, transport } = this.options;
     let delayMs = 0;
     return connectionMachine.provide({
       actors: {
@@ -151,6 +160,7 @@ export class Connection {
       },
       guards: {
         isFinal: (_, { error }) =>
+          (!transport.reconnect && !this.#started) ||
           [...NEVER_ACCEPTED, ...(this.#tries === 1 ? WRONG_AT_START : [])].some((code) =>
             hasCode(error, code),
           ),
@@ -166,9 +176,11 @@ export class Connection {
         announceReady: () => this.#announceReady(),
         announceRetry: ({ context: { attempt, reason } }) =>
           queueMicrotask(() => {
+            this.firstTry.resolve();
+            // A transport that reconnects by itself announces its own tries.
+            if (!transport.reconnect && !transport.isConnected()) return;
             log.warn({ attempt, delayMs, reason }, 'transport reconnecting');
             emit('connection:reconnecting', { attempt, delayMs, reason });
-            this.firstTry.resolve();
           }),
         reportFailure: (_, { error }) => this.#report(error),
         close: ({ context }) => void this.#close(context.reason),
@@ -178,17 +190,27 @@ export class Connection {
 
   async #open(signal: AbortSignal): Promise<void> {
     const { transport } = this.options;
-    if (++this.#tries > 1 && !transport.reconnect) {
-      this.#reopened = deferred();
-      if (!transport.isConnected()) await untilAborted(this.#reopened.promise, signal);
-      return;
-    }
+    this.#tries++;
+    if (!transport.reconnect) return this.#awaitOpen(signal);
     if (this.#tries > 1) await transport.stop();
     signal.throwIfAborted();
     await transport.start();
   }
 
+  /** Starts, once, a transport that manages its own connection, and waits until it is open. */
+  async #awaitOpen(signal: AbortSignal): Promise<void> {
+    const { transport } = this.options;
+    this.#reopened = deferred();
+    const opened = this.#reopened.promise;
+    if (!this.#started) await Promise.race([transport.start(), opened]);
+    this.#started = true;
+    if (transport.isConnected()) return;
+    this.firstTry.resolve();
+    await untilAborted(opened, signal);
+  }
+
   async #register(parent: AbortSignal): Promise<void> {
+    this.#registration = undefined;
     this.#registered = deferred();
     const frame: Frame<'register'> = {
       type: 'register',
@@ -199,7 +221,7 @@ export class Connection {
       inFlight: this.workload.inFlight({ waitingToo: true }),
     };
     try {
-      this.#registration = await withTimeout(() => this.post(frame).then(() => this.#registered.promise), {
+      await withTimeout((signal) => this.#postRegister(frame, signal), {
         ms: REGISTER_TIMEOUT_MS,
         parent,
         onTimeout: () => new GanglionError('BUS_TIMEOUT', 'The gateway did not confirm the registration.'),
@@ -211,10 +233,21 @@ export class Connection {
     }
   }
 
+  async #postRegister(frame: Frame<'register'>, signal: AbortSignal): Promise<void> {
+    const reply = await this.post(frame);
+    signal.throwIfAborted();
+    this.#accepted = true;
+    // Where we manage the connection, the frame proves that the way down works. Elsewhere the reply is enough.
+    if (this.options.transport.reconnect) this.#registration = await this.#registered.promise;
+    else this.#registration ??= serverFrameSchemas.registered.safeParse(reply).data;
+  }
+
   #announceReady(): void {
-    const { sessionId = '', capabilities = [] } = this.#registration ?? {};
-    this.options.log.info({ sessionId, capabilities: capabilities.map(({ type }) => type) }, 'registered');
-    this.options.emit('connection:registered', { sessionId, capabilities: capabilities.length });
+    if (this.#registration) {
+      const { sessionId, capabilities = [] } = this.#registration;
+      this.options.log.info({ sessionId, capabilities: capabilities.map(({ type }) => type) }, 'registered');
+      this.options.emit('connection:registered', { sessionId, capabilities: capabilities.length });
+    }
     this.workload.resendResults();
     this.firstTry.resolve();
   }
@@ -225,13 +258,13 @@ export class Connection {
   }
 
   async #beat(state = this.state === 'draining' ? ('draining' as const) : undefined): Promise<void> {
-    const registration = this.#registration;
+    const registered = this.#registered;
     try {
       await this.post(this.#heartbeat(state));
       this.workload.resendResults();
     } catch (err) {
       this.options.log.warn({ err }, 'heartbeat post failed');
-      if (registration !== this.#registration || this.state !== 'ready') return;
+      if (registered !== this.#registered || this.state !== 'ready') return;
       this.#send({ type: 'LOST', reason: `a heartbeat went unanswered: ${messageOf(err)}` });
     }
   }
@@ -249,7 +282,7 @@ export class Connection {
   }
 
   async #drain(): Promise<void> {
-    const canSpeak = () => this.#registration !== undefined && this.options.transport.isConnected();
+    const canSpeak = () => this.#accepted && this.options.transport.isConnected();
     const announced = canSpeak() && within(FAREWELL_TIMEOUT_MS, this.#beat('draining'));
     this.workload.refuseMore();
     if (this.#drainMs > 0) await within(this.#drainMs, this.workload.emptied());
@@ -286,5 +319,8 @@ export class Connection {
 
 /** Waits for `work`, but no longer than `ms`, and whether or not it succeeds. */
 async function within(ms: number, work: Promise<unknown>): Promise<void> {
-  await withTimeout(() => work, { ms, onTimeout: () => new Error('timed out') }).catch(() => {});
+  await withTimeout(() => work, {
+    ms: Math.min(ms, MAX_TIMER_MS),
+    onTimeout: () => new Error('timed out'),
+  }).catch(() => {});
 }

@@ -1,4 +1,3 @@
-import { EventEmitter } from 'eventemitter3';
 import { GanglionError } from '../protocol/errors.js';
 import { capabilitySchema, MAX_CAPABILITIES_PER_NEURON } from '../protocol/frames.js';
 import { type Logger, silentLogger } from '../protocol/logger.js';
@@ -6,7 +5,7 @@ import { parseOrThrow, section } from '../protocol/validation.js';
 import { type CapabilityRegistration, checkFor, type Handler, type Served } from './capability.js';
 import { Connection } from './connection.js';
 import type { CapabilityDefinition } from './define.js';
-import type { EmitNeuronEvent, NeuronEvent, NeuronListener } from './events.js';
+import { type EmitNeuronEvent, NeuronEmitter } from './events.js';
 import { type NeuronOptions, transportFor } from './options.js';
 import type { Transport } from './transport.js';
 
@@ -34,14 +33,14 @@ export interface StopOptions {
  * neuron.handle({ type: 'core/echo', scope: 'any', concurrency: 4 }, (input) => input);
  * await neuron.start();
  */
-export class Neuron {
-  readonly #events = new EventEmitter<string>();
+export class Neuron extends NeuronEmitter {
   readonly #served = new Map<string, Served>();
   readonly #transport: Transport;
   readonly #log: Logger;
   #connection: Connection | undefined;
 
   constructor(private readonly options: NeuronOptions) {
+    super();
     this.#transport = transportFor(options);
     this.#log = options.logger ?? silentLogger;
     this.#transport.subscribe({
@@ -49,7 +48,10 @@ export class Neuron {
       onClose: (reason) => this.#connection?.state !== 'closed' && this.#connection?.onClose(reason),
       onFrame: (frame) => this.#connection?.onFrame(frame),
       onError: (err) => this.#emit('error', err),
-      onReconnecting: (info) => this.#emit('connection:reconnecting', info),
+      onReconnecting: (info) => {
+        this.#log.warn({ ...info }, 'transport reconnecting');
+        this.#emit('connection:reconnecting', info);
+      },
     });
   }
 
@@ -62,7 +64,7 @@ export class Neuron {
     handler: Handler<NoInfer<TInput>, NoInfer<TOutput>>,
   ): void;
   handle<TInput = unknown, TOutput = unknown>(
-    registration: CapabilityRegistration,
+    registration: CapabilityRegistration & { input?: never; output?: never },
     handler: Handler<TInput, TOutput>,
   ): void;
   handle<TInput = unknown, TOutput = unknown>(
@@ -149,23 +151,6 @@ export class Neuron {
     await this.#connection?.announceConcurrency(capability);
   }
 
-  /** Adds a listener. @returns a function that removes it. */
-  on<Event extends NeuronEvent>(event: Event, listener: NeuronListener<Event>): () => void {
-    this.#events.on<string>(event, listener);
-    return () => this.off(event, listener);
-  }
-
-  /** Adds a listener for one occurrence. @returns a function that removes it. */
-  once<Event extends NeuronEvent>(event: Event, listener: NeuronListener<Event>): () => void {
-    this.#events.once<string>(event, listener);
-    return () => this.off(event, listener);
-  }
-
-  /** Removes a listener, or without one, all listeners of the event. */
-  off<Event extends NeuronEvent>(event: Event, listener?: NeuronListener<Event>): void {
-    this.#events.off<string>(event, listener);
-  }
-
   #connect(): Connection {
     const { neuronId, heartbeatIntervalMs, inspect } = this.options;
     const connection = new Connection({
@@ -187,7 +172,7 @@ export class Neuron {
 
   readonly #emit: EmitNeuronEvent = (event, ...args) => {
     try {
-      this.#events.emit<string>(event, ...args);
+      this.emit(event, ...args);
     } catch (err) {
       this.#log.error({ err, event }, 'an event listener threw');
     }

@@ -43,5 +43,9 @@ const optionsSchema = section({
 /** Checks a neuron's options, and gives the transport that they name or describe. */
 export function transportFor(options: NeuronOptions): Transport {
   parseOrThrow(optionsSchema, options, 'INVALID_CONFIG', 'neuron options');
-  return 'transport' in options ? options.transport : new HttpTransport(options);
+  return hasTransport(options) ? options.transport : new HttpTransport(options);
+}
+
+function hasTransport(options: NeuronOptions): options is NeuronOptionsWithTransport {
+  return 'transport' in options && options.transport !== undefined;
 }

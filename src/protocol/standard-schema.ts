@@ -14,6 +14,9 @@ type Result<Output> =
 
 /** A zod 3.24+ or zod 4 schema, seen through the Standard Schema interface that both offer. */
 export interface TypedSchema<Input = unknown, Output = Input> {
+  safeParseAsync?(
+    value: unknown,
+  ): Promise<{ success: true; data: Output } | { success: false; error: { issues: readonly Issue[] } }>;
   readonly '~standard': {
     readonly vendor: string;
     readonly validate: (value: unknown) => Result<Output> | Promise<Result<Output>>;
@@ -28,13 +31,20 @@ export async function checkTyped<Output>(
   schema: TypedSchema<unknown, Output>,
   value: unknown,
 ): Promise<Checked<Output>> {
-  const result = await schema['~standard'].validate(value);
+  const result = await parse(schema, value);
   if (!result.issues) return { ok: true, value: result.value };
   const problems = result.issues.map(({ path = [], message }) => {
     const where = path.map((step) => String(typeof step === 'object' ? step.key : step)).join('.');
     return `${where || 'the value'}: ${message}`;
   });
   return { ok: false, problems };
+}
+
+/** zod's standard `validate` tries synchronously first, which runs an async refinement twice and leaves one unawaited. */
+async function parse<Output>(schema: TypedSchema<unknown, Output>, value: unknown): Promise<Result<Output>> {
+  if (!schema.safeParseAsync) return schema['~standard'].validate(value);
+  const result = await schema.safeParseAsync(value);
+  return result.success ? { value: result.data } : { issues: result.error.issues };
 }
 
 const isZod4 = (schema: object): schema is z.core.$ZodType => '_zod' in schema;
