@@ -1,3 +1,4 @@
+import { setMaxListeners } from 'node:events';
 import cors from '@fastify/cors';
 import { type FastifyInstance, fastify } from 'fastify';
 import type { EngineNode } from '../actors/node.js';
@@ -25,7 +26,11 @@ export async function createApp(node: EngineNode): Promise<FastifyInstance> {
       maxAge: 600,
     });
   }
-  for (const definition of [...neuronRoutes, ...taskRoutes, ...adminRoutes]) mount(app, node, definition);
+  const closing = new AbortController();
+  setMaxListeners(0, closing.signal);
+  app.addHook('preClose', async () => closing.abort());
+  for (const definition of [...neuronRoutes, ...taskRoutes, ...adminRoutes])
+    mount(app, node, definition, closing.signal);
   app.setNotFoundHandler(({ method, url }, reply) =>
     sendError(reply, new GanglionError('NOT_FOUND', `There is no route ${method} ${url.split('?')[0]}.`)),
   );

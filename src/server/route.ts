@@ -18,6 +18,8 @@ export interface Call<Params = unknown, Query = unknown, Body = unknown> {
   body: Body;
   request: FastifyRequest;
   reply: FastifyReply;
+  /** Aborts just before the server cuts its connections, so that a stream can say goodbye. */
+  closing: AbortSignal;
 }
 
 /** One route, as data, so that the same schemas check requests and describe the API. */
@@ -44,7 +46,7 @@ export function route<Params, Query, Body>(definition: Route<Params, Query, Body
 }
 
 /** Serves a route. The token is checked before the body is read. */
-export function mount(app: FastifyInstance, node: EngineNode, definition: Route): void {
+export function mount(app: FastifyInstance, node: EngineNode, definition: Route, closing: AbortSignal): void {
   const { method, url, use, bodyLimit = DEFAULT_BODY_LIMIT, invalid = 'INVALID_INPUT' } = definition;
   const callers = new WeakMap<FastifyRequest, { token: string; identity: Identity }>();
   const checked = (schema: z.ZodType | undefined, value: unknown, what: string) =>
@@ -63,7 +65,7 @@ export function mount(app: FastifyInstance, node: EngineNode, definition: Route)
       const params = checked(definition.params, request.params, 'path');
       const query = checked(definition.query, request.query, 'query');
       const body = checked(definition.body, request.body ?? {}, 'body');
-      return definition.handle({ node, ...caller, params, query, body, request, reply });
+      return definition.handle({ node, ...caller, params, query, body, request, reply, closing });
     },
     errorHandler(thrown, _request, reply) {
       const error = asRequestError(thrown, invalid, bodyLimit);

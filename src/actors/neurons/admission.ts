@@ -1,6 +1,7 @@
 import { GanglionError } from '../../protocol/errors.js';
 import { type Capability, type Frame, PROTOCOL_VERSION } from '../../protocol/frames.js';
 import { type Identity, refusalOf } from '../../protocol/identity.js';
+import { encodePayload } from '../../protocol/tasks.js';
 
 /**
  * The capabilities of a registration that take effect. One that the token may not serve refuses
@@ -16,14 +17,19 @@ export function admit(
     throw new GanglionError(
       'INVALID_FRAME',
       `This gateway speaks protocolVersion ${PROTOCOL_VERSION} only. Upgrade it.`,
+      { details: { field: 'protocolVersion' } },
     );
   }
+  encodePayload(capabilities, 'The list of capabilities');
   const seen = new Set<string>();
   for (const capability of capabilities) {
     const { type } = capability;
     const refusal = refusalOf(identity, capability);
     if (refusal) throw new GanglionError('FORBIDDEN', `The token may not serve ${type}: ${refusal}.`);
-    if (seen.has(type)) throw new GanglionError('INVALID_FRAME', `capabilities lists ${type} twice.`);
+    if (seen.has(type))
+      throw new GanglionError('INVALID_FRAME', `capabilities lists ${type} twice.`, {
+        details: { field: `capabilities.${seen.size}.type` },
+      });
     seen.add(type);
   }
   const admitted = capabilities.filter(({ type }) => !revoked.has(type));

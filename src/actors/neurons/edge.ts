@@ -90,6 +90,8 @@ export class NeuronEdge {
   }
 
   async #register(token: string, identity: Identity, frame: Frame<'register'>): Promise<Frame<'registered'>> {
+    // Checked here too, since what nests too deeply cannot be put on the bus at all.
+    encodePayload(frame.capabilities, 'The list of capabilities');
     const connectionId = await this.#streams.get(streamKey(identity, frame.neuronId));
     if (connectionId === undefined) {
       throw new GanglionError(

@@ -4,6 +4,7 @@ import { sameSecret } from '../../bus/peers.js';
 import { type Departure, type NeuronEvent, neuronMachine } from '../../machines/neuron.js';
 import { type ErrorInfo, errorInfo, toErrorInfo } from '../../protocol/errors.js';
 import { type ClientFrame, clientFrameSchema, envelopeSchemas, type Frame } from '../../protocol/frames.js';
+import { encodePayload } from '../../protocol/tasks.js';
 import { parseOrThrow } from '../../protocol/validation.js';
 import { backgroundClock } from '../clock.js';
 import type { Host } from '../host.js';
@@ -242,6 +243,7 @@ export class NeuronActor implements LeaseHolder {
   #progress({ leaseId, percent, message, data }: Frame<'progress'>): ErrorInfo | null {
     const lease = this.leases.get(leaseId);
     if (!lease?.isHeld) return stale(leaseId);
+    encodePayload(data, 'The progress data');
     this.board.progress(lease.taskId, { percent, message, data });
     return null;
   }

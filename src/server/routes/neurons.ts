@@ -5,6 +5,11 @@ import { MAX_PAYLOAD_BYTES } from '../../protocol/tasks.js';
 import { EventStream } from '../event-stream.js';
 import { type Route, route } from '../route.js';
 
+/** The largest payload, with room for the frame around it. */
+const MAX_FRAME_BYTES = MAX_PAYLOAD_BYTES + 1024 * 1024;
+/** A registration is never cut into parts, so on NATS it must also fit `max_payload`. */
+const MAX_REGISTER_BYTES = 4 * 1024 * 1024;
+
 const streamQuery = z
   .object({ neuronId: z.string().optional(), encodedNeuronId: z.string().optional() })
   .refine((query) => (query.neuronId ?? query.encodedNeuronId) !== undefined, {
@@ -19,7 +24,7 @@ const events = route({
   use: 'neuron',
   invalid: 'INVALID_FRAME',
   query: streamQuery,
-  async handle({ node, token, query, reply }) {
+  async handle({ node, token, query, reply, closing }) {
     let stream: EventStream | undefined;
     const deliver = (frame: ServerToNeuronFrame) => {
       stream?.send(frame);
@@ -31,8 +36,15 @@ const events = route({
       deliver,
     );
     stream = new EventStream(reply);
-    if (stream.signal.aborted) close();
-    else stream.signal.addEventListener('abort', close);
+    if (stream.signal.aborted) return close();
+    // The neuron's actor may be on a node that stays up, and would then send no farewell.
+    const farewell = () =>
+      deliver({ type: 'disconnect', reason: 'the gateway node is shutting down', reconnect: true });
+    closing.addEventListener('abort', farewell);
+    stream.signal.addEventListener('abort', () => {
+      closing.removeEventListener('abort', farewell);
+      close();
+    });
   },
 });
 
@@ -44,7 +56,7 @@ const posts = CLIENT_FRAME_TYPES.map(
     use: 'neuron',
     invalid: 'INVALID_FRAME',
     body: clientFrameSchemas[type],
-    bodyLimit: type === 'ack' ? MAX_PAYLOAD_BYTES + 1024 * 1024 : undefined,
+    bodyLimit: type === 'register' ? MAX_REGISTER_BYTES : MAX_FRAME_BYTES,
     handle: async ({ node, token, body }) => (await node.edge.post(token, type, body)) ?? { ok: true },
   }),
 );

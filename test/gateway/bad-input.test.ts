@@ -1,0 +1,97 @@
+import { expect, onTestFinished, test, vi } from 'vitest';
+import { post, testGateway } from './wire.js';
+
+const nested = (levels) => `${'{"a":'.repeat(levels)}1${'}'.repeat(levels)}`;
+
+test('a malformed frame gets 400 INVALID_FRAME with the field', async () => {
+  const { url, open } = await testGateway();
+  const neuron = await open();
+  const many = Array.from({ length: 1_001 }, (_, index) => ({ type: `core/c${index}` }));
+  const cases = [
+    [neuron.register([{ concurrency: 0 }]), 'capabilities.0.concurrency'],
+    [neuron.register([{ type: 'no slash' }]), 'capabilities.0.type'],
+    [neuron.register([{ scope: 'all' }]), 'capabilities.0.scope'],
+    [neuron.register([{}, {}]), 'capabilities.1.type'],
+    [neuron.register([]), 'capabilities'],
+    [neuron.register(many), 'capabilities'],
+    [neuron.register([{}], { protocolVersion: '2' }), 'protocolVersion'],
+    [neuron.send('ack', {}), 'leaseId'],
+    [neuron.send('ack', { type: 'nack', leaseId: 'l' }), 'type'],
+    [neuron.send('nack', { leaseId: 'l', kind: 'oops' }), 'kind'],
+    [neuron.send('progress', { leaseId: 'l', percent: '5' }), 'percent'],
+    [neuron.send('heartbeat', { inFlight: [{}], sentAt: '' }), 'inFlight.0.leaseId'],
+    [neuron.send('update-capability', {}), 'capability'],
+    [post(url, neuron.token, 'ack', '{"type":'), ''],
+  ];
+  expect(await Promise.all(cases.map(([answer]) => answer))).toMatchObject(
+    cases.map(([, field]) => ({ status: 400, code: 'INVALID_FRAME', details: { field } })),
+  );
+});
+
+test('frames out of order get 409 NOT_REGISTERED', async () => {
+  const { url, open } = await testGateway();
+  const neuron = await open();
+  expect(await neuron.heartbeat()).toMatchObject({ status: 409, code: 'NOT_REGISTERED' });
+  expect(await neuron.register([{}], { neuronId: 'streamless' }, url)).toMatchObject({
+    status: 409,
+    code: 'NOT_REGISTERED',
+  });
+});
+
+test.each([200, 50_000])(
+  'nesting %i deep is refused, and such an output fails its task with the reason',
+  async (levels) => {
+    const { engine, url, join } = await testGateway();
+    const { neuronId, token, frame } = await join();
+    const taskId = await engine.tasks.submit('core/echo');
+    const { leaseId } = await frame('lease');
+    const capabilities = [{ type: 'core/x', scope: 'any', concurrency: 1, inputSchema: 'DEEP' }];
+    for (const body of [
+      { type: 'register', capabilities },
+      { type: 'progress', data: 'DEEP' },
+      { type: 'ack', output: 'DEEP' },
+    ]) {
+      const json = JSON.stringify({ neuronId, leaseId, ...body }).replace('"DEEP"', nested(levels));
+      expect(await post(url, token, body.type, json)).toMatchObject({
+        status: 413,
+        message: expect.stringContaining('128 levels'),
+      });
+    }
+    await expect(engine.tasks.result(taskId)).rejects.toThrow(/128 levels/);
+  },
+);
+
+test('a nack with a huge reason still fails its task', async () => {
+  const { engine, join } = await testGateway();
+  const neuron = await join();
+  const taskId = await engine.tasks.submit('core/echo');
+  const { leaseId } = await neuron.frame('lease');
+  await neuron.send('nack', { leaseId, kind: 'terminal', reason: 'x'.repeat(2 ** 21) });
+  expect(await engine.tasks.get(taskId)).toMatchObject({
+    status: 'failed',
+    failures: [{ reason: 'x'.repeat(2_000) }],
+  });
+});
+
+test('a full queue refuses at once, and names its setting', async () => {
+  const { engine } = await testGateway({ gateway: { maxQueuedTasks: 1 } });
+  await engine.tasks.submit('core/echo');
+  await expect(engine.tasks.submit('core/echo')).rejects.toThrow(/maxQueuedTasks/);
+});
+
+test('the stream is neither buffered, compressed nor left quiet', async () => {
+  const { open } = await testGateway();
+  vi.useFakeTimers({ toFake: ['setInterval'] });
+  onTestFinished(() => void vi.useRealTimers());
+  const neuron = await open();
+  const headers = Object.fromEntries(neuron.response.headers);
+  expect(headers).toMatchObject({
+    'content-type': 'text/event-stream; charset=utf-8',
+    'x-accel-buffering': 'no',
+    'cache-control': 'no-cache, no-transform',
+  });
+  expect(headers).not.toHaveProperty('content-encoding');
+  vi.advanceTimersByTime(15_000);
+  vi.useRealTimers();
+  await expect.poll(neuron.text).toContain(': keep-alive\n\n');
+});
