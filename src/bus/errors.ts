@@ -14,3 +14,10 @@ export function timedOut(subject: string, ms: number): GanglionError {
 export function closed(): GanglionError {
   return new GanglionError('BUS_UNAVAILABLE', 'The connection to the bus is closed.');
 }
+
+export function notPermitted(subject: string): GanglionError {
+  return new GanglionError(
+    'FORBIDDEN',
+    `This NATS user may not publish to ${subject}. Check its permissions, the neuron id and the prefix.`,
+  );
+}

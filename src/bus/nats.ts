@@ -4,7 +4,7 @@ import { newId } from '../protocol/ids.js';
 import type { Logger } from '../protocol/logger.js';
 import { withTimeout } from '../protocol/waiting.js';
 import { type Bus, type BusHandler, REQUEST_TIMEOUT_MS, type RequestOptions } from './bus.js';
-import { closed, noResponders, timedOut } from './errors.js';
+import { closed, noResponders, notPermitted, timedOut } from './errors.js';
 import { connectToNats, type NatsAddress } from './nats-connect.js';
 import { MAX_MESSAGE_BYTES, PART_HEADER, Reassembler, split } from './parts.js';
 
@@ -27,6 +27,7 @@ export class NatsBus implements Bus {
   readonly #requests = new Map<string, Request>();
   readonly #watchers = new Set<(connected: boolean) => void>();
   readonly #parts = new Reassembler();
+  #connected = true;
   #requestCount = 0;
   #maxPayload = DEFAULT_MAX_PAYLOAD;
 
@@ -54,7 +55,8 @@ export class NatsBus implements Bus {
   }
 
   request(subject: string, message: unknown, options: RequestOptions = {}): Promise<unknown> {
-    if (this.connection.isClosed()) return Promise.reject(closed());
+    // The client discards what is sent while it is away, so the request could only time out.
+    if (!this.#connected || this.connection.isClosed()) return Promise.reject(closed());
     const { timeoutMs = REQUEST_TIMEOUT_MS, whole } = options;
     const reply = `${this.#inbox}.${this.#requestCount++}`;
     return new Promise((resolve, reject) => {
@@ -167,13 +169,26 @@ export class NatsBus implements Bus {
   async #followStatus(): Promise<void> {
     for await (const { type, data, permissionContext } of this.connection.status()) {
       if (type === Events.Disconnect) this.#lost();
-      else if (type === Events.Reconnect) for (const watcher of [...this.#watchers]) watcher(true);
-      else if (type === Events.Error)
+      else if (type === Events.Reconnect) this.#regained();
+      else if (type === Events.Error) {
         this.log.error({ error: data, ...permissionContext }, 'NATS reported an error');
+        if (permissionContext?.operation === 'publish') this.#refused(permissionContext.subject);
+      }
     }
   }
 
+  #refused(subject: string): void {
+    for (const [reply, request] of this.#requests)
+      if (request.subject === subject) this.#take(reply)?.reject(notPermitted(subject));
+  }
+
+  #regained(): void {
+    this.#connected = true;
+    for (const watcher of [...this.#watchers]) watcher(true);
+  }
+
   #lost(): void {
+    this.#connected = false;
     for (const reply of this.#requests.keys()) this.#take(reply)?.reject(closed());
     for (const watcher of [...this.#watchers]) watcher(false);
   }

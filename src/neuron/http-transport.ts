@@ -11,7 +11,7 @@ import {
 import { encodeId } from '../protocol/ids.js';
 import { type Logger, silentLogger } from '../protocol/logger.js';
 import { isRecord, parseOrThrow } from '../protocol/validation.js';
-import { withTimeout } from '../protocol/waiting.js';
+import { untilAborted, withTimeout } from '../protocol/waiting.js';
 import type { AuthCallback, ReconnectOptions, Transport, TransportCallbacks } from './transport.js';
 
 /** The gateway writes at least every 15 s, so this much silence means a dead stream. */
@@ -69,14 +69,18 @@ export class HttpTransport implements Transport {
     const silence = new Watchdog(() => stream.abort(new Error(`nothing came for ${STREAM_SILENCE_MS} ms`)));
     try {
       const path = `/neuron/events?${neuronQuery(this.options.neuronId)}`;
-      const { body } = await this.#request(path, { signal: stream.signal }, { accept: 'text/event-stream' });
+      const opening = this.#request(path, { signal: stream.signal }, { accept: 'text/event-stream' });
+      // `auth` takes no signal, and may hang.
+      const { body, headers } = await untilAborted(opening, stream.signal);
       stream.signal.throwIfAborted();
-      if (!body) throw this.#unavailable('it sent no stream');
+      if (!body || headers.get('content-type')?.includes('text/html'))
+        throw this.#unavailable('what answered sent no event stream');
       this.#connected = true;
       this.#callbacks.onOpen?.();
       void this.#read(body, silence).then((reason) => this.#ended(stream, reason));
     } catch (error) {
       silence.stop();
+      stream.abort();
       if (this.#stream === stream) this.#stream = undefined;
       throw error;
     }
@@ -125,10 +129,15 @@ export class HttpTransport implements Transport {
       details,
     } = body?.error ?? {};
     const { status } = response;
-    throw new GanglionError(code, `${message} (HTTP ${status})`, {
-      retryable: status >= 500 || undefined,
-      details: { ...details, status },
-    });
+    // The gateway's own outage will pass, whereas BUS_UNAVAILABLE at start says that a setting is wrong.
+    throw new GanglionError(
+      code === 'BUS_UNAVAILABLE' ? 'GATEWAY_UNAVAILABLE' : code,
+      `${message} (HTTP ${status})`,
+      {
+        retryable: status >= 500 || undefined,
+        details: { ...details, status },
+      },
+    );
   }
 
   /** @returns why the stream ended. */

@@ -15,6 +15,7 @@ export interface IpcTransportOptions {
 export class IpcTransport implements Transport {
   #callbacks: TransportCallbacks = {};
   #unsubscribe: (() => void) | undefined;
+  #attaching: Promise<void> | undefined;
   #replaced = false;
 
   constructor(private readonly options: IpcTransportOptions) {}
@@ -25,6 +26,13 @@ export class IpcTransport implements Transport {
 
   async start(): Promise<void> {
     if (this.#unsubscribe) return;
+    this.#attaching ??= this.#attach().finally(() => {
+      this.#attaching = undefined;
+    });
+    await this.#attaching;
+  }
+
+  async #attach(): Promise<void> {
     const { bridge, neuronId } = this.options;
     try {
       const { channel } = await bridge.attach(neuronId);
@@ -38,6 +46,7 @@ export class IpcTransport implements Transport {
 
   async stop(): Promise<void> {
     const { bridge, neuronId, logger = silentLogger } = this.options;
+    if (this.#attaching) await this.#attaching.catch(() => {});
     const unsubscribe = this.#unsubscribe;
     this.#unsubscribe = undefined;
     unsubscribe?.();

@@ -29,7 +29,7 @@ export function createIpcBridge(
       if (attachment.neuronId !== neuronId) continue;
       channels.delete(channel);
       attachment.close();
-      if (farewell) for (const listener of attachment.listeners) listener(farewell);
+      if (farewell) deliver(attachment.listeners, farewell);
     }
   };
 
@@ -42,15 +42,18 @@ export function createIpcBridge(
       );
     }
     const listeners: Attachment['listeners'] = new Set();
+    const channel = `ganglion:neuron:${newId()}`;
     const close = await (await edge()).open(await auth(), neuronId, (frame) => {
-      for (const listener of listeners) listener(frame);
+      deliver(listeners, frame);
+      // A dismissed neuron does not detach, since its id may be another's by now.
+      if (frame.type === 'disconnect' && frame.reconnect === false && channels.has(channel))
+        release(neuronId);
     });
     release(neuronId, {
       type: 'disconnect',
       reason: 'a newer connection attached under this neuron id',
       reconnect: false,
     });
-    const channel = `ganglion:neuron:${newId()}`;
     channels.set(channel, { neuronId, listeners, close });
     return { channel };
   };
@@ -71,4 +74,14 @@ export function createIpcBridge(
       return () => listeners?.delete(listener);
     },
   };
+}
+
+function deliver(listeners: Attachment['listeners'], frame: ServerToNeuronFrame): void {
+  for (const listener of listeners) {
+    try {
+      listener(frame);
+    } catch {
+      // Sending to a closed window throws. Its leases expire, and its successor must still be able to attach.
+    }
+  }
 }
