@@ -6,10 +6,20 @@ import { GanglionError, messageOf } from '../protocol/errors.js';
 
 const NAMES = ['ts', 'mts', 'js', 'mjs'].map((extension) => `ganglion.config.${extension}`);
 
-/** The working folder's configuration, or the defaults if it has none. */
-export async function loadConfig(): Promise<Config> {
-  const path = NAMES.map((name) => resolve(name)).find((candidate) => existsSync(candidate));
-  return resolveConfig(path ? await importDefault(path) : {}, process.env);
+export interface ConfigFlags {
+  config?: string;
+  dataDir?: string;
+}
+
+/** The configuration that the flags name, else the working folder's, else the defaults. */
+export async function loadConfig({ config: named, dataDir }: ConfigFlags = {}): Promise<Config> {
+  const path = (named === undefined ? NAMES : [named])
+    .map((name) => resolve(name))
+    .find((candidate) => existsSync(candidate));
+  if (named !== undefined && !path)
+    throw new GanglionError('INVALID_CONFIG', `There is no file ${resolve(named)}. Check --config.`);
+  const config = resolveConfig(path ? await importDefault(path) : {}, process.env);
+  return dataDir ? { ...config, dataDir } : config;
 }
 
 async function importDefault(path: string): Promise<unknown> {

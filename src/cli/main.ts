@@ -1,6 +1,7 @@
 #!/usr/bin/env node
 import { createRequire } from 'node:module';
-import { Command } from 'commander';
+import { Command, Option } from 'commander';
+import { duration, list, wholeNumber } from './flag-values.js';
 
 const { version }: { version: string } = createRequire(import.meta.url)('../../package.json');
 
@@ -22,10 +23,98 @@ program
   .option('-v, --verbose', 'show each phase')
   .action(async (prompt, options) => (await import('./run.js')).run(prompt, options));
 
+/** A command that reads the configuration. */
+const configured = (parent: Command, usage: string, description: string, isDefault = false): Command =>
+  parent
+    .command(usage, { isDefault })
+    .description(description)
+    .option('--config <file>', 'the configuration (default: ganglion.config.ts in this folder)')
+    .option('--data-dir <folder>', 'the local store (default: .ganglion)');
+
+configured(program, 'serve', 'serve neurons and tasks over HTTP')
+  .option('--port <number>', '0 picks a free one (default: 7070)', wholeNumber)
+  .option('--host <address>', 'the address to listen on (default: 127.0.0.1)')
+  .action(async (options) => (await import('./serve.js')).serve(options));
+
+const token = program.command('token').description('issue and revoke tokens');
+const tokenCode = () => import('./token.js');
+token.addHelpText('after', '\nThe flags for issuing are listed by: ganglion token issue --help');
+
+configured(token, 'issue', 'print a new token (the default)', true)
+  .option('--service', 'for one of your own processes, which may serve core/*')
+  .option('--user <id>', 'for this user')
+  .option('--org <id>', 'for this organisation')
+  .option('--desktop', "for the user's desktop app, which may serve desktop/*")
+  .option('--allow <patterns...>', 'other capabilities that it may serve, such as "examples/*"', list)
+  .option('--uses <uses...>', 'of neuron, sessions, tasks, providers, admin (default: neuron)', list)
+  .option('--scopes <scopes...>', 'the tool scopes of its requests', list)
+  .option('--expires <duration>', 'its lifetime, such as 12h (default: 30d)', duration)
+  .action(async (options) => (await tokenCode()).issue(options));
+
+configured(token, 'revoke <token-or-id>', 'revoke a token, and drop the neurons that use it').action(
+  async (tokenOrId, options) => (await tokenCode()).revoke(tokenOrId, options),
+);
+
+configured(token, 'revoke-capability <type>', 'take a capability away from every neuron')
+  .option('--reason <text>', 'what the neurons are told')
+  .action(async (type, options) => (await tokenCode()).revokeCapability(type, options));
+
+configured(token, 'restore-capability <type>', 'let neurons register a revoked capability again').action(
+  async (type, options) => (await tokenCode()).restoreCapability(type, options),
+);
+
+const tasks = program.command('tasks').description('run and manage tasks on the running server');
+const tasksCode = () => import('./tasks/commands.js');
+
+const taskCommand = (usage: string, description: string): Command =>
+  configured(tasks, usage, description)
+    .addOption(
+      new Option('--url <url>', 'the server (default: the one that serves this folder)').env('GANGLION_URL'),
+    )
+    .addOption(
+      new Option('--token <token>', 'default: one made from the configuration').env('GANGLION_TOKEN'),
+    )
+    .option('--json', 'print one JSON document');
+
+for (const [name, description] of [
+  ['run', 'submit a task and print its output; Ctrl-C cancels it'],
+  ['submit', 'queue a task and print its id'],
+] as const) {
+  taskCommand(name, description)
+    .argument('<type>', 'the capability, such as core/echo')
+    .argument('[input]', 'JSON, or - for stdin')
+    .option('--file <path>', 'read the input from this JSON file')
+    .option('--id <id>', 'submitting the same id again joins that task')
+    .option('--user <id>', 'the user whom it is for')
+    .option('--org <id>', 'the organisation that it is for')
+    .option('--max-attempts <number>', 'attempts before it is parked', wholeNumber)
+    .option('--timeout <duration>', 'how long until it fails, such as 30s', duration)
+    .action(async (type, input, options) => (await tasksCode())[name](type, input, options));
+}
+
+taskCommand('list', 'list tasks')
+  .option('--status <status>', 'pending, assigned, running, completed, failed, cancelled or parked')
+  .option('--type <type>', 'only those for this capability')
+  .option('--user <id>', "only this user's")
+  .option('--org <id>', "only this organisation's")
+  .option('--limit <number>', 'at most this many (default: 100)', wholeNumber)
+  .action(async (options) => (await tasksCode()).list(options));
+
+for (const [name, description] of [
+  ['result', "wait for a task's output, showing its progress"],
+  ['get', "show a task's state"],
+  ['cancel', 'cancel a task that has not ended'],
+  ['retry', 'queue a parked or failed task again'],
+] as const) {
+  taskCommand(`${name} <id>`, description).action(async (id, options) =>
+    (await tasksCode())[name](id, options),
+  );
+}
+
 try {
   await program.parseAsync();
 } catch (error) {
   const { printable } = await import('./printable.js');
   process.stderr.write(`ganglion: ${printable(error instanceof Error ? error.message : String(error))}\n`);
-  process.exitCode = 1;
+  process.exitCode ??= 1;
 }

@@ -1,10 +1,9 @@
 import { Engine } from '../engine.js';
 import type { StreamChunk } from '../protocol/chunks.js';
 import { loadConfig } from './config-file.js';
+import { EXIT_INTERRUPTED } from './interrupt.js';
 import { type ModelFlags, withModelFlags } from './model-flags.js';
 import { printable } from './printable.js';
-
-const EXIT_INTERRUPTED = 130;
 
 export interface RunFlags extends ModelFlags {
   session?: string;

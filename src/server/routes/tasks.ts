@@ -1,8 +1,15 @@
 import { z } from 'zod';
 import { unknownTask } from '../../actors/tasks/outcome.js';
-import { errorInfoSchema, GanglionError, toErrorInfo } from '../../protocol/errors.js';
+import { GanglionError, toErrorInfo } from '../../protocol/errors.js';
 import type { Progress } from '../../protocol/frames.js';
 import type { Identity } from '../../protocol/identity.js';
+import {
+  type TaskEvent,
+  type TaskOutcome,
+  taskChangeSchema,
+  taskListSchema,
+  taskOutcomeSchema,
+} from '../../protocol/task-api.js';
 import {
   isSettled,
   MAX_PAYLOAD_BYTES,
@@ -17,12 +24,6 @@ import { type Call, route, whileConnected } from '../route.js';
 const MAX_PROGRESS_BACKLOG_BYTES = 8 * 1024 * 1024;
 
 const params = z.object({ id: z.string() });
-const outcomeSchema = z.object({
-  taskId: z.string(),
-  status: taskStatusSchema,
-  output: z.unknown().optional(),
-  error: errorInfoSchema.optional(),
-});
 
 interface Owner {
   onBehalfOf?: string;
@@ -34,27 +35,43 @@ function reachOf({ uses, userId, orgId }: Identity): Owner {
   return uses.includes('admin') ? {} : { onBehalfOf: userId, orgId };
 }
 
-/** Narrows `asked` to the token's reach, and refuses it if it lies outside. */
-function within(identity: Identity, asked: Owner): Owner {
-  const { onBehalfOf = asked.onBehalfOf, orgId = asked.orgId } = reachOf(identity);
-  const trusted = identity.service || identity.uses.includes('admin');
-  const exceeds = trusted
-    ? (asked.onBehalfOf ?? onBehalfOf) !== onBehalfOf || (asked.orgId ?? orgId) !== orgId
-    : (asked.onBehalfOf ?? identity.userId) !== identity.userId ||
-      (asked.orgId ?? identity.orgId) !== identity.orgId;
-  if (exceeds)
-    throw new GanglionError(
-      'FORBIDDEN',
-      'The token reaches only the tasks of its own user and organisation.',
-    );
+/** Narrows `asked` to `owner`, and refuses it if it names anyone else. */
+function within(owner: Owner, asked: Owner): Owner {
+  const { onBehalfOf = asked.onBehalfOf, orgId = asked.orgId } = owner;
+  if (!covers(asked, { onBehalfOf, orgId })) throw outOfReach();
   return { onBehalfOf, orgId };
+}
+
+/** Whether `task` has each owner that `filter` names. */
+function covers(filter: Owner, task: Owner): boolean {
+  return (['onBehalfOf', 'orgId'] as const).every(
+    (key) => filter[key] === undefined || filter[key] === task[key],
+  );
+}
+
+/** Whom a new task is for. Only a service or an admin may name a user or organisation that its token does not. */
+function ownerOf(identity: Identity, type: string, asked: Owner): Owner {
+  const reach = reachOf(identity);
+  const [namespace, name] = type.split('/');
+  const owner = within(within(reach, asked), {
+    onBehalfOf: namespace === 'user' ? name : undefined,
+    orgId: namespace === 'org' ? name : undefined,
+  });
+  if (identity.service || identity.uses.includes('admin') || covers(owner, reach)) return owner;
+  throw outOfReach();
+}
+
+function outOfReach(): GanglionError {
+  return new GanglionError(
+    'FORBIDDEN',
+    'A task has one user and one organisation, and a token reaches only those of its own. Check the type, onBehalfOf and orgId.',
+  );
 }
 
 /** Another's task looks the same as one that does not exist. */
 async function ownTask({ node, identity }: Call, taskId: string): Promise<TaskState> {
   const task = await node.tasks.get(taskId);
-  const { onBehalfOf = task?.onBehalfOf, orgId = task?.orgId } = reachOf(identity);
-  if (task && task.onBehalfOf === onBehalfOf && task.orgId === orgId) return task;
+  if (task && covers(reachOf(identity), task)) return task;
   throw unknownTask(taskId);
 }
 
@@ -64,44 +81,57 @@ async function outcomeOf(
   taskId: string,
   signal: AbortSignal,
   onProgress?: (update: Progress) => void,
-) {
+): Promise<TaskOutcome> {
   try {
     return { taskId, status: 'completed', output: await node.tasks.result(taskId, { signal, onProgress }) };
   } catch (error) {
     const status = signal.aborted ? undefined : (await node.tasks.get(taskId))?.status;
-    if (!status || !isSettled(status)) throw error;
+    if (!status || !isSettled(status) || status === 'completed') throw error;
     return { taskId, status, error: toErrorInfo(error) };
   }
+}
+
+/** Answers with the task's progress, then its outcome. Leaving ends only the wait. */
+async function streamTask(call: Call, taskId: string): Promise<void> {
+  const stream = new EventStream(call.reply, MAX_PROGRESS_BACKLOG_BYTES);
+  const send = (event: TaskEvent) => stream.send(event);
+  send({ type: 'accepted', taskId });
+  await outcomeOf(call, taskId, stream.signal, (update) => send({ ...update, type: 'progress' })).then(
+    (outcome) => send({ type: 'outcome', ...outcome }),
+    (error: unknown) => send({ type: 'error', error: toErrorInfo(error) }),
+  );
+  stream.end();
 }
 
 const submit = route({
   method: 'POST',
   url: '/v1/tasks',
-  summary: 'Submits a task; with "wait", also waits for its outcome',
+  summary: 'Submits a task; with "wait", waits for its outcome; with "stream", streams its progress too',
   use: 'tasks',
   bodyLimit: MAX_PAYLOAD_BYTES + 1024 * 1024,
   body: section({
     type: z.string(),
     input: z.unknown().optional(),
-    taskId: z.string().min(1).max(1_000).optional(),
+    taskId: z
+      .string()
+      .min(1)
+      .max(1_000)
+      .refine((id) => id !== '.' && id !== '..', 'cannot be part of a URL')
+      .optional(),
     onBehalfOf: z.string().optional(),
     orgId: z.string().optional(),
     maxAttempts: z.number().optional(),
     timeoutMs: z.number().optional(),
+    traceparent: z.string().optional(),
     wait: z.boolean().optional(),
+    stream: z.boolean().optional(),
   }),
-  response: outcomeSchema,
+  response: taskOutcomeSchema,
   async handle(call) {
-    const { type, input, wait, ...options } = call.body;
-    const [namespace, name] = type.split('/');
-    within(call.identity, {
-      onBehalfOf: namespace === 'user' ? name : undefined,
-      orgId: namespace === 'org' ? name : undefined,
-    });
-    const taskId = await call.node.tasks.submit(type, input, {
-      ...options,
-      ...within(call.identity, options),
-    });
+    const { type, input, wait, stream, ...options } = call.body;
+    const owner = ownerOf(call.identity, type, options);
+    const taskId = await call.node.tasks.submit(type, input, { ...options, ...owner });
+    if (stream) return streamTask(call, taskId);
     if (wait) return outcomeOf(call, taskId, whileConnected(call.reply));
     call.reply.status(202);
     return { taskId, status: (await call.node.tasks.get(taskId))?.status ?? 'pending' };
@@ -120,9 +150,9 @@ const list = route({
     orgId: z.string().optional(),
     limit: z.coerce.number().int().min(1).max(1_000).optional(),
   }),
-  response: z.object({ tasks: z.array(taskStateSchema) }),
+  response: taskListSchema,
   handle: async ({ node, identity, query }) => ({
-    tasks: await node.tasks.list({ ...query, ...within(identity, query) }),
+    tasks: await node.tasks.list({ ...query, ...within(reachOf(identity), query) }),
   }),
 });
 
@@ -142,7 +172,7 @@ const result = route({
   summary: "Waits for a task's outcome",
   use: 'tasks',
   params,
-  response: outcomeSchema,
+  response: taskOutcomeSchema,
   handle: async (call) =>
     outcomeOf(call, (await ownTask(call, call.params.id)).id, whileConnected(call.reply)),
 });
@@ -153,15 +183,7 @@ const events = route({
   summary: "Streams a task's progress, then its outcome",
   use: 'tasks',
   params,
-  async handle(call) {
-    const { id } = await ownTask(call, call.params.id);
-    const stream = new EventStream(call.reply, MAX_PROGRESS_BACKLOG_BYTES);
-    await outcomeOf(call, id, stream.signal, (update) => stream.send({ type: 'progress', ...update })).then(
-      (outcome) => stream.send({ type: 'outcome', ...outcome }),
-      (error: unknown) => stream.send({ type: 'error', error: toErrorInfo(error) }),
-    );
-    stream.end();
-  },
+  handle: async (call) => streamTask(call, (await ownTask(call, call.params.id)).id),
 });
 
 const changes = (['cancel', 'retry'] as const).map((action) =>
@@ -172,7 +194,7 @@ const changes = (['cancel', 'retry'] as const).map((action) =>
       action === 'cancel' ? 'Cancels a task that has not ended' : 'Queues a parked or failed task again',
     use: 'tasks',
     params,
-    response: z.object({ changed: z.boolean() }),
+    response: taskChangeSchema,
     handle: async (call) => ({
       changed: await call.node.tasks[action]((await ownTask(call, call.params.id)).id),
     }),

@@ -1,0 +1,55 @@
+import type { Progress } from '../../protocol/frames.js';
+import type { TaskState } from '../../protocol/tasks.js';
+import { printable } from '../printable.js';
+
+/** JSON that is safe on a terminal and still parses to the same value. */
+export function asJson(value: unknown): string {
+  return JSON.stringify(value ?? null, null, 2).replace(
+    /[\x7f-\x9f]/g,
+    (character) => `\\u00${character.charCodeAt(0).toString(16)}`,
+  );
+}
+
+export function progressLine({ percent, message, data }: Progress): string {
+  const parts = [percent === undefined ? undefined : `${percent}%`, message, JSON.stringify(data)];
+  return oneLine(parts.filter(Boolean).join(' '));
+}
+
+export function taskTable(tasks: TaskState[]): string {
+  if (tasks.length === 0) return 'No tasks.';
+  return columns([
+    ['ID', 'TYPE', 'ATTEMPTS', 'CREATED', 'STATUS'],
+    ...tasks.map((task) => [task.id, task.type, attemptsOf(task), timeOf(task.createdAt), statusOf(task)]),
+  ]);
+}
+
+export function taskDetails(task: TaskState): string {
+  const fields = {
+    id: task.id,
+    type: task.type,
+    status: statusOf(task),
+    user: task.onBehalfOf,
+    organisation: task.orgId,
+    neuron: task.neuronId,
+    attempts: attemptsOf(task),
+    created: timeOf(task.createdAt),
+    deadline: timeOf(task.deadline),
+  };
+  return columns([
+    ...Object.entries(fields).flatMap(([name, value]) => (value === undefined ? [] : [[name, value]])),
+    ...task.failures.map(({ kind, reason }) => ['failure', `${kind}: ${reason}`]),
+  ]);
+}
+
+const statusOf = ({ status }: TaskState) =>
+  status === 'pending' ? 'pending (waiting for a neuron)' : status;
+const attemptsOf = ({ attempts, maxAttempts }: TaskState) => `${attempts}/${maxAttempts}`;
+const timeOf = (ms: number) => new Date(ms).toISOString();
+const oneLine = (text: string) => printable(text).replace(/[\n\t]/g, ' ');
+
+function columns(table: string[][]): string {
+  const rows = table.map((row) => row.map(oneLine));
+  const widths = rows[0]?.map((_, column) => Math.max(...rows.map((row) => row[column]?.length ?? 0))) ?? [];
+  const line = (row: string[]) => row.map((cell, column) => cell.padEnd(widths[column] ?? 0)).join('  ');
+  return rows.map((row) => line(row).trimEnd()).join('\n');
+}
