@@ -14,7 +14,7 @@ export async function serve({ port, host, ...flags }: ServeFlags): Promise<void>
   const engine = new Engine(config);
   const stopping = interrupted();
   try {
-    // A task store that is damaged or in use should stop the start, not the first request.
+    // A task store that cannot be opened should stop the start, not the first request.
     await engine.tasks.list({ limit: 1 });
     const { url } = await engine.listen({ port, host });
     const forget = await recordServer(config.dataDir, url);

@@ -89,7 +89,7 @@ test('only an admin lists neurons, and revokes capabilities and tokens', async (
     expect((await client(path, { type })).status).toBe(403);
 
   await admin('/capabilities/revoke', { type, reason: 'retired' });
-  await expect(testNeuron(engine, { type }, () => 1)).rejects.toThrow('retired');
+  await expect(testNeuron(engine, { type }, () => 1)).rejects.toThrow('revoked core/echo');
   await admin('/capabilities/restore', { type });
   await testNeuron(engine, { type }, () => 1, { neuronId: 'back' });
   expect((await admin('/neurons')).body.neurons).toMatchObject([{ neuronId: 'back' }]);
