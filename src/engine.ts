@@ -7,8 +7,10 @@ import { BusTransport } from './neuron/bus-transport.js';
 import type { AuthCallback, Transport } from './neuron/transport.js';
 import { Events } from './observe/events.js';
 import { createLogger } from './observe/log.js';
+import { Hooks } from './phases/hooks/hooks.js';
+import { Policies } from './phases/policies.js';
 import { failedOutput, idsOf, parseRequest } from './phases/run/request.js';
-import type { Services } from './phases/run/services.js';
+import type { Parts } from './phases/run/services.js';
 import { ChunkReader } from './phases/run/stream.js';
 import type { StreamChunk } from './protocol/chunks.js';
 import { type EngineConfig, resolveConfig } from './protocol/config.js';
@@ -18,13 +20,16 @@ import type { TokenOptions } from './protocol/identity.js';
 import type { NeuronIpcBridge } from './protocol/ipc.js';
 import type { ProviderAdapter } from './protocol/model.js';
 import type { EngineOutput } from './protocol/output.js';
+import type { PlanReview, PlanReviewHandler } from './protocol/plan.js';
 import type { ExecutionContext, InputEnvelope } from './protocol/request.js';
+import type { TypedSchema } from './protocol/standard-schema.js';
 import { Subjects } from './protocol/subjects.js';
 import type { ApprovalAnswer, ApprovalHandler } from './protocol/tool.js';
+import type { Embedder, Semantics, VectorStore } from './protocol/vectors.js';
 import { ModelRouter } from './providers/router.js';
 import { Registry } from './registry/registry.js';
 import type { Listener, ListenOptions } from './server/listen.js';
-import { Approvals } from './tools/approvals.js';
+import { Approvals, decisionOnCall, decisionOnPlan } from './tools/approvals.js';
 
 /**
  * Runs agents inside your process. With no settings it needs no server;
@@ -36,9 +41,10 @@ import { Approvals } from './tools/approvals.js';
  * await engine.dispose();
  */
 export class Engine {
-  readonly registry = new Registry();
+  readonly registry: Registry;
+  readonly hooks: Hooks;
   readonly tasks: Tasks;
-  readonly #services: Services;
+  readonly #parts: Parts;
   #node: Promise<EngineNode> | undefined;
   #disposed: Promise<void> | undefined;
 
@@ -46,13 +52,19 @@ export class Engine {
   constructor(settings: EngineConfig = {}) {
     const config = resolveConfig(settings, process.env);
     const log = createLogger(config);
-    this.#services = {
+    const semantics: Semantics = {};
+    this.registry = new Registry(config, log, semantics);
+    this.hooks = new Hooks(config.hooks, log);
+    this.#parts = {
       config,
       log,
-      events: new Events(log),
+      events: new Events(config.observability, log),
       models: new ModelRouter(config),
       approvals: new Approvals(),
-      toolSources: [this.registry],
+      registry: this.registry,
+      semantics,
+      hooks: this.hooks,
+      policies: new Policies(),
     };
     this.tasks = new Tasks(async () => (await this.#started()).board, config.gateway);
   }
@@ -66,6 +78,11 @@ export class Engine {
   }
 
   /** Runs a request to its end. It never rejects: a failure is an output whose `status` is `failed`. */
+  run<Value>(
+    input: string | InputEnvelope,
+    context: ExecutionContext & { outputSchema: TypedSchema<unknown, Value> },
+  ): Promise<EngineOutput & { value?: Value }>;
+  run(input: string | InputEnvelope, context?: ExecutionContext): Promise<EngineOutput>;
   run(input: string | InputEnvelope, context?: ExecutionContext): Promise<EngineOutput> {
     return this.#submit(input, context);
   }
@@ -85,7 +102,7 @@ export class Engine {
 
   /** Sets the handler that decides on tool calls that need approval. @returns a function that removes it. */
   onApproval(handler: ApprovalHandler): () => void {
-    const { approvals } = this.#services;
+    const { approvals } = this.#parts;
     approvals.handler = handler;
     return () => {
       if (approvals.handler === handler) approvals.handler = undefined;
@@ -94,17 +111,44 @@ export class Engine {
 
   /** Answers an `approval-request` chunk, given its `request` or that request's id. @returns false if it no longer waits. */
   async approve(request: string | { id: string }, answer: ApprovalAnswer = true): Promise<boolean> {
-    return this.#services.approvals.answer(typeof request === 'string' ? request : request.id, answer);
+    return this.#parts.approvals.answer(
+      typeof request === 'string' ? request : request.id,
+      decisionOnCall(answer),
+    );
+  }
+
+  /** Sets the handler that reviews plans in plan mode. @returns a function that removes it. */
+  onPlanReview(handler: PlanReviewHandler): () => void {
+    const { approvals } = this.#parts;
+    approvals.planHandler = handler;
+    return () => {
+      if (approvals.planHandler === handler) approvals.planHandler = undefined;
+    };
+  }
+
+  /** Answers a `plan-preview` chunk that has an `id`. @returns false if it no longer waits. */
+  async reviewPlan(id: string, review: PlanReview): Promise<boolean> {
+    return this.#parts.approvals.answer(id, decisionOnPlan(review));
+  }
+
+  /** Sets the model that embeds descriptors and memories. Without one, matching goes by words alone. */
+  useEmbedder(embedder: Embedder): void {
+    this.#parts.semantics.embedder = embedder;
+  }
+
+  /** Keeps vectors in `store`, rather than in the engine's own. */
+  useVectorStore(store: VectorStore): void {
+    this.#parts.semantics.vectors = store;
   }
 
   /** Adds a model provider under its `id`, in place of any that has the same. */
   useProvider(adapter: ProviderAdapter): void {
-    this.#services.models.use(adapter);
+    this.#parts.models.use(adapter);
   }
 
   /** Sends every event to `emitter`. @returns a function that stops it. */
   useEmitter(emitter: Emitter): () => void {
-    return this.#services.events.add(emitter);
+    return this.#parts.events.add(emitter);
   }
 
   /** Issues a signed token. By default it is good for registering a neuron and nothing else. */
@@ -151,7 +195,7 @@ export class Engine {
   } = {}): Transport {
     return new BusTransport({
       auth,
-      subjects: new Subjects(this.#services.config.bus.prefix),
+      subjects: new Subjects(this.#parts.config.bus.prefix),
       connect: async () => ({ bus: (await this.#started()).host.bus, release: async () => {} }),
     });
   }
@@ -161,7 +205,7 @@ export class Engine {
     this.#disposed ??= (async () => {
       const node = await this.#node?.catch(() => undefined);
       await node?.stop();
-      await this.#services.events.dispose();
+      await this.#parts.events.dispose();
     })();
     return this.#disposed;
   }
@@ -186,8 +230,8 @@ export class Engine {
 
   async #started(): Promise<EngineNode> {
     if (this.#disposed) throw GanglionError.fromInfo(ENGINE_STOPPED);
-    if (!this.#node) this.#services.models.checkMapping();
-    this.#node ??= EngineNode.start(this.#services).catch((error: unknown) => {
+    if (!this.#node) this.#parts.models.checkMapping();
+    this.#node ??= EngineNode.start(this.#parts).catch((error: unknown) => {
       this.#node = undefined;
       throw error;
     });

@@ -3,7 +3,7 @@ import { Revocations } from '../auth/revocations.js';
 import { Tokens } from '../auth/tokens.js';
 import { openBus } from '../bus/open.js';
 import { Peers } from '../bus/peers.js';
-import type { Services } from '../phases/run/services.js';
+import type { Parts } from '../phases/run/services.js';
 import { newId } from '../protocol/ids.js';
 import { Subjects } from '../protocol/subjects.js';
 import { withTimeout } from '../protocol/waiting.js';
@@ -34,8 +34,8 @@ export class EngineNode {
   readonly #stopRetention: () => void;
 
   /** Connects to the bus and the store. On failure it leaves nothing open. */
-  static async start(services: Services): Promise<EngineNode> {
-    const { config, log } = services;
+  static async start(parts: Parts): Promise<EngineNode> {
+    const { config, log } = parts;
     const nodeId = newId();
     const opening = [openBus(config.bus, log), openStore(config, nodeId, log)] as const;
     let node: EngineNode | undefined;
@@ -44,7 +44,13 @@ export class EngineNode {
       const subjects = new Subjects(config.bus.prefix);
       const key = config.bus.url === undefined ? undefined : await storedKey(store, 'nodes');
       const peers = new Peers(bus, subjects, nodeId, key);
-      node = new EngineNode({ nodeId, config, log, bus, subjects, peers, store }, services);
+      node = new EngineNode({ nodeId, config, log, bus, subjects, peers, store }, parts);
+      await parts.registry.load(
+        () =>
+          node?.gateway.directory
+            .list()
+            .flatMap(({ capabilities }) => capabilities.map(({ type }) => type)) ?? [],
+      );
       await node.gateway.start();
       return node;
     } catch (error) {
@@ -55,7 +61,7 @@ export class EngineNode {
 
   private constructor(
     readonly host: Host,
-    services: Services,
+    parts: Parts,
   ) {
     const { config, store } = host;
     this.revocations = new Revocations(store, host.peers);
@@ -70,7 +76,7 @@ export class EngineNode {
       config.runtime.defaultTaskTimeoutMs,
     );
     this.sessions = new Sessions(
-      { ...services, toolSources: [...services.toolSources, neuronTools] },
+      { ...parts, store, toolSources: [parts.registry, neuronTools] },
       store.journals,
     );
     this.#stopRetention = startRetention(host);

@@ -1,5 +1,5 @@
 import { type EffectRecord, type JournalRecord, MAIN_THREAD, type RecordOf } from '../protocol/journal.js';
-import { type Message, toolCallsOf, toolError } from '../protocol/messages.js';
+import { type Message, textOf, toolCallsOf, toolError } from '../protocol/messages.js';
 import type { EngineOutput } from '../protocol/output.js';
 import type { Journal } from '../store/journals.js';
 
@@ -12,11 +12,21 @@ export class OpenRequest {
   readonly effects: EffectRecord[] = [];
   readonly #byKey = new Map<string, EffectRecord>();
 
+  readonly #starts = new Map<string, RecordOf<'tool-start'>[]>();
+
   constructor(readonly request: RecordOf<'request'>) {}
 
   add(record: EffectRecord): void {
     this.effects.push(record);
     this.#byKey.set(`${record.type} ${record.key}`, record);
+    if (record.type === 'tool-start' && record.fingerprint) {
+      this.#starts.set(record.fingerprint, [...this.startsOf(record.fingerprint), record]);
+    }
+  }
+
+  /** Each start of a side effect with this tool and these arguments. */
+  startsOf(fingerprint: string): readonly RecordOf<'tool-start'>[] {
+    return this.#starts.get(fingerprint) ?? [];
   }
 
   find<Type extends EffectRecord['type']>(type: Type, key: string): RecordOf<Type> | undefined {
@@ -40,6 +50,18 @@ export class OpenRequest {
     }
     return messages;
   }
+}
+
+/** Ends a turn with what the user was told, which a plan, a retry or a policy may have put in place of the model's last words. */
+function withAnswer(messages: Message[], output: EngineOutput | undefined): Message[] {
+  const last = messages.at(-1);
+  const said = last?.role === 'assistant' ? textOf(last) : undefined;
+  if (!output || output.content === said || (output.status === 'failed' && said === undefined))
+    return messages;
+  return [
+    ...(said === undefined ? messages : messages.slice(0, -1)),
+    { role: 'assistant', content: [{ type: 'text', text: output.content }] },
+  ];
 }
 
 /** A session in memory: the fold of its journal. Recording a fact and replaying it are the same code. */
@@ -77,7 +99,7 @@ export class Conversation {
 
   #closeRequest(output: EngineOutput | undefined): void {
     if (!this.open) return;
-    this.history.push(...this.open.messages());
+    this.history.push(...withAnswer(this.open.messages(), output));
     this.ended.set(this.open.request.requestId, output);
     this.open = undefined;
   }

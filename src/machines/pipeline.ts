@@ -1,20 +1,40 @@
 import { assign, setup } from 'xstate';
 import type { Phase } from '../protocol/chunks.js';
 import { type ErrorInfo, toErrorInfo } from '../protocol/errors.js';
+import type { ValidationResult } from '../protocol/plan.js';
 import { awaited, fired } from './effects.js';
 
-export interface PipelineInput {
+/** What every phase is given. With an error, `output` first aborts whatever is still under way. */
+export interface PhaseInput {
   runId: string;
-  /** Set when the run was stopped while it waited for its turn. */
   error?: ErrorInfo;
+}
+
+/** `error` is set when the run was stopped while it waited for its turn. */
+export interface PipelineInput extends PhaseInput {
+  /** Retries and new plans, together. */
+  maxRetries: number;
+}
+
+export interface PipelineContext extends PipelineInput {
+  retries: number;
 }
 
 export type PipelineEvent = { type: 'CANCEL'; error: ErrorInfo };
 
-/** What every phase is given. With an error, `output` first aborts whatever is still under way. */
-export type PhaseInput = PipelineInput;
+export interface GraphCheck {
+  /** Why no plan can be run. */
+  problem?: ErrorInfo;
+  needsReview?: boolean;
+}
 
-const runOf = ({ context }: { context: PipelineInput }): PhaseInput => context;
+/** A rejection is the review's error. */
+export type ReviewOutcome = 'approved' | 'revise' | 'unanswered';
+
+type Verdict = Pick<ValidationResult, 'verdict' | 'final'>;
+
+const runOf = ({ context: { runId, error } }: { context: PipelineContext }): PhaseInput => ({ runId, error });
+const outputOf = <Output>({ event }: { event: { output: Output } }) => event.output;
 
 /** Marks a state as one of the nine phases. */
 const phase = <Name extends Phase>(name: Name) =>
@@ -29,31 +49,54 @@ const cancellable = { CANCEL: { target: 'output', actions: 'keepCancellation' } 
 /** A message is checked and recorded even if it is cancelled meanwhile, so that the next turn can see it. */
 const cancelledAfterSafety = { CANCEL: { actions: 'keepCancellation' } } as const;
 
+const mayMend = (
+  { retries, maxRetries }: PipelineContext,
+  { verdict, final }: Verdict,
+  issue: Verdict['verdict'],
+) => verdict === issue && !final && retries < maxRetries;
+
 /** Takes one request through the nine phases. Every path, failed or cancelled too, ends in `output`. */
 export const pipelineMachine = setup({
-  types: {} as { context: PipelineInput; input: PipelineInput; events: PipelineEvent },
+  types: {} as { context: PipelineContext; input: PipelineInput; events: PipelineEvent },
   actors: {
     openSession: awaited<void, PhaseInput>('openSession'),
     checkSafety: awaited<void, PhaseInput>('checkSafety'),
     analyseIntent: awaited<void, PhaseInput>('analyseIntent'),
     precheck: awaited<void, PhaseInput>('precheck'),
     plan: awaited<void, PhaseInput>('plan'),
-    checkGraph: awaited<void, PhaseInput>('checkGraph'),
-    execute: awaited<void, PhaseInput>('execute'),
-    validate: awaited<void, PhaseInput>('validate'),
+    checkGraph: awaited<GraphCheck, PhaseInput>('checkGraph'),
+    reviewPlan: awaited<{ outcome: ReviewOutcome }, PhaseInput>('reviewPlan'),
+    execute: awaited<{ needsPlan: boolean }, PhaseInput>('execute'),
+    validate: awaited<Verdict, PhaseInput>('validate'),
     produceOutput: awaited<void, PhaseInput>('produceOutput'),
   },
   actions: {
     enterPhase: fired<{ phase: Phase }>(),
     exitPhase: fired<{ phase: Phase }>(),
     deliverOutput: fired(),
+    preparePlan: fired(),
+    prepareRetry: fired(),
+    prepareReplan: fired(),
+    countRetry: assign({ retries: ({ context }) => context.retries + 1 }),
+    keepProblem: assign({ error: (_, { problem }: GraphCheck) => problem }),
     keepCancellation: assign({ error: ({ context, event }) => context.error ?? event.error }),
     keepFailure: assign({ error: ({ event }) => toErrorInfo(event.error) }),
   },
-  guards: { cancelled: ({ context }) => context.error !== undefined },
+  guards: {
+    cancelled: ({ context }) => context.error !== undefined,
+    planIsMendable: ({ context }, { problem }: GraphCheck) =>
+      problem !== undefined && context.retries < context.maxRetries,
+    planIsInvalid: (_, { problem }: GraphCheck) => problem !== undefined,
+    needsReview: (_, { needsReview }: GraphCheck) => needsReview === true,
+    approved: (_, { outcome }: { outcome: ReviewOutcome }) => outcome === 'approved',
+    sentBack: (_, { outcome }: { outcome: ReviewOutcome }) => outcome === 'revise',
+    needsPlan: (_, { needsPlan }: { needsPlan: boolean }) => needsPlan,
+    mayRetry: ({ context }, result: Verdict) => mayMend(context, result, 'execution_issue'),
+    mayReplan: ({ context }, result: Verdict) => mayMend(context, result, 'planning_issue'),
+  },
 }).createMachine({
   id: 'pipeline',
-  context: ({ input }) => input,
+  context: ({ input }) => ({ ...input, retries: 0 }),
   initial: 'session',
   states: {
     session: {
@@ -89,17 +132,78 @@ export const pipelineMachine = setup({
     },
     'graph-check': {
       ...phase('graph-check'),
-      invoke: { id: 'graph-check', src: 'checkGraph', input: runOf, onDone: 'execution', onError: failed },
+      invoke: {
+        id: 'graph-check',
+        src: 'checkGraph',
+        input: runOf,
+        onDone: [
+          {
+            guard: { type: 'planIsMendable', params: outputOf },
+            target: 'planning',
+            actions: ['countRetry', 'prepareReplan'],
+          },
+          {
+            guard: { type: 'planIsInvalid', params: outputOf },
+            target: 'output',
+            actions: { type: 'keepProblem', params: outputOf },
+          },
+          { guard: { type: 'needsReview', params: outputOf }, target: 'review' },
+          { target: 'execution' },
+        ],
+        onError: failed,
+      },
+      on: cancellable,
+    },
+    // A wait for a person, between two phases.
+    review: {
+      invoke: {
+        id: 'review',
+        src: 'reviewPlan',
+        input: runOf,
+        onDone: [
+          { guard: { type: 'approved', params: outputOf }, target: 'execution' },
+          { guard: { type: 'sentBack', params: outputOf }, target: 'planning' },
+          { target: 'output' },
+        ],
+        onError: failed,
+      },
       on: cancellable,
     },
     execution: {
       ...phase('execution'),
-      invoke: { id: 'execution', src: 'execute', input: runOf, onDone: 'validation', onError: failed },
+      invoke: {
+        id: 'execution',
+        src: 'execute',
+        input: runOf,
+        onDone: [
+          { guard: { type: 'needsPlan', params: outputOf }, target: 'planning', actions: 'preparePlan' },
+          { target: 'validation' },
+        ],
+        onError: failed,
+      },
       on: cancellable,
     },
     validation: {
       ...phase('validation'),
-      invoke: { id: 'validation', src: 'validate', input: runOf, onDone: 'output', onError: failed },
+      invoke: {
+        id: 'validation',
+        src: 'validate',
+        input: runOf,
+        onDone: [
+          {
+            guard: { type: 'mayRetry', params: outputOf },
+            target: 'execution',
+            actions: ['countRetry', 'prepareRetry'],
+          },
+          {
+            guard: { type: 'mayReplan', params: outputOf },
+            target: 'planning',
+            actions: ['countRetry', 'prepareReplan'],
+          },
+          { target: 'output' },
+        ],
+        onError: failed,
+      },
       on: cancellable,
     },
     output: {

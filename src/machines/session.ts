@@ -1,17 +1,19 @@
 import { assign, enqueueActions, setup } from 'xstate';
 import { type ErrorInfo, errorInfo, toErrorInfo } from '../protocol/errors.js';
 import { awaited, fired } from './effects.js';
-import { type PipelineInput, pipelineMachine } from './pipeline.js';
+import { type PhaseInput, pipelineMachine } from './pipeline.js';
 
 export interface SessionInput {
   sessionId: string;
   /** How long to stay in memory with nothing to do; 0 leaves at once. */
   idleMs: number;
+  /** Retries and new plans that each run may have. */
+  maxRetries: number;
 }
 
 export interface SessionContext extends SessionInput {
   /** The run in progress, then those that wait for it. All but the last are stopping. */
-  runs: PipelineInput[];
+  runs: PhaseInput[];
   /** The journal must be loaded again before anything else runs. */
   stale: boolean;
 }
@@ -43,7 +45,7 @@ export const sessionMachine = setup({
     pipeline: pipelineMachine,
   },
   actions: {
-    failRuns: fired<{ runs: PipelineInput[]; error: ErrorInfo }>(),
+    failRuns: fired<{ runs: PhaseInput[]; error: ErrorInfo }>(),
     enqueueRun: assign({
       runs: ({ context, event }) =>
         event.type === 'REQUEST' ? [...context.runs, { runId: event.runId }] : context.runs,
@@ -114,7 +116,7 @@ export const sessionMachine = setup({
       invoke: {
         id: 'pipeline',
         src: 'pipeline',
-        input: ({ context }) => context.runs[0] ?? { runId: '' },
+        input: ({ context: { runs, maxRetries } }) => ({ runId: '', ...runs[0], maxRetries }),
         onDone: { target: 'idle', actions: 'dequeueRun' },
         // After a crash, what is in memory cannot be trusted: the next run starts from the journal.
         onError: {

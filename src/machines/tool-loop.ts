@@ -35,7 +35,7 @@ export const toolLoopMachine = setup({
     askModel: awaited<{ calls: number }, LoopStep>('askModel'),
     gateCalls: awaited<{ needsApproval: boolean }, LoopStep>('gateCalls'),
     awaitApprovals: awaited<void, LoopStep>('awaitApprovals'),
-    runCalls: awaited<void, LoopStep>('runCalls'),
+    runCalls: awaited<{ handsOver: boolean }, LoopStep>('runCalls'),
   },
   actions: {
     nextStep: assign({ step: ({ context }) => context.step + 1 }),
@@ -52,6 +52,7 @@ export const toolLoopMachine = setup({
   guards: {
     callsTools: (_, { calls }: { calls: number }) => calls > 0,
     needsApproval: (_, { needsApproval }: { needsApproval: boolean }) => needsApproval,
+    handsOver: (_, { handsOver }: { handsOver: boolean }) => handsOver,
     hasStepsLeft: ({ context }) => context.step < context.maxSteps,
   },
 }).createMachine({
@@ -102,6 +103,7 @@ export const toolLoopMachine = setup({
         src: 'runCalls',
         input: stepOf,
         onDone: [
+          { guard: { type: 'handsOver', params: ({ event }) => event.output }, target: 'handedOver' },
           { guard: 'hasStepsLeft', target: 'asking', actions: 'nextStep' },
           { target: 'failed', actions: 'keepStepLimit' },
         ],
@@ -109,6 +111,8 @@ export const toolLoopMachine = setup({
       },
     },
     answered: { type: 'final' },
+    // The model asked for a plan.
+    handedOver: { type: 'final' },
     failed: { type: 'final' },
     cancelled: { type: 'final' },
   },

@@ -1,3 +1,5 @@
+import { createHash } from 'node:crypto';
+import type { Config } from '../protocol/config.js';
 import type { Emitter, EngineEvent } from '../protocol/events.js';
 import type { Logger } from '../protocol/logger.js';
 
@@ -5,11 +7,14 @@ import type { Logger } from '../protocol/logger.js';
 export class Events {
   readonly #emitters = new Set<Emitter>();
 
-  constructor(private readonly log: Logger) {}
+  constructor(
+    private readonly config: Config['observability'],
+    private readonly log: Logger,
+  ) {}
 
   /** False while nobody listens, so that an event need not even be built. */
   get wanted(): boolean {
-    return this.#emitters.size > 0;
+    return this.config.enabled && this.#emitters.size > 0;
   }
 
   add(emitter: Emitter): () => void {
@@ -26,6 +31,13 @@ export class Events {
         this.#report(error);
       }
     }
+  }
+
+  /** W3C trace context for one span of a run. */
+  traceparentOf({ runId, traceId, span }: { runId: string; traceId: string; span: string }): string {
+    const hex = (text: string, length: number) =>
+      createHash('sha256').update(text).digest('hex').slice(0, length);
+    return `00-${/^[0-9a-f]{32}$/.test(traceId) ? traceId : hex(traceId, 32)}-${hex(`${runId} ${span}`, 16)}-01`;
   }
 
   async dispose(): Promise<void> {

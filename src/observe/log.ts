@@ -6,7 +6,7 @@ import { type Logger, silentLogger } from '../protocol/logger.js';
 const LEVELS = ['debug', 'info', 'warn', 'error'] as const;
 
 /** The user's logger, or pino to stderr. pino loads with the first line that is to be written. */
-export function createLogger({ logger, logLevel }: Pick<Config, 'logger' | 'logLevel'>): Logger {
+export function createLogger({ logger, logLevel }: Config): Logger {
   if (logger) return logger;
   if (logLevel === 'silent') return silentLogger;
   let loaded: Logger | undefined;

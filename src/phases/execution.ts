@@ -1,17 +1,65 @@
-import { recentHistory, SYSTEM_PROMPT } from '../context/prompt.js';
 import { MAIN_THREAD } from '../protocol/journal.js';
+import { type Message, textOf, toolCallsOf, userText } from '../protocol/messages.js';
+import type { PlanStep } from '../protocol/plan.js';
+import { answerOptions, makePlanTool } from './flows/answer.js';
 import { runToolLoop } from './flows/tool-loop.js';
+import { conversationFor } from './flows/window.js';
+import { schedule } from './plans/scheduler.js';
+import { runStep } from './plans/steps.js';
 import type { Run } from './run/run.js';
+import { scopeOf } from './run/scope.js';
 
-/** Phase 7: carries out the plan's steps. `direct-answer` is the tool loop with no tools on offer. */
-export async function execute(run: Run): Promise<void> {
-  for (const step of run.plan.steps) {
-    const result = await runToolLoop(run, {
-      thread: MAIN_THREAD,
-      system: SYSTEM_PROMPT,
-      messages: [...recentHistory(run.conversation.history), run.request.message],
-      offersTools: step.kind === 'tool-use',
-    });
-    run.results.set(step.id, result);
-  }
+const GROUNDWORK_LENGTH = 2_000;
+
+/** Phase 7: carries out the plan. It says so if the answering model asked for a real one instead. */
+export async function execute(run: Run): Promise<{ needsPlan: boolean }> {
+  run.round++;
+  const { maxConcurrency, failFast } = run.services.config.runtime;
+  const [first] = run.plan.steps;
+  if (first && !run.isPlanned) return answer(run, first);
+  await schedule(run.plan.steps, {
+    maxConcurrency,
+    failFast,
+    signal: run.signal,
+    isDone: ({ id }) => run.results.get(id)?.status === 'completed',
+    async run(step, signal) {
+      const result = await runStep(run, step, signal);
+      run.results.set(step.id, result);
+      return result.status === 'completed';
+    },
+  });
+  return { needsPlan: false };
+}
+
+/** The two sub-flows. `direct-answer` is the tool loop with no tools on offer. */
+async function answer(run: Run, step: PlanStep): Promise<{ needsPlan: boolean }> {
+  const scope = { ...scopeOf(run, run.round === 1 ? MAIN_THREAD : `answer${run.round}`), streams: true };
+  const { config } = run.services;
+  // A later attempt goes on from the last, so that it sees what has been done.
+  run.transcript ??= await conversationFor(scope);
+  const messages = run.transcript;
+  if (run.validation?.reason)
+    messages.push(userText(`That answer was found wanting: ${run.validation.reason}\nWrite a better one.`));
+  const start = messages.length;
+  const result = await runToolLoop(scope, {
+    ...answerOptions(scope),
+    messages,
+    query: textOf(run.request.message),
+    offersTools: step.kind === 'tool-use',
+    handOver: run.plansMade === 0 && run.round === 1 && !run.inPlanMode ? makePlanTool(config) : undefined,
+  });
+  const needsPlan = result.status === 'completed' && result.handedOver === true;
+  if (needsPlan) run.groundwork = groundworkIn(messages.slice(start));
+  else run.results.set(step.id, result);
+  return { needsPlan };
+}
+
+/** What the model did before it asked for a plan, so that the plan does not do it again. */
+function groundworkIn(messages: Message[]): string {
+  const lines = messages.flatMap((message) => {
+    if (message.role === 'assistant')
+      return toolCallsOf(message).map(({ name, input }) => `Called ${name} with ${JSON.stringify(input)}`);
+    return `It gave: ${JSON.stringify(textOf(message).slice(0, GROUNDWORK_LENGTH))}`;
+  });
+  return `Done so far:\n${lines.join('\n')}`;
 }

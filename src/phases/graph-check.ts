@@ -1,37 +1,47 @@
-import { GanglionError } from '../protocol/errors.js';
-import type { Plan, PlanStep } from '../protocol/plan.js';
+import type { GraphCheck } from '../machines/pipeline.js';
+import { hasCode, toErrorInfo } from '../protocol/errors.js';
+import type { Plan } from '../protocol/plan.js';
+import { gateOf } from './flows/tool-loop.js';
+import { checkAcyclic, completed, invalidPlan } from './plans/graph.js';
 import type { Run } from './run/run.js';
+import { scopeOf } from './run/scope.js';
 
-/** Phase 6: proves that the plan can be run, and puts its steps in an order that respects their dependencies. */
-export function checkGraph(run: Run): void {
-  run.plan = { ...run.plan, steps: inDependencyOrder(run.plan) };
+/** Phase 6: proves that the plan can be run. If it cannot, the next in rank is tried. */
+export function checkGraph(run: Run): GraphCheck {
+  if (!run.isPlanned) return { needsReview: run.inPlanMode && !run.planApproved };
+  const problems: unknown[] = [];
+  for (let plan: Plan | undefined = run.plan; plan; plan = run.alternatives.shift()) {
+    try {
+      run.plan = checked(run, plan);
+      run.emit('plan', { plan: run.plan });
+      const needsReview = run.inPlanMode && !run.planApproved;
+      if (!needsReview) run.stream.push({ type: 'plan-preview', phase: 'planning', plan: run.plan });
+      return { needsReview };
+    } catch (error) {
+      if (!hasCode(error, 'INVALID_PLAN')) throw error;
+      problems.push(error);
+    }
+  }
+  const problem = toErrorInfo(problems[0]);
+  run.feedback = `${problem.message} That plan was:\n${JSON.stringify(run.plan)}`;
+  return { problem };
 }
 
-/** @throws naming the repeated id, the unknown step or the cycle. */
-export function inDependencyOrder({ steps }: Plan): PlanStep[] {
-  const invalid = (problem: string) => new GanglionError('INTERNAL', `The plan cannot be run: ${problem}.`);
-  const byId = new Map<string, PlanStep>();
-  for (const step of steps) {
-    if (byId.has(step.id)) throw invalid(`two steps have the id "${step.id}"`);
-    byId.set(step.id, step);
+function checked(run: Run, given: Plan): Plan {
+  const { maxSteps } = run.services.config.planning;
+  if (given.steps.length > maxSteps)
+    throw invalidPlan(`it has ${given.steps.length} steps, above planning.maxSteps (${maxSteps})`);
+  const plan = completed(given);
+  checkAcyclic(plan);
+  const names = new Set(
+    gateOf(scopeOf(run))
+      .permitted()
+      .map(({ name }) => name),
+  );
+  for (const step of plan.steps) {
+    const name = step.kind === 'tool' ? step.tool : step.kind === 'agent' ? step.agent : undefined;
+    if (name !== undefined && !names.has(name))
+      throw invalidPlan(`"${step.id}" uses the ${step.kind} "${name}", which is not available`);
   }
-  const ordered = new Set<PlanStep>();
-  const path = new Set<PlanStep>();
-  const visit = (step: PlanStep): void => {
-    if (ordered.has(step)) return;
-    if (path.has(step)) {
-      const ids = [...path, step].map(({ id }) => id);
-      throw invalid(`its steps form the cycle ${ids.slice(ids.indexOf(step.id)).join(' -> ')}`);
-    }
-    path.add(step);
-    for (const id of step.dependsOn) {
-      const needed = byId.get(id);
-      if (!needed) throw invalid(`"${step.id}" depends on the unknown step "${id}"`);
-      visit(needed);
-    }
-    path.delete(step);
-    ordered.add(step);
-  };
-  steps.forEach(visit);
-  return [...ordered];
+  return plan;
 }

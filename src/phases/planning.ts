@@ -1,7 +1,46 @@
+import { textOf } from '../protocol/messages.js';
+import type { Plan } from '../protocol/plan.js';
+import { gateOf } from './flows/tool-loop.js';
+import { askForPlans } from './plans/planner.js';
 import type { Run } from './run/run.js';
+import { scopeOf } from './run/scope.js';
 
-/** Phase 5: chooses the sub-flow that answers. A plan always has at least one step. */
-export function plan(run: Run): void {
-  const kind = run.intent?.complexity === 'complex' ? 'tool-use' : 'direct-answer';
-  run.plan = { steps: [{ id: 'answer', kind, description: 'Answer the request', dependsOn: [] }] };
+/** Phase 5: a template's plan, a model's, or the one step of a sub-flow. A plan always has at least one step. */
+export function plan(run: Run): void | Promise<void> {
+  const { config } = run.services;
+  const { feedback } = run;
+  run.feedback = undefined;
+  run.results.clear();
+  const isFirst = run.plan.steps.length === 0;
+  const text = textOf(run.request.message);
+  const template = isFirst ? config.planning.templates.find(({ match }) => match.test(text)) : undefined;
+  if (template) return adopt(run, [template]);
+  if (run.alternatives.length > 0) return adopt(run, run.alternatives);
+
+  const wantsPlan = !isFirst || run.intent?.needsPlan || run.inPlanMode;
+  if (!wantsPlan || !hasTools(run))
+    return adopt(run, [subFlow(run.intent?.complexity === 'complex' && hasTools(run))]);
+  return askForPlans(run, feedback).then((plans) => adopt(run, plans.length > 0 ? plans : [subFlow(true)]));
+}
+
+function hasTools(run: Run): boolean {
+  return gateOf(scopeOf(run)).permitted().length > 0;
+}
+
+function subFlow(withTools: boolean): Plan {
+  return {
+    steps: [
+      {
+        id: 'answer',
+        kind: withTools ? 'tool-use' : 'direct-answer',
+        description: 'Answer the request',
+        dependsOn: [],
+      },
+    ],
+  };
+}
+
+function adopt(run: Run, [best, ...rest]: Plan[]): void {
+  if (best) run.plan = { steps: best.steps };
+  run.alternatives = rest;
 }

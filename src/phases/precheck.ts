@@ -1,7 +1,40 @@
+import { GanglionError, messageOf } from '../protocol/errors.js';
+import { matches } from '../protocol/identity.js';
+import { validatorFor } from '../protocol/json-schema.js';
 import { DEFAULT_CAPABILITY } from '../providers/router.js';
+import { gateOf } from './flows/tool-loop.js';
 import type { Run } from './run/run.js';
+import { scopeOf } from './run/scope.js';
 
-/** Phase 4: fails early, and by name, if the model that the run needs is not set up. */
-export function precheck(run: Run): void {
+/** Phase 4: fails early, and by name, if the model or the budget will not do, and warns of tools that are missing. */
+export function precheck(run: Run): void | Promise<void> {
+  const { allowTools = [], outputSchema } = run.request.settings;
   run.services.models.resolve(DEFAULT_CAPABILITY).adapter.checkReady?.();
+
+  // A resumed run replays what it has paid for already.
+  const exhausted = run.recorded?.effects.length ? undefined : run.budget.checkTokens();
+  if (exhausted) throw GanglionError.fromInfo(exhausted);
+
+  const names =
+    allowTools.length > 0
+      ? gateOf(scopeOf(run))
+          .permitted()
+          .map(({ name }) => name)
+      : [];
+  const missing = allowTools.filter((pattern) => !names.some((name) => matches(pattern, name)));
+  if (missing.length > 0)
+    run.emit('warning', { message: 'Some tools in allowTools are not available.', tools: missing });
+
+  return (
+    outputSchema &&
+    validatorFor(outputSchema).then(
+      () => {},
+      (cause: unknown) => {
+        throw new GanglionError(
+          'INVALID_INPUT',
+          `outputSchema is not a valid JSON Schema: ${messageOf(cause)}`,
+        );
+      },
+    )
+  );
 }

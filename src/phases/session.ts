@@ -7,5 +7,6 @@ export function openSession(run: Run): void {
     if ('activeMs' in effect) activeMs = Math.max(activeMs, effect.activeMs);
   }
   if (run.recorded) run.stream.push({ type: 'reset', reason: 'recovery' });
-  run.budget.start(activeMs);
+  run.budget.watch(run.clock);
+  run.clock.start(activeMs);
 }

@@ -1,11 +1,90 @@
-import { GanglionError } from '../protocol/errors.js';
+import { type ErrorCode, GanglionError, hasCode, messageOf } from '../protocol/errors.js';
+import { textOf, userText } from '../protocol/messages.js';
+import { type ValidationResult, validationResultSchema } from '../protocol/plan.js';
+import { checkTyped } from '../protocol/standard-schema.js';
+import { systemPromptFor } from './flows/guidance.js';
+import { askForJson } from './flows/json-call.js';
+import { settleStructuredAnswer } from './flows/structured.js';
+import { describeResults } from './plans/report.js';
 import type { Run } from './run/run.js';
+import { scopeOf } from './run/scope.js';
 
-/** Phase 8: every step must have completed, and the answer must say something. */
-export function validate(run: Run): void {
-  for (const result of run.results.values()) {
-    if (result.status === 'failed') throw GanglionError.fromInfo(result.error);
-    if (result.text.trim() === '')
-      throw new GanglionError('PROVIDER_REJECTED', 'The model gave an empty answer. Rephrase the request.');
+/** Neither a retry nor another plan may get round these. */
+const FINAL: ErrorCode[] = [
+  'BUDGET_EXHAUSTED',
+  'TOOL_DENIED',
+  'OUTCOME_UNKNOWN',
+  'PROVIDER_AUTH',
+  'MISSING_API_KEY',
+  'SCRIPT_MISMATCH',
+];
+
+const INSTRUCTIONS = `You judge whether an assistant's work fulfils the user's request. Reply with JSON alone:
+{"verdict":"pass"|"execution_issue"|"planning_issue","reason":"<one sentence>","steps":["<ids of the steps at fault>"]}
+Choose execution_issue if the steps were the right ones but went wrong, and planning_issue if other steps are needed. Pass work that is correct and complete, even if you would word it otherwise.`;
+
+const PASS: ValidationResult = { verdict: 'pass', reason: '', steps: [], final: false };
+
+/** Phase 8: rules judge every run, and a model those that `validation.mode` names. The verdict is left on the run. */
+export async function validate(run: Run): Promise<void> {
+  const { mode } = run.services.config.validation;
+  let result = byRules(run);
+  if (result.verdict === 'pass' && run.request.settings.outputSchema) await settleStructuredAnswer(run);
+  if (result.verdict === 'pass' && (mode === 'always' || (mode === 'planned' && run.isPlanned)))
+    result = await byModel(run);
+  run.validation = { ...result, final: result.final || mode === 'off' };
+  run.emit('validation', { ...run.validation });
+}
+
+function byRules(run: Run): ValidationResult {
+  const failures = [...run.results].flatMap(([id, result]) =>
+    result.status === 'failed' && result.error.code !== 'STEP_SKIPPED' ? { id, error: result.error } : [],
+  );
+  const [first] = failures;
+  // An answer that is not planned has had its retries inside the tool loop.
+  if (first && !run.isPlanned) throw GanglionError.fromInfo(first.error);
+  if (first) {
+    return {
+      verdict: failures.every(({ error }) => error.retryable) ? 'execution_issue' : 'planning_issue',
+      reason: failures.map(({ id, error }) => `the step "${id}" failed: ${error.message}`).join(' '),
+      steps: failures.map(({ id }) => id),
+      final: failures.some(({ error }) => FINAL.includes(error.code)),
+    };
   }
+  if (run.answer?.text.trim()) return PASS;
+  if (run.isPlanned) return { ...PASS, verdict: 'execution_issue', reason: 'the answer was empty' };
+  throw new GanglionError('PROVIDER_REJECTED', 'The model gave an empty answer. Rephrase the request.');
+}
+
+/** A judge that gives no usable verdict cannot overrule the rules, which have passed the run. */
+async function byModel(run: Run): Promise<ValidationResult> {
+  const scope = scopeOf(run, `judge${run.round}`);
+  const query = textOf(run.request.message);
+  const calls = run.isPlanned
+    ? ''
+    : `\n\nTools called: ${JSON.stringify(run.toolCalls.map(({ name, success }) => ({ name, success })))}`;
+  const prompt = async () => ({
+    ...(await systemPromptFor(scope, { base: INSTRUCTIONS, query, ruleScopes: ['safety', 'validation'] })),
+    messages: [
+      userText(
+        `Request:\n${query}${calls}\n\n${describeResults(
+          run,
+          run.plan.steps.map(({ id }) => id),
+        )}\n\nThe last step is the answer.`,
+      ),
+    ],
+    tools: [],
+  });
+  let problems: string[];
+  try {
+    const job = { key: scope.thread, purpose: 'validation', capability: 'validation', prompt };
+    const checked = await askForJson(scope, job, (value) => checkTyped(validationResultSchema, value));
+    if (checked.ok) return { ...checked.value, final: false };
+    problems = checked.problems;
+  } catch (error) {
+    if (run.signal.aborted || hasCode(error, 'SCRIPT_MISMATCH')) throw error;
+    problems = [messageOf(error)];
+  }
+  run.emit('warning', { message: 'The result could not be judged by a model.', problems });
+  return PASS;
 }

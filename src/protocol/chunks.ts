@@ -1,6 +1,7 @@
 import type { ErrorCode, ErrorInfo } from './errors.js';
 import type { Progress } from './frames.js';
-import type { EngineOutput } from './output.js';
+import type { Artifact, EngineOutput } from './output.js';
+import type { Plan } from './plan.js';
 import type { ApprovalRequest } from './tool.js';
 
 /** The nine phases of the pipeline, in order. */
@@ -18,6 +19,12 @@ export const PHASES = [
 
 export type Phase = (typeof PHASES)[number];
 
+/** Where in a run a chunk comes from, when that is not the main conversation. */
+interface Origin {
+  stepId?: string;
+  agent?: string;
+}
+
 /** One item of `engine.runStream`. The last is always `done`. */
 export type StreamChunk =
   | { type: 'phase-enter'; phase: Phase }
@@ -25,11 +32,16 @@ export type StreamChunk =
   | { type: 'delta'; content: string }
   | { type: 'reasoning-delta'; content: string }
   /** All text streamed so far is withdrawn: discard it. */
-  | { type: 'reset'; reason: 'retry' | 'fallback' | 'replan' | 'recovery' }
-  | ({ type: 'progress'; phase: Phase; message: string; callId?: string; tool?: string } & Progress)
-  | { type: 'tool-loop-step'; step: number; maxSteps: number }
-  | { type: 'tool-call-start'; callId: string; tool: string; argumentsPreview: string }
-  | {
+  | { type: 'reset'; reason: 'retry' | 'fallback' | 'replan' | 'recovery' | 'revised' }
+  | ({ type: 'progress'; phase: Phase; message: string; callId?: string; tool?: string } & Progress & Origin)
+  /** With an `id`, the run waits for `engine.reviewPlan`. */
+  | { type: 'plan-preview'; phase: 'planning'; plan: Plan; id?: string }
+  | { type: 'step-start'; stepId: string; description: string }
+  | { type: 'step-end'; stepId: string; success: boolean }
+  | { type: 'artifact'; artifact: Artifact }
+  | ({ type: 'tool-loop-step'; step: number; maxSteps: number } & Origin)
+  | ({ type: 'tool-call-start'; callId: string; tool: string; argumentsPreview: string } & Origin)
+  | (Origin & {
       type: 'tool-call-end';
       callId: string;
       tool: string;
@@ -37,8 +49,8 @@ export type StreamChunk =
       durationMs: number;
       errorMessage?: string;
       errorCode?: ErrorCode;
-    }
-  | { type: 'tool-loop-final'; steps: number; success: boolean }
+    })
+  | ({ type: 'tool-loop-final'; steps: number; success: boolean } & Origin)
   | { type: 'approval-request'; request: ApprovalRequest }
   | { type: 'usage'; tokens: number; toolCalls: number; wallTimeMs: number }
   | { type: 'error'; error: ErrorInfo }

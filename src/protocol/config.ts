@@ -2,6 +2,18 @@ import type { InspectionEvent, Observer } from 'xstate';
 import { z } from 'zod';
 import type { Logger } from './logger.js';
 import type { ProviderAdapter } from './model.js';
+import { discoverySettings } from './settings/discovery.js';
+import { memorySettings } from './settings/memory.js';
+import { observabilitySettings } from './settings/observability.js';
+import {
+  intentSettings,
+  planningSettings,
+  runtimeSettings,
+  toolUseSettings,
+  validationSettings,
+} from './settings/pipeline.js';
+import { registrySettings } from './settings/registry.js';
+import { hookSettings, safetySettings } from './settings/safety.js';
 import { callback, count, isRecord, live, milliseconds, parseOrThrow, section } from './validation.js';
 
 const HOUR = 3_600_000;
@@ -67,6 +79,8 @@ const configSchema = section({
   models: section({
     /** Which model serves each capability. Unmapped capabilities use `high-reasoning`. */
     capabilityMapping: z.record(z.string(), routeSchema).default({}),
+    /** Providers to turn to, in order, when a call has failed for good. */
+    providerFallbackOrder: z.array(z.string()).default([]),
     /** How often a failed model call is repeated. */
     maxRetries: z.number().int().min(0).max(10).default(2),
     /** The wait before the first repeat; it doubles each time. */
@@ -76,29 +90,23 @@ const configSchema = section({
     /** The only tools that any request may use: exact names, or prefixes ending in `*`. */
     allow: z.array(z.string()).optional(),
   }).prefault({}),
-  runtime: section({
-    /** The time limit of a tool call that a neuron serves. */
-    defaultTaskTimeoutMs: milliseconds.default(120_000),
-    /** The longest silence from a model, before its reply begins or within it. */
-    llmWaitFirstTokenMs: milliseconds.default(120_000),
-    toolLoop: section({
-      /** Model calls in one tool loop. */
-      maxSteps: count.max(1_000).default(25),
-      /** Tool calls of one reply that run at once. */
-      parallelism: count.max(16).default(4),
-      /** Ask for approval of every tool call. */
-      requireApprovalGlobal: z.boolean().default(false),
-    }).prefault({}),
-  }).prefault({}),
+  registry: registrySettings.prefault({}),
+  discovery: discoverySettings.prefault({}),
+  runtime: runtimeSettings.prefault({}),
+  intent: intentSettings.prefault({}),
+  planning: planningSettings.prefault({}),
+  validation: validationSettings.prefault({}),
+  toolUse: toolUseSettings.prefault({}),
+  memory: memorySettings.prefault({}),
+  hooks: hookSettings.prefault({}),
+  observability: observabilitySettings.prefault({}),
   /** Limits on each run. Waiting for a person does not count as time. */
   budget: section({
     maxTokens: count.default(80_000),
     maxToolCalls: z.number().int().nonnegative().default(40),
     maxWallTimeMs: milliseconds.default(300_000),
   }).prefault({}),
-  safety: section({
-    maxInputSizeBytes: count.default(1_000_000),
-  }).prefault({}),
+  safety: safetySettings.prefault({}),
   sessions: section({
     /** How long an idle session stays in memory. */
     idleMs: milliseconds.default(60_000),

@@ -16,6 +16,39 @@ const ERRORS = {
   OVERLOADED: [true, `The service is too busy right now. ${TRY_AGAIN}`],
   BUDGET_EXHAUSTED: [false, 'This request needed more work than is allowed. Try asking for a smaller part.'],
   STEP_LIMIT: [false, 'This request took too many steps to finish. Try asking for a smaller part.'],
+  REPEATED_CALLS: [
+    false,
+    'I kept repeating the same action without getting further. Try rephrasing the request.',
+  ],
+  STEP_TIMEOUT: [true, `Part of this request took too long. ${TRY_AGAIN}`],
+  STEP_SKIPPED: [
+    true,
+    'This was stopped because another part of the request failed. Try again once that is fixed.',
+  ],
+  INVALID_PLAN: [false, 'I could not work out a way to do this. Try describing it in smaller steps.'],
+  PLAN_REJECTED: [
+    false,
+    'The plan was rejected, so nothing was done. Ask again with what you would like changed.',
+  ],
+  VALIDATION_FAILED: [
+    false,
+    'I could not confirm that this is complete. Please check it, or ask for a smaller part.',
+  ],
+  INVALID_OUTPUT: [true, `The answer did not come in the form that was asked for. ${TRY_AGAIN}`],
+  CONTEXT_TOO_LARGE: [
+    false,
+    'This is more than I can read at once. Please shorten it or start a new conversation.',
+  ],
+  SAFETY_VIOLATION: [false, 'That request is not allowed here. Please change it and try again.'],
+  OUTPUT_BLOCKED: [
+    false,
+    'The answer could not be shown because of a content rule. Try asking in another way.',
+  ],
+  HOOK_DENIED: [
+    false,
+    'This request was stopped by a rule of this service. Try changing it, or ask for access.',
+  ],
+  HOOK_FAILED: [false, `A check on this request could not be completed. ${ASK_OPERATOR}`],
   INTERNAL: [false, `Something went wrong on our side. ${ASK_OPERATOR}`],
 
   MISSING_API_KEY: [false, `No language model is set up for this service. ${ASK_OPERATOR}`],

@@ -41,13 +41,24 @@ const recordSchema = z.discriminatedUnion('type', [
     ...ofEffect,
     approved: z.boolean(),
     reason: z.string().optional(),
+    revise: z.boolean().optional(),
   }),
-  z.object({ type: z.literal('tool-start'), ...ofEffect, tool: z.string() }),
+  z.object({
+    type: z.literal('tool-start'),
+    ...ofEffect,
+    tool: z.string(),
+    idempotent: z.boolean().optional(),
+    /** Which attempt at the request it belongs to. */
+    round: z.number().optional(),
+    /** The same for the same tool and arguments. */
+    fingerprint: z.string().optional(),
+  }),
   z.object({
     type: z.literal('tool-result'),
     ...ofEffect,
     message: toolMessageSchema,
     error: errorInfoSchema.optional(),
+    clipped: z.boolean().optional(),
     durationMs: z.number(),
     activeMs: z.number(),
   }),

@@ -13,11 +13,18 @@ export interface ToolSpec {
 export interface ModelRequest {
   model: string;
   system?: string;
+  /** How much of `system`, in characters, is the same on every turn and so worth caching. */
+  stableSystemLength?: number;
   messages: readonly Message[];
   tools: readonly ToolSpec[];
   maxOutputTokens?: number;
   temperature?: number;
+  /** The answer must be JSON of this shape. The system prompt says so too, for providers that cannot enforce it. */
+  responseSchema?: JsonSchema;
 }
+
+/** A request before it is routed to a model. */
+export type Prompt = Omit<ModelRequest, 'model'>;
 
 export const usageSchema = z.object({
   /** The whole prompt, cached tokens included. */

@@ -14,17 +14,26 @@ const toolCallRecordSchema = z.object({
   errorCode: z.string().optional(),
 });
 
+const tokenUsageSchema = z.object({ input: z.number(), output: z.number(), total: z.number() });
+
+export const artifactSchema = z.object({ name: z.string(), type: z.string(), content: z.unknown() });
+
 export const engineOutputSchema = z.object({
   type: z.enum(['text', 'image', 'file', 'structured', 'composite', 'custom']),
   /** The answer, or for a failed run a plain account of why there is none. */
   content: z.string(),
+  /** The parsed answer, when the request gave an `outputSchema`. `content` is then its JSON. */
+  value: z.unknown().optional(),
+  artifacts: z.array(artifactSchema).optional(),
   status: z.enum(['success', 'partial', 'failed']),
   steps: z.array(stepStatusSchema),
   metadata: z.object({
     toolCalls: z.array(toolCallRecordSchema),
     durationMs: z.number(),
     /** `input` is the whole prompt, cached tokens included. */
-    tokenUsage: z.object({ input: z.number(), output: z.number(), total: z.number() }),
+    tokenUsage: tokenUsageSchema,
+    /** Tokens by the id of a plan's step, or by phase for calls outside any. */
+    usageByStep: z.record(z.string(), tokenUsageSchema).optional(),
   }),
   /** Why the run failed. */
   error: errorInfoSchema.optional(),
@@ -36,5 +45,8 @@ export const engineOutputSchema = z.object({
 
 /** How a run ended. */
 export type EngineOutput = z.output<typeof engineOutputSchema>;
+/** Something that a tool made for the caller. `type` is usually a media type. */
+export type Artifact = z.output<typeof artifactSchema>;
+export type TokenUsage = z.output<typeof tokenUsageSchema>;
 export type StepStatus = z.output<typeof stepStatusSchema>;
 export type ToolCallRecord = z.output<typeof toolCallRecordSchema>;

@@ -1,7 +1,9 @@
 import { z } from 'zod';
 import { GanglionError, messageOf } from './errors.js';
+import type { JsonSchema } from './json-schema.js';
 import { contentPartSchema, type UserMessage, userText } from './messages.js';
-import { count, isRecord, jsonObject, milliseconds, parseOrThrow, section } from './validation.js';
+import type { TypedSchema } from './standard-schema.js';
+import { count, isRecord, jsonObject, live, milliseconds, parseOrThrow, section } from './validation.js';
 
 /** A request's input. `content` is text, a list of content parts, or any JSON value. */
 export interface InputEnvelope {
@@ -22,6 +24,13 @@ export const runSettingsSchema = z.object({
   scopes: z.array(z.string()).optional(),
   /** The only tools that this request may use. */
   allowTools: z.array(z.string()).optional(),
+  /** Descriptors to bring into this run by name, whatever their triggers say. */
+  activate: z.array(z.string()).optional(),
+  /** Overrides `runtime.planMode`. */
+  planMode: z.boolean().optional(),
+  /** W3C trace context of the caller. */
+  traceparent: z.string().max(256).optional(),
+  outputSchema: jsonObject.optional(),
   /** Lowers the engine's budget for this request. */
   budget: section({
     maxTokens: count.optional(),
@@ -38,6 +47,8 @@ export const executionContextSchema = section({
   /** Cancels the run. */
   signal: z.instanceof(AbortSignal).optional(),
   ...runSettingsSchema.shape,
+  /** A zod schema or a JSON Schema. The answer is then parsed and checked, and given as the output's `value`. */
+  outputSchema: live<TypedSchema | JsonSchema>('a zod schema or a JSON Schema', isRecord).optional(),
 });
 
 /** Everything about a request besides its input. */

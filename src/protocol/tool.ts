@@ -1,7 +1,20 @@
 import type { SideEffect, ToolDescriptor } from './descriptors.js';
 import type { Progress } from './frames.js';
 import type { Logger } from './logger.js';
+import type { Artifact } from './output.js';
 import type { Principal } from './request.js';
+
+export const MAKE_PLAN = 'make-plan';
+
+/** Names that the engine keeps for its own sub-flows and tools. */
+export const RESERVED_NAMES = [
+  'direct-answer',
+  'tool-use',
+  MAKE_PLAN,
+  'search-tools',
+  'read-skill',
+  'read-result',
+];
 
 /** The second argument of a tool's executor. */
 export interface ToolContext {
@@ -11,14 +24,20 @@ export interface ToolContext {
   abortSignal: AbortSignal;
   /** The same each time this very call is run, recovery included. Use it to deduplicate side effects. */
   idempotencyKey: string;
+  /** Names the call within its run. */
+  key: string;
   callId: string;
   sessionId: string;
   requestId: string;
   traceId: string;
+  /** W3C trace context for this call, to pass on to other services. */
+  traceparent: string;
   principal: Principal;
   log: Logger;
   /** Reports progress to whoever streams the run. */
   progress(update: Progress): void;
+  /** Hands something to the caller rather than to the model, as an `artifact` chunk and in the output. */
+  addArtifact(artifact: Artifact): void;
 }
 
 /** Does a tool's work. A string goes to the model as it is, and anything else as JSON. */
@@ -30,6 +49,8 @@ export interface Tool {
   execute: ToolExecutor;
   /** Executing it again with the same `idempotencyKey` joins the first execution rather than repeating it. */
   rejoinable?: boolean;
+  /** It runs a sub-agent. */
+  isAgent?: boolean;
 }
 
 /** Somewhere that tools come from: the registry, connected neurons. */
@@ -47,6 +68,10 @@ export interface ApprovalRequest {
   tool: string;
   input: Record<string, unknown>;
   sideEffect: SideEffect;
+  /** The plan's step that makes the call, if any. */
+  stepId?: string;
+  /** The sub-agent that makes the call, if any. */
+  agent?: string;
 }
 
 /** `true` approves. The reason for a denial is shown to the model. */

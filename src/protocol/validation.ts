@@ -1,6 +1,6 @@
 import { closest } from 'fastest-levenshtein';
 import { z } from 'zod';
-import { type ErrorCode, GanglionError } from './errors.js';
+import { type ErrorCode, GanglionError, messageOf } from './errors.js';
 
 /** The candidate that is spelt most like `name`, ignoring letter case. */
 export function nearest(name: string, candidates: readonly string[]): string | undefined {
@@ -85,3 +85,15 @@ export function live<T>(what: string, accepts: (value: unknown) => boolean) {
 export function callback<T>() {
   return live<T>('a function', (value) => typeof value === 'function');
 }
+
+/** A regular expression, or its source, which then matches without regard to case. */
+export const pattern = z.union([z.instanceof(RegExp), z.string()]).transform((given, context) => {
+  try {
+    return typeof given === 'string'
+      ? new RegExp(given, 'i')
+      : new RegExp(given.source, given.flags.replace(/[gy]/g, ''));
+  } catch (error) {
+    context.addIssue({ code: 'custom', message: messageOf(error) });
+    return z.NEVER;
+  }
+});

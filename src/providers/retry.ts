@@ -12,6 +12,8 @@ export interface RetryPolicy {
   retryDelayMs: number;
   /** The longest silence from the provider. */
   idleMs: number;
+  /** The longest that a reply may stream, from its first token. */
+  streamingMs: number;
 }
 
 export interface RetriedCall extends Omit<ModelCall, 'onActivity'> {
@@ -30,7 +32,7 @@ export async function chatWithRetries(
   const request = { model, maxOutputTokens, temperature, ...prompt };
   for (let attempt = 1; ; attempt++) {
     try {
-      return await chatOnce(route, request, call, policy.idleMs);
+      return await chatOnce(route, request, call, policy);
     } catch (thrown) {
       call.signal.throwIfAborted();
       const error = GanglionError.from(thrown);
@@ -57,7 +59,7 @@ async function chatOnce(
   { adapter, provider }: Route,
   request: ModelRequest,
   call: RetriedCall,
-  idleMs: number,
+  { idleMs, streamingMs }: RetryPolicy,
 ): Promise<ModelReply> {
   call.signal.throwIfAborted();
   const controller = new AbortController();
@@ -70,9 +72,14 @@ async function chatOnce(
   call.signal.addEventListener('abort', follow, { once: true });
   let open = true;
   let streamed = false;
+  let overrun: NodeJS.Timeout | undefined;
   const relay = (listener: (delta: string) => void) => (delta: string) => {
     if (!open) return;
     silence.refresh();
+    overrun ??= setTimeout(() => {
+      const message = `${provider} was still streaming after ${streamingMs} ms. Raise runtime.llmStreamingMs if it needs longer.`;
+      controller.abort(new GanglionError('PROVIDER_TIMEOUT', message, { retryable: false }));
+    }, streamingMs);
     listener(delta);
   };
   try {
@@ -94,6 +101,7 @@ async function chatOnce(
   } finally {
     open = false;
     clearTimeout(silence);
+    clearTimeout(overrun);
     call.signal.removeEventListener('abort', follow);
   }
 }

@@ -36,7 +36,8 @@ export class ModelRouter {
   resolve(capability: string): Route {
     const mapping = this.config.models.capabilityMapping;
     const route =
-      mapping[capability] ??
+      (Object.hasOwn(mapping, capability) ? mapping[capability] : undefined) ??
+      (capability === 'intent' ? mapping['fast-cheap'] : undefined) ??
       mapping[DEFAULT_CAPABILITY] ??
       Object.values(mapping)[0] ??
       this.#unmappedRoute();

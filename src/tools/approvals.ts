@@ -1,59 +1,102 @@
 import { GanglionError, messageOf } from '../protocol/errors.js';
+import {
+  type PlanReview,
+  type PlanReviewHandler,
+  type PlanReviewRequest,
+  planReviewSchema,
+} from '../protocol/plan.js';
 import type { ApprovalAnswer, ApprovalHandler, ApprovalRequest } from '../protocol/tool.js';
-import { isRecord } from '../protocol/validation.js';
+import { isRecord, parseOrThrow } from '../protocol/validation.js';
 import { deferred, untilAborted } from '../protocol/waiting.js';
 
 export interface Decision {
   approved: boolean;
   reason?: string;
+  /** The plan is not refused but sent back, and `reason` says what to change. */
+  revise?: boolean;
 }
 
-/** Puts calls before a person, through a handler or through a stream's reader. */
+/** Shows a question to the run's readers, and says whether there are any. */
+type Announce = () => boolean;
+
+/** Puts tool calls and plans before a person, through a handler or through a stream's reader. */
 export class Approvals {
   handler: ApprovalHandler | undefined;
+  planHandler: PlanReviewHandler | undefined;
   readonly #waiting = new Map<string, (decision: Decision) => void>();
 
-  /** `announce` shows the request to the run's readers, and says whether there are any. With nobody to ask, it is denied. */
-  async ask(request: ApprovalRequest, signal: AbortSignal, announce: () => boolean): Promise<Decision> {
+  /** With nobody to ask, the call is denied. */
+  async askAboutCall(request: ApprovalRequest, signal: AbortSignal, announce: Announce): Promise<Decision> {
+    const { handler } = this;
+    const consult =
+      handler && (async (unneeded: AbortSignal) => decisionOf(await handler(request, { signal: unneeded })));
+    const decision = await this.#ask(request.id, signal, announce, consult);
+    return (
+      decision ?? {
+        approved: false,
+        reason: 'nothing can answer the request; set engine.onApproval() or read runStream()',
+      }
+    );
+  }
+
+  /** @returns nothing if there is nobody to ask. */
+  askAboutPlan(
+    request: PlanReviewRequest,
+    signal: AbortSignal,
+    announce: Announce,
+  ): Promise<Decision | undefined> {
+    const handler = this.planHandler;
+    const consult =
+      handler &&
+      (async (unneeded: AbortSignal) => decisionOnPlan(await handler(request, { signal: unneeded })));
+    return this.#ask(request.id, signal, announce, consult);
+  }
+
+  /** @returns false if nothing waits under this id. */
+  answer(id: string, decision: Decision): boolean {
+    const resolve = this.#waiting.get(id);
+    this.#waiting.delete(id);
+    resolve?.(decision);
+    return resolve !== undefined;
+  }
+
+  async #ask(
+    id: string,
+    signal: AbortSignal,
+    announce: Announce,
+    consult?: (unneeded: AbortSignal) => Promise<Decision>,
+  ) {
     const { promise, resolve } = deferred<Decision>();
     const unneeded = new AbortController();
-    this.#waiting.set(request.id, resolve);
+    this.#waiting.set(id, resolve);
     try {
-      const { handler } = this;
-      if (!announce() && !handler) {
-        return {
+      if (!announce() && !consult) return undefined;
+      void consult?.(unneeded.signal)
+        .catch((error: unknown) => ({
           approved: false,
-          reason: 'nothing can answer the request; set engine.onApproval() or read runStream()',
-        };
-      }
-      if (handler) {
-        void (async () => decisionOf(await handler(request, { signal: unneeded.signal })))()
-          .catch((error: unknown) => ({
-            approved: false,
-            reason: `the approval handler failed: ${messageOf(error)}`,
-          }))
-          .then(resolve);
-      }
+          reason: `the approval handler failed: ${messageOf(error)}`,
+        }))
+        .then(resolve);
       return await untilAborted(promise, signal);
     } finally {
-      this.#waiting.delete(request.id);
+      this.#waiting.delete(id);
       unneeded.abort();
     }
   }
+}
 
-  /** @returns false if no call waits under this id. */
-  answer(id: string, answer: ApprovalAnswer): boolean {
-    if (typeof answer !== 'boolean' && typeof answer?.approved !== 'boolean') {
-      throw new GanglionError(
-        'INVALID_INPUT',
-        'An approval is answered with true, false or { approved, reason }.',
-      );
-    }
-    const resolve = this.#waiting.get(id);
-    this.#waiting.delete(id);
-    resolve?.(decisionOf(answer));
-    return resolve !== undefined;
-  }
+export function decisionOnCall(answer: ApprovalAnswer): Decision {
+  if (typeof answer === 'boolean' || typeof answer?.approved === 'boolean') return decisionOf(answer);
+  throw new GanglionError(
+    'INVALID_INPUT',
+    'An approval is answered with true, false or { approved, reason }.',
+  );
+}
+
+export function decisionOnPlan(given: PlanReview): Decision {
+  const review = parseOrThrow(planReviewSchema, given, 'INVALID_INPUT', 'plan review');
+  if (review.action === 'revise') return { approved: false, revise: true, reason: review.feedback };
+  return review.action === 'approve' ? { approved: true } : { approved: false, reason: review.reason };
 }
 
 /** Only a plain yes approves. */

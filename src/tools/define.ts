@@ -1,11 +1,9 @@
-import { createRequire } from 'node:module';
 import { type SideEffect, toolDescriptorSchema } from '../protocol/descriptors.js';
 import { GanglionError } from '../protocol/errors.js';
-import { checkTyped, type TypedSchema, toJsonSchema } from '../protocol/standard-schema.js';
+import { checkTyped, type TypedSchema } from '../protocol/standard-schema.js';
 import type { Tool, ToolContext } from '../protocol/tool.js';
 import { parseOrThrow } from '../protocol/validation.js';
-
-const loadZod3Converter = () => createRequire(import.meta.url)('zod-to-json-schema').zodToJsonSchema;
+import { describeSchema } from './schemas.js';
 
 export interface ToolDefinition<Input> {
   name: string;
@@ -36,7 +34,7 @@ export function defineTool<Input>({ input, execute, ...fields }: ToolDefinition<
   const descriptor = {
     ...fields,
     kind: 'tool',
-    inputSchema: toJsonSchema(input, 'input', loadZod3Converter),
+    inputSchema: describeSchema(input),
   };
   return {
     descriptor: parseOrThrow(toolDescriptorSchema, descriptor, 'INVALID_DESCRIPTOR', 'tool'),

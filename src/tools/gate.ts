@@ -4,7 +4,6 @@ import { type ErrorInfo, errorInfo, messageOf } from '../protocol/errors.js';
 import { matches } from '../protocol/identity.js';
 import { validatorFor } from '../protocol/json-schema.js';
 import type { ToolCallPart } from '../protocol/messages.js';
-import type { ToolSpec } from '../protocol/model.js';
 import type { RunSettings } from '../protocol/request.js';
 import type { Tool, ToolSource } from '../protocol/tool.js';
 import { nearest } from '../protocol/validation.js';
@@ -16,27 +15,50 @@ export type Verdict =
 
 /** The one gate that every tool call of a run passes, wherever the tool lives. It fails closed. */
 export class ToolGate {
+  readonly #reserved = new Map<string, Tool>();
+
+  /** `only` narrows it further, to the tools that a sub-agent was given. */
   constructor(
     private readonly sources: readonly ToolSource[],
     private readonly config: Config,
     private readonly settings: RunSettings,
+    private readonly only?: string[],
   ) {}
 
-  /** The tools that this run may call right now, sorted so that the prompt's prefix stays the same. */
-  permitted(): ToolSpec[] {
-    return [...this.#visible().values()]
-      .map(({ descriptor }) => descriptor)
-      .filter((descriptor) => !this.#forbids(descriptor))
-      .sort((a, b) => (a.name < b.name ? -1 : 1))
-      .map(({ name, description, inputSchema }) => ({ name, description, inputSchema }));
+  /** A gate that lets nothing through but reserved tools, for a model that was offered none. */
+  closed(): ToolGate {
+    return new ToolGate(this.sources, this.config, this.settings, []);
+  }
+
+  /** Adds one of the engine's own tools. They reach nothing outside the run, so they need no scope or approval. */
+  reserve(tool: Tool): void {
+    this.#reserved.set(tool.descriptor.name, tool);
+  }
+
+  isReserved(name: string): boolean {
+    return this.#reserved.has(name);
+  }
+
+  reserved(): ToolDescriptor[] {
+    return inNameOrder([...this.#reserved.values()]);
+  }
+
+  /** The tools that may be called right now, reserved ones aside. */
+  permitted(): ToolDescriptor[] {
+    return inNameOrder([...this.#visible().values()].filter(({ descriptor }) => !this.#forbids(descriptor)));
+  }
+
+  find(name: string): Tool | undefined {
+    return this.#reserved.get(name) ?? this.#visible().get(name);
   }
 
   /** Checks existence, scopes, allow-lists and arguments, in that order. */
   async check({ name, input: given, malformed }: ToolCallPart): Promise<Verdict> {
-    const tool = this.#visible().get(name);
+    const tool = this.find(name);
+    const isReserved = this.isReserved(name);
     if (!tool) return { refusal: errorInfo('TOOL_NOT_FOUND', this.#noSuchTool(name)) };
     const { descriptor } = tool;
-    const forbidden = this.#forbids(descriptor);
+    const forbidden = isReserved ? undefined : this.#forbids(descriptor);
     if (forbidden) return { refusal: errorInfo('TOOL_FORBIDDEN', `${name} was not run: ${forbidden}.`) };
 
     const input = structuredClone(given);
@@ -52,7 +74,8 @@ export class ToolGate {
     return {
       tool,
       input,
-      needsApproval: descriptor.requiresApproval || this.config.runtime.toolLoop.requireApprovalGlobal,
+      needsApproval:
+        !isReserved && (descriptor.requiresApproval || this.config.runtime.toolLoop.requireApprovalGlobal),
     };
   }
 
@@ -76,7 +99,7 @@ export class ToolGate {
     const missing = held && scopes.find((scope) => !held.includes(scope) && !held.includes('*'));
     if (missing !== undefined) return `it needs the scope "${missing}", which this request lacks`;
     const excludes = (list?: string[]) => list && !list.some((pattern) => matches(pattern, name));
-    if (excludes(this.config.tools.allow) || excludes(this.settings.allowTools))
+    if ([this.config.tools.allow, this.settings.allowTools, this.only].some(excludes))
       return 'it is not on the allow-list';
     return undefined;
   }
@@ -88,6 +111,11 @@ export class ToolGate {
     );
     return `There is no tool named "${name}". ${hint ? `Did you mean "${hint}"?` : 'Answer without tools.'}`;
   }
+}
+
+/** Sorted, so that a prompt's prefix stays the same from turn to turn. */
+function inNameOrder(tools: Tool[]): ToolDescriptor[] {
+  return tools.map(({ descriptor }) => descriptor).sort((a, b) => (a.name < b.name ? -1 : 1));
 }
 
 async function problemsWith({ inputSchema }: ToolDescriptor, input: unknown): Promise<string[]> {

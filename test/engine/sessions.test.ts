@@ -141,7 +141,7 @@ test.each([
   const stream = engine.runStream('Go', { sessionId: 's', signal: controller.signal });
   await expect.poll(() => signals).toHaveLength(1);
   await cancel({ engine, controller, stream });
-  await expect.poll(() => events.at(-1)).toMatchObject({ type: 'error', payload: { code: 'CANCELLED' } });
+  await expect.poll(() => events.at(-2)).toMatchObject({ type: 'error', payload: { code: 'CANCELLED' } });
   expect(signals[0].aborted).toBe(true);
 });
 

@@ -1,11 +1,14 @@
 import { fromPromise } from 'xstate';
 import { type PhaseInput, pipelineMachine } from '../../machines/pipeline.js';
+import { composeOutput } from '../../phases/compose.js';
 import { execute } from '../../phases/execution.js';
 import { checkGraph } from '../../phases/graph-check.js';
 import { analyseIntent } from '../../phases/intent.js';
-import { outputOf, produceOutput } from '../../phases/output.js';
+import { produceOutput } from '../../phases/output.js';
+import { reviewPlan } from '../../phases/plan-review.js';
 import { plan } from '../../phases/planning.js';
 import { precheck } from '../../phases/precheck.js';
+import { prepareReplan, prepareRetry, withdrawText } from '../../phases/retry.js';
 import type { Run } from '../../phases/run/run.js';
 import { checkSafety } from '../../phases/safety.js';
 import { openSession } from '../../phases/session.js';
@@ -15,11 +18,11 @@ import type { SessionActor } from './session-actor.js';
 /** The pipeline statechart, given the nine phases. */
 export function providePipeline(sessionOf: (runId: string) => SessionActor) {
   const runOf = (runId: string) => sessionOf(runId).runOf(runId);
-  const phase = (work: (run: Run) => void | Promise<void>) =>
-    fromPromise<void, PhaseInput>(async ({ input }) => {
+  const phase = <Output>(work: (run: Run) => Output | Promise<Output>) =>
+    fromPromise<Output, PhaseInput>(async ({ input }) => {
       const run = runOf(input.runId);
-      const pending = work(run);
-      if (pending) await run.track(pending);
+      const result = work(run);
+      return result instanceof Promise ? run.track(result) : result;
     });
 
   return pipelineMachine.provide({
@@ -30,8 +33,12 @@ export function providePipeline(sessionOf: (runId: string) => SessionActor) {
       precheck: phase(precheck),
       plan: phase(plan),
       checkGraph: phase(checkGraph),
+      reviewPlan: phase(reviewPlan),
       execute: phase(execute),
-      validate: phase(validate),
+      validate: phase(async (run) => {
+        await validate(run);
+        return { verdict: run.validation?.verdict ?? 'pass', final: run.validation?.final ?? false };
+      }),
       produceOutput: fromPromise(({ input: { runId, error } }) => {
         const run = runOf(runId);
         if (error) run.abort(error);
@@ -44,13 +51,13 @@ export function providePipeline(sessionOf: (runId: string) => SessionActor) {
     actions: {
       enterPhase: ({ context }, { phase }) => runOf(context.runId).enterPhase(phase),
       exitPhase: ({ context }, { phase }) => runOf(context.runId).exitPhase(phase),
+      prepareRetry: ({ context }) => prepareRetry(runOf(context.runId), context.retries),
+      prepareReplan: ({ context }) => prepareReplan(runOf(context.runId), context.retries),
+      preparePlan: ({ context }) => withdrawText(runOf(context.runId), 'replan'),
       deliverOutput: ({ context: { runId, error } }) => {
         const run = runOf(runId);
-        // The errors differ when the output could not be saved.
-        sessionOf(runId).deliver(
-          runId,
-          run.output && run.output.error === error ? run.output : outputOf(run, error),
-        );
+        // A run has no output only if that could not be saved.
+        sessionOf(runId).deliver(runId, run.output ?? composeOutput(run, error));
       },
     },
   });

@@ -45,7 +45,7 @@ export class SessionActor {
     const { log, config } = supervisor.services;
     this.#actor = createActor(supervisor.machine, {
       id: `session:${sessionId}`,
-      input: { sessionId, idleMs },
+      input: { sessionId, idleMs, maxRetries: config.validation.maxRetries },
       clock: backgroundClock,
       inspect: config.inspect,
     });
@@ -130,6 +130,12 @@ export class SessionActor {
     const { run } = ticket;
     const { error, status, metadata } = output;
     if (error) run?.emit('error', { ...error });
+    run?.emit('run_end', {
+      status,
+      durationMs: metadata.durationMs,
+      usage: metadata.tokenUsage,
+      usageByStep: metadata.usageByStep,
+    });
     run?.log[error?.code === 'INTERNAL' ? 'error' : 'info'](
       { status, error, durationMs: metadata.durationMs, tokens: metadata.tokenUsage.total },
       'run ended',
@@ -147,7 +153,7 @@ export class SessionActor {
     const ticket = this.#tickets.get(ticketId);
     if (!ticket) return;
     ticket.run?.abort(error);
-    ticket.run?.budget.stop();
+    ticket.run?.clock.stop();
     this.deliver(ticketId, failedOutput(ticket.request, error));
   }
 

@@ -1,240 +1,214 @@
+import { createHash } from 'node:crypto';
 import { OUTCOME_UNKNOWN } from '../../context/conversation.js';
-import type { StreamChunk } from '../../protocol/chunks.js';
-import {
-  type ErrorInfo,
-  errorInfo,
-  GanglionError,
-  hasCode,
-  messageOf,
-  toErrorInfo,
-} from '../../protocol/errors.js';
-import { encodeId } from '../../protocol/ids.js';
-import { validatorFor } from '../../protocol/json-schema.js';
-import { type ToolCallPart, type ToolMessage, toolError } from '../../protocol/messages.js';
+import { type ErrorInfo, errorInfo, toErrorInfo } from '../../protocol/errors.js';
+import { type ToolCallPart, type ToolMessage, textOf, toolError } from '../../protocol/messages.js';
 import type { Tool } from '../../protocol/tool.js';
-import { withTimeout } from '../../protocol/waiting.js';
-import type { Verdict } from '../../tools/gate.js';
-import type { Run } from '../run/run.js';
+import { isRecord } from '../../protocol/validation.js';
+import type { ToolGate, Verdict } from '../../tools/gate.js';
+import { emitIn, originOf, type Scope } from '../run/scope.js';
+import { presentResult, wholeResult } from './large-results.js';
+import { decide } from './questions.js';
+import { invokeTool } from './tool-invocation.js';
 
 const PREVIEW_LENGTH = 200;
-/** A longer result keeps its head and its tail. */
-const MAX_RESULT_LENGTH = 40_000;
-const LONE_SURROGATE = /\p{Cs}/gu;
+const MAX_ERROR_LENGTH = 8_000;
 
-interface Outcome {
+export interface CallOutcome {
   message: ToolMessage;
   error?: ErrorInfo;
-  durationMs: number;
+  /** The message holds only part of the result. */
+  clipped?: boolean;
+}
+
+/** The same for calls with the same tool and arguments, in whatever order their keys come. */
+export function fingerprintOf({ name, input }: Pick<ToolCallPart, 'name' | 'input'>): string {
+  const sorted = (_: string, value: unknown) =>
+    isRecord(value) && !Array.isArray(value)
+      ? Object.fromEntries(Object.entries(value).sort(([a], [b]) => (a < b ? -1 : 1)))
+      : value;
+  return createHash('sha256')
+    .update(JSON.stringify([name, input], sorted))
+    .digest('base64url')
+    .slice(0, 22);
 }
 
 /** One tool call of a run, in three stages: gate, approve, execute. Each reuses what the journal has under `key`. */
 export class ToolCall {
   #verdict: Verdict = { refusal: errorInfo('TOOL_FORBIDDEN', 'The call has not passed the gate.') };
+  /** What this same side effect gave in another attempt at the request. */
+  #earlier: CallOutcome | undefined;
+  #earlierKey: string | undefined;
 
   constructor(
-    private readonly run: Run,
+    private readonly scope: Scope,
     private readonly key: string,
-    private readonly call: ToolCallPart,
+    readonly call: ToolCallPart,
   ) {}
 
   get needsApproval(): boolean {
-    return 'tool' in this.#verdict && this.#verdict.needsApproval;
+    return 'tool' in this.#verdict && this.#verdict.needsApproval && !this.#earlier;
   }
 
-  /** Set when the budget refused the call, which must end the run. */
-  get overBudget(): ErrorInfo | undefined {
-    return 'refusal' in this.#verdict && this.#verdict.refusal.code === 'BUDGET_EXHAUSTED'
-      ? this.#verdict.refusal
-      : undefined;
-  }
-
-  async gate(): Promise<void> {
-    const { gate, budget, recorded } = this.run;
+  async gate(gate: ToolGate): Promise<void> {
+    const { budget, recorded } = this.scope.run;
     const finished = recorded?.find('tool-result', this.key);
-    if (finished?.error?.code === 'BUDGET_EXHAUSTED') this.#verdict = { refusal: finished.error };
-    else if (finished) budget.spendToolCall();
-    else {
-      const exhausted = budget.checkTokens() ?? budget.spendToolCall();
-      this.#verdict = exhausted ? { refusal: exhausted } : await gate.check(this.call);
-    }
+    const isFree = gate.isReserved(this.call.name) || finished?.error?.code === 'BUDGET_EXHAUSTED';
+    const exhausted = isFree
+      ? undefined
+      : ((finished ? undefined : budget.checkTokens()) ?? budget.spendToolCall());
+    if (finished) return;
+    this.#verdict = exhausted ? { refusal: exhausted } : await gate.check(this.call);
+    if ('tool' in this.#verdict && hasSideEffect(this.#verdict.tool)) this.#earlier = this.#findEarlier();
   }
 
   async approve(): Promise<void> {
     const verdict = this.#verdict;
-    if (!('tool' in verdict) || !verdict.needsApproval) return;
-    const { run, key } = this;
-    let decision: { approved: boolean; reason?: string } | undefined = run.recorded?.find('approval', key);
-    if (!decision) {
-      decision = await run.budget.whilePaused(() => this.#ask(verdict.tool, verdict.input));
-      run.record({ type: 'approval', key, ...decision });
-    }
+    if (!('tool' in verdict) || !this.needsApproval) return;
+    const { scope, call } = this;
+    const decision = await decide(scope.run, this.key, (ids) => {
+      const { sideEffect } = verdict.tool.descriptor;
+      const request = {
+        ...ids,
+        ...originOf(scope),
+        callId: call.id,
+        tool: call.name,
+        input: structuredClone(verdict.input),
+        sideEffect,
+      };
+      return {
+        chunk: { type: 'approval-request', request },
+        ask: (announce) => scope.run.services.approvals.askAboutCall(request, scope.signal, announce),
+      };
+    });
+    emitIn(scope, 'approval', { callId: call.id, tool: call.name, approved: decision.approved });
     const why = decision.reason ? `: ${decision.reason}` : '';
     this.#verdict = decision.approved
       ? { ...verdict, needsApproval: false }
-      : {
-          refusal: errorInfo(
-            'TOOL_DENIED',
-            `${this.call.name} was not run, because approval was denied${why}.`,
-          ),
-        };
+      : { refusal: errorInfo('TOOL_DENIED', `${call.name} was not run, because approval was denied${why}.`) };
   }
 
   /** Gives the message for the model, which is an error result if the call was refused or failed. */
-  execute(): Promise<ToolMessage> {
-    return this.run.track(this.#execute());
+  execute(): Promise<CallOutcome> {
+    return this.scope.run.track(this.#execute());
   }
 
-  async #execute(): Promise<ToolMessage> {
-    const { run, key } = this;
+  /** The result's text, with nothing left out. */
+  async wholeText({ message, clipped }: CallOutcome): Promise<string> {
+    return (
+      (clipped ? await wholeResult(this.scope, this.#earlierKey ?? this.key) : undefined) ?? textOf(message)
+    );
+  }
+
+  async #execute(): Promise<CallOutcome> {
+    const { scope, key } = this;
+    const { run } = scope;
     const { id: callId, name: tool, input } = this.call;
-    run.signal.throwIfAborted();
+    const about = { ...originOf(scope), callId, tool };
+    scope.signal.throwIfAborted();
     run.stream.push({
       type: 'tool-call-start',
-      callId,
-      tool,
+      ...about,
       argumentsPreview: JSON.stringify(input).slice(0, PREVIEW_LENGTH),
     });
-    run.emit('tool_call_start', { callId, tool, input });
+    emitIn(scope, 'tool_call_start', { callId, tool, input }, key);
 
+    const startedAt = performance.now();
     const recorded = run.recorded?.find('tool-result', key);
-    const { message, error, durationMs } = recorded ?? (await this.#attempt());
+    const { message, error, clipped } = recorded ?? this.#earlier ?? (await this.#attempt());
+    const durationMs = recorded?.durationMs ?? Math.round(performance.now() - startedAt);
     // An interrupted call stays without a result, which the history words for the model.
     const interrupted = error !== undefined && run.signal.aborted;
     if (!recorded && !interrupted)
-      run.record({ type: 'tool-result', key, message, error, durationMs, activeMs: run.budget.activeMs });
+      run.record({
+        type: 'tool-result',
+        key,
+        message,
+        error,
+        clipped,
+        durationMs,
+        activeMs: run.clock.elapsedMs,
+      });
 
     const report = { success: !error, durationMs, ...(error && { errorCode: error.code }) };
     run.toolCalls.push({ name: tool, ...report });
     run.stream.push({
       type: 'tool-call-end',
-      callId,
-      tool,
+      ...about,
       ...report,
       ...(error && { errorMessage: error.message }),
     });
-    run.emit('tool_call_end', { callId, tool, ...report });
-    return message;
+    emitIn(scope, 'tool_call_end', { callId, tool, ...report }, key);
+    return { message, error, clipped };
   }
 
-  async #attempt(): Promise<Outcome> {
-    const { run, key, call } = this;
+  async #attempt(): Promise<CallOutcome> {
+    const { scope, key, call } = this;
+    const { run } = scope;
     const verdict = this.#verdict;
-    const startedAt = performance.now();
-    const elapsed = () => Math.round(performance.now() - startedAt);
-    const failure = (error: ErrorInfo): Outcome => ({
-      message: toolError(call, `Error: ${clip(error.message)}`),
-      error,
-      durationMs: elapsed(),
-    });
-
-    const startedBefore = run.recorded?.find('tool-start', key) !== undefined;
-    if (startedBefore && !('tool' in verdict && verdict.tool.rejoinable))
-      return failure(errorInfo('OUTCOME_UNKNOWN', OUTCOME_UNKNOWN));
-    if ('refusal' in verdict) return failure(verdict.refusal);
+    const started = run.recorded?.find('tool-start', key);
+    if (started && !started.idempotent && !('tool' in verdict && verdict.tool.rejoinable))
+      return this.#unknown();
+    if ('refusal' in verdict) return this.#failure(verdict.refusal);
     if (verdict.needsApproval)
-      return failure(errorInfo('TOOL_DENIED', `${call.name} was not run: it has no approval.`));
+      return this.#failure(errorInfo('TOOL_DENIED', `${call.name} was not run: it has no approval.`));
 
-    const { idempotent } = verdict.tool.descriptor;
-    if (!idempotent && !startedBefore) run.record({ type: 'tool-start', key, tool: call.name });
+    const { tool, input } = verdict;
+    const { idempotent } = tool.descriptor;
+    if (hasSideEffect(tool) && !started) {
+      run.record({
+        type: 'tool-start',
+        key,
+        tool: call.name,
+        idempotent,
+        round: run.round,
+        fingerprint: fingerprintOf(call),
+      });
+    }
     // Nothing is done for a reply that a crash, or another owner of the session, could still take back.
     await run.conversation.journal.flush({ sync: !idempotent });
+    let result: string;
     try {
-      const text = await this.#invoke(verdict.tool, verdict.input);
-      return {
-        message: { role: 'tool', callId: call.id, name: call.name, content: [{ type: 'text', text }] },
-        durationMs: elapsed(),
-      };
+      result = await invokeTool(scope, key, call.id, tool, input);
     } catch (thrown) {
-      if (!run.signal.aborted && !hasCode(thrown, 'TOOL_INVALID_INPUT'))
-        run.log.debug({ err: thrown, tool: call.name }, 'tool failed');
-      return failure(toErrorInfo(thrown, 'TOOL_FAILED'));
+      if (!scope.signal.aborted) run.log.debug({ err: thrown, tool: call.name }, 'tool failed');
+      const error = toErrorInfo(thrown, 'TOOL_FAILED');
+      return this.#failure({ ...error, retryable: error.retryable && idempotent });
     }
-  }
-
-  async #invoke({ descriptor, execute }: Tool, input: Record<string, unknown>): Promise<string> {
-    const { run, key, call } = this;
-    const { name, timeout, idempotent, outputSchema } = descriptor;
-    const { sessionId, requestId, traceId, settings } = run.request;
-    const doubt = idempotent ? '' : ' It may still have taken effect.';
-    const result = await withTimeout(
-      (signal) =>
-        execute(input, {
-          signal,
-          abortSignal: signal,
-          idempotencyKey: `${run.id}/${key}`,
-          callId: call.id,
-          sessionId,
-          requestId,
-          traceId,
-          principal: settings.principal ?? {},
-          log: run.log,
-          progress: (update) =>
-            run.stream.push({
-              ...update,
-              type: 'progress',
-              phase: run.phase,
-              message: update.message ?? '',
-              callId: call.id,
-              tool: name,
-            }),
-        }),
-      {
-        ms: timeout,
-        parent: run.signal,
-        onTimeout: () =>
-          new GanglionError('TOOL_TIMEOUT', `${name} did not finish within ${timeout} ms.${doubt}`),
-      },
-    );
-    const problems = outputSchema ? (await validatorFor(outputSchema))(result) : [];
-    if (problems.length > 0)
-      throw new GanglionError(
-        'TOOL_INVALID_OUTPUT',
-        `${name} ran, but its result breaks its schema: ${problems.join('; ')}.`,
-      );
-    try {
-      return clip(typeof result === 'string' ? result : (JSON.stringify(result) ?? '')) || '(no output)';
-    } catch (error) {
-      throw new GanglionError(
-        'TOOL_INVALID_OUTPUT',
-        `${name} ran, but its result is not JSON: ${messageOf(error)}`,
-      );
-    }
-  }
-
-  async #ask({ descriptor }: Tool, input: Record<string, unknown>) {
-    const { run, call } = this;
-    const { sessionId, requestId } = run.request;
-    const id = [sessionId, run.id, this.key].map(encodeId).join('.');
-    const request = {
-      id,
-      sessionId,
-      requestId,
-      callId: call.id,
-      tool: call.name,
-      input: structuredClone(input),
-      sideEffect: descriptor.sideEffect,
+    const { text, clipped } = await presentResult(scope, key, result || '(no output)');
+    return {
+      message: { role: 'tool', callId: call.id, name: call.name, content: [{ type: 'text', text }] },
+      clipped: clipped || undefined,
     };
-    const chunk: StreamChunk = { type: 'approval-request', request };
-    await run.conversation.journal.flush();
-    try {
-      return await run.services.approvals.ask(request, run.signal, () => {
-        run.stream.pending.add(chunk);
-        run.stream.push(chunk);
-        return run.stream.readers.size > 0;
-      });
-    } finally {
-      run.stream.pending.delete(chunk);
+  }
+
+  /** A retry or a new plan never repeats a side effect that finished, or that may have. */
+  #findEarlier(): CallOutcome | undefined {
+    const { recorded, round } = this.scope.run;
+    for (const start of recorded?.startsOf(fingerprintOf(this.call)) ?? []) {
+      if (start.round === round || recorded?.find('tool-start', this.key)) continue;
+      const result = recorded?.find('tool-result', start.key);
+      if (start.idempotent && (!result || result.error)) continue;
+      if (!result) return this.#unknown();
+      this.#earlierKey = start.key;
+      return {
+        message: { ...result.message, callId: this.call.id },
+        error: result.error,
+        clipped: result.clipped,
+      };
     }
+    return undefined;
+  }
+
+  #unknown(): CallOutcome {
+    return this.#failure(errorInfo('OUTCOME_UNKNOWN', OUTCOME_UNKNOWN));
+  }
+
+  #failure(error: ErrorInfo): CallOutcome {
+    const message = error.message.slice(0, MAX_ERROR_LENGTH).replace(/\p{Cs}/gu, '\uFFFD');
+    return { message: toolError(this.call, `Error: ${message}`), error: { ...error, message } };
   }
 }
 
-/** Providers refuse half a character, and one in the history would fail every later turn of the session. */
-function clip(text: string): string {
-  return headAndTail(text).replace(LONE_SURROGATE, '\uFFFD');
-}
-
-function headAndTail(text: string): string {
-  if (text.length <= MAX_RESULT_LENGTH) return text;
-  const half = MAX_RESULT_LENGTH / 2;
-  return `${text.slice(0, half)}\n[${text.length - MAX_RESULT_LENGTH} characters left out]\n${text.slice(-half)}`;
+function hasSideEffect({ descriptor }: Tool): boolean {
+  return descriptor.sideEffect !== 'readonly' || !descriptor.idempotent;
 }

@@ -1,7 +1,9 @@
 import type { Config } from '../../protocol/config.js';
 import { type ErrorInfo, errorInfo } from '../../protocol/errors.js';
 import type { Usage } from '../../protocol/model.js';
+import type { TokenUsage } from '../../protocol/output.js';
 import type { RunSettings } from '../../protocol/request.js';
+import type { ActiveClock } from './active-clock.js';
 
 const WARNING_SHARE = 0.8;
 
@@ -24,11 +26,7 @@ export class Budget {
   toolCalls = 0;
   readonly #limits: Config['budget'];
   readonly #reported = new Set<string>();
-  #bankedMs = 0;
-  #runningSince: number | undefined;
-  #timer: NodeJS.Timeout | undefined;
-  #waits = 0;
-  #stopped = false;
+  readonly #byStep = new Map<string, TokenUsage>();
 
   constructor(
     limits: Config['budget'],
@@ -42,39 +40,28 @@ export class Budget {
     };
   }
 
-  /** Time spent working, without waits for a person. */
-  get activeMs(): number {
-    return Math.round(
-      this.#bankedMs + (this.#runningSince === undefined ? 0 : performance.now() - this.#runningSince),
-    );
+  /** Watches the time that `clock` measures. */
+  watch(clock: ActiveClock): void {
+    const max = this.#limits.maxWallTimeMs;
+    clock.at(max * WARNING_SHARE, () => {
+      this.#report('budget_warning', 'maxWallTimeMs', clock.elapsedMs);
+      clock.at(max, () => this.listener.onOutOfTime(this.#exhausted('maxWallTimeMs', clock.elapsedMs)));
+    });
   }
 
-  /** Starts the clock. `spentMs` is what a resumed run used before. */
-  start(spentMs = 0): void {
-    this.#bankedMs = spentMs;
-    this.#resume();
-  }
-
-  stop(): void {
-    this.#stopped = true;
-    this.#pause();
-  }
-
-  /** Stops the clock for as long as `wait` takes. */
-  async whilePaused<T>(wait: () => Promise<T>): Promise<T> {
-    if (this.#waits++ === 0) this.#pause();
-    try {
-      return await wait();
-    } finally {
-      if (--this.#waits === 0) this.#resume();
+  spendTokens({ input, output }: Usage, step: string): void {
+    const ofStep = this.#byStep.get(step) ?? { input: 0, output: 0, total: 0 };
+    this.#byStep.set(step, ofStep);
+    for (const tally of [this.tokens, ofStep]) {
+      tally.input += input;
+      tally.output += output;
+      tally.total += input + output;
     }
+    this.#warnIfNear('maxTokens', this.tokens.total);
   }
 
-  spendTokens({ input, output }: Usage): void {
-    this.tokens.input += input;
-    this.tokens.output += output;
-    this.tokens.total += input + output;
-    this.#warnIfNear('maxTokens', this.tokens.total);
+  usageByStep(): Record<string, TokenUsage> {
+    return Object.fromEntries(this.#byStep);
   }
 
   /** @returns the reason to stop, if no tokens are left. */
@@ -89,28 +76,6 @@ export class Budget {
     if (this.toolCalls >= this.#limits.maxToolCalls) return this.#exhausted('maxToolCalls', this.toolCalls);
     this.#warnIfNear('maxToolCalls', ++this.toolCalls);
     return undefined;
-  }
-
-  #resume(): void {
-    if (this.#stopped) return;
-    this.#runningSince ??= performance.now();
-    const max = this.#limits.maxWallTimeMs;
-    const warned = this.#reported.has('budget_warning maxWallTimeMs');
-    const onTime = () => {
-      if (warned) return this.listener.onOutOfTime(this.#exhausted('maxWallTimeMs', this.activeMs));
-      this.#report('budget_warning', 'maxWallTimeMs', this.activeMs);
-      this.#resume();
-    };
-    this.#timer = setTimeout(
-      onTime,
-      Math.max(0, Math.ceil((warned ? max : max * WARNING_SHARE) - this.activeMs)),
-    );
-  }
-
-  #pause(): void {
-    clearTimeout(this.#timer);
-    this.#bankedMs = this.activeMs;
-    this.#runningSince = undefined;
   }
 
   #warnIfNear(limit: Limit, used: number): void {

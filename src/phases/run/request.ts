@@ -10,7 +10,9 @@ import {
   type RunSettings,
   toUserMessage,
 } from '../../protocol/request.js';
+import type { TypedSchema } from '../../protocol/standard-schema.js';
 import { parseOrThrow } from '../../protocol/validation.js';
+import { describeSchema, isTyped } from '../../tools/schemas.js';
 
 export type RunIds = Pick<EngineOutput, 'sessionId' | 'requestId' | 'traceId' | 'deliveryMode'>;
 
@@ -22,6 +24,8 @@ export interface RunRequest extends RunIds {
   message: UserMessage;
   settings: RunSettings;
   signal?: AbortSignal;
+  /** The zod schema that `settings.outputSchema` describes, if the caller gave one. */
+  typedOutput?: TypedSchema;
 }
 
 export function idsOf(context: ExecutionContext | undefined, deliveryMode: RunIds['deliveryMode']): RunIds {
@@ -34,19 +38,25 @@ export function parseRequest(
   context: ExecutionContext | undefined,
   ids: RunIds,
 ): RunRequest {
-  const { sessionId, requestId, signal, ...settings } = parseOrThrow(
+  const { sessionId, requestId, signal, outputSchema, ...settings } = parseOrThrow(
     executionContextSchema,
     context ?? {},
     'INVALID_INPUT',
     'context',
   );
   const input = parseInput(given);
+  const typedOutput = outputSchema && isTyped(outputSchema) ? outputSchema : undefined;
   return {
     ...ids,
     anonymous: sessionId === undefined,
     input,
     message: toUserMessage(input),
-    settings: { ...settings, traceId: ids.traceId },
+    settings: {
+      ...settings,
+      traceId: ids.traceId,
+      outputSchema: outputSchema && describeSchema(outputSchema),
+    },
+    typedOutput,
     signal,
   };
 }

@@ -2,20 +2,40 @@ import { setMaxListeners } from 'node:events';
 import type { Conversation, OpenRequest } from '../../context/conversation.js';
 import type { Phase } from '../../protocol/chunks.js';
 import { type ErrorInfo, GanglionError } from '../../protocol/errors.js';
-import type { EngineEventType } from '../../protocol/events.js';
+import type { EngineEventType, EventPlace } from '../../protocol/events.js';
 import { newId } from '../../protocol/ids.js';
 import type { EffectRecord } from '../../protocol/journal.js';
 import { type Logger, withFields } from '../../protocol/logger.js';
-import type { EngineOutput, ToolCallRecord } from '../../protocol/output.js';
-import type { IntentResult, Plan } from '../../protocol/plan.js';
-import { ToolGate } from '../../tools/gate.js';
+import type { Message } from '../../protocol/messages.js';
+import type { AdapterCallContext } from '../../protocol/model.js';
+import {
+  type Artifact,
+  artifactSchema,
+  type EngineOutput,
+  type ToolCallRecord,
+} from '../../protocol/output.js';
+import type { IntentResult, Plan, ValidationResult } from '../../protocol/plan.js';
+import { encodePayload } from '../../protocol/tasks.js';
+import { parseOrThrow } from '../../protocol/validation.js';
+import { ActiveClock } from './active-clock.js';
 import { Budget } from './budget.js';
 import type { RunRequest } from './request.js';
 import type { Services } from './services.js';
 import type { RunStream } from './stream.js';
 
+const MAX_ARTIFACTS = 100;
+
 export type StepResult =
-  { status: 'completed'; text: string; cutOff: boolean } | { status: 'failed'; error: ErrorInfo };
+  {
+      status: 'completed';
+      /** What a model is shown. */
+      text: string;
+      /** All of it, where `text` may be only a part. */
+      whole?: string;
+      cutOff?: boolean;
+      /** The model asked for a plan instead of answering. */
+      handedOver?: boolean;
+    } | { status: 'failed'; error: ErrorInfo };
 
 type Unstamped<Record> = Record extends unknown ? Omit<Record, 'requestId' | 'at'> : never;
 
@@ -23,9 +43,10 @@ type Unstamped<Record> = Record extends unknown ? Omit<Record, 'requestId' | 'at
 export class Run {
   /** Unique across sessions, and the same again when the run is resumed. */
   readonly id: string;
-  readonly request: RunRequest;
+  /** Only the safety phase may replace it, before the request is accepted. */
+  request: RunRequest;
+  readonly clock = new ActiveClock();
   readonly budget: Budget;
-  readonly gate: ToolGate;
   readonly log: Logger;
   readonly startedAt = Date.now();
   readonly toolCalls: ToolCallRecord[] = [];
@@ -35,6 +56,28 @@ export class Run {
   phase: Phase = 'session';
   intent: IntentResult | undefined;
   plan: Plan = { steps: [] };
+  /** The planner's other plans, best first. */
+  alternatives: Plan[] = [];
+  /** What the planner must hear before it plans again. */
+  feedback: string | undefined;
+  /** What the model did before it asked for a plan. */
+  groundwork: string | undefined;
+  /** The messages of an answer that is not planned. */
+  transcript: Message[] | undefined;
+  /** A hook has approved the plan, so nobody need review it. */
+  planApproved = false;
+  /** Counts executions, planner calls and reviews. They keep journal keys apart, and come out the same on replay. */
+  round = 0;
+  plansMade = 0;
+  reviews = 0;
+  validation: ValidationResult | undefined;
+  structured: { value: unknown } | undefined;
+  /** What hooks have added for the model to see. */
+  readonly enrichment: Record<string, unknown> = {};
+  readonly artifacts: Artifact[] = [];
+  /** Nothing more is recorded once this is set. */
+  ended = false;
+  /** Set once it is durable. */
   output: EngineOutput | undefined;
   readonly #controller = new AbortController();
   readonly #work = new Set<Promise<unknown>>();
@@ -59,12 +102,56 @@ export class Run {
     this.id = runId;
     this.request = { ...request, message, settings, traceId: settings.traceId ?? request.traceId };
     this.log = withFields(services.log, { sessionId, requestId, traceId: this.request.traceId });
-    this.gate = new ToolGate(services.toolSources, services.config, settings);
     this.budget = new Budget(services.config.budget, settings.budget, {
       onReport: (type, payload) => this.emit(type, payload),
       onOutOfTime: interrupt,
     });
     setMaxListeners(0, this.signal);
+    this.emit('run_start', { resumed: this.recorded !== undefined, traceparent: settings.traceparent });
+  }
+
+  /** Whether the plan is a real one, rather than the single step of a sub-flow. */
+  get isPlanned(): boolean {
+    const [first, second] = this.plan.steps;
+    return (
+      second !== undefined ||
+      (first !== undefined && first.kind !== 'direct-answer' && first.kind !== 'tool-use')
+    );
+  }
+
+  get inPlanMode(): boolean {
+    return this.request.settings.planMode ?? this.services.config.runtime.planMode;
+  }
+
+  /** The result of the plan's last step, if that has completed. */
+  get answer(): Extract<StepResult, { status: 'completed' }> | undefined {
+    const result = this.results.get(this.plan.steps.at(-1)?.id ?? '');
+    return result?.status === 'completed' ? result : undefined;
+  }
+
+  get callContext(): AdapterCallContext {
+    const { traceId, sessionId, requestId, settings } = this.request;
+    return {
+      traceId,
+      sessionId,
+      requestId,
+      userId: settings.principal?.userId,
+      tenant: settings.principal?.orgId,
+    };
+  }
+
+  /** @throws if the artifact is not JSON, or the run has too many. */
+  addArtifact(given: Artifact): void {
+    if (this.artifacts.length === MAX_ARTIFACTS)
+      throw new GanglionError('PAYLOAD_TOO_LARGE', `A run holds at most ${MAX_ARTIFACTS} artifacts.`);
+    const artifact = parseOrThrow(
+      artifactSchema,
+      JSON.parse(encodePayload(given, 'The artifact')),
+      'INVALID_INPUT',
+      'artifact',
+    );
+    this.artifacts.push(artifact);
+    this.stream.push({ type: 'artifact', artifact });
   }
 
   /** Aborts, with a `GanglionError`, when the run is cancelled or out of time. */
@@ -76,11 +163,21 @@ export class Run {
     this.#controller.abort(GanglionError.fromInfo(error));
   }
 
-  emit(type: EngineEventType, payload: Record<string, unknown> = {}): void {
+  emit(type: EngineEventType, payload: Record<string, unknown> = {}, place?: EventPlace): void {
     const { events } = this.services;
     if (!events.wanted) return;
     const { traceId, sessionId, requestId } = this.request;
-    events.emit({ type, timestamp: Date.now(), traceId, sessionId, requestId, phase: this.phase, payload });
+    events.emit({
+      type,
+      timestamp: Date.now(),
+      traceId,
+      sessionId,
+      requestId,
+      runId: this.id,
+      phase: this.phase,
+      ...place,
+      payload,
+    });
   }
 
   enterPhase(phase: Phase): void {
@@ -96,9 +193,9 @@ export class Run {
     this.emit('phase_exit', { durationMs });
   }
 
-  /** Journals something that the run did. Nothing is recorded once it has its output. */
+  /** Journals something that the run did. */
   record(effect: Unstamped<EffectRecord>): void {
-    if (!this.output)
+    if (!this.ended)
       this.conversation.record({ ...effect, requestId: this.request.requestId, at: Date.now() });
   }
 

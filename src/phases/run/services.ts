@@ -2,16 +2,30 @@ import type { Events } from '../../observe/events.js';
 import type { Config } from '../../protocol/config.js';
 import type { Logger } from '../../protocol/logger.js';
 import type { ToolSource } from '../../protocol/tool.js';
+import type { Semantics } from '../../protocol/vectors.js';
 import type { ModelRouter } from '../../providers/router.js';
+import type { Registry } from '../../registry/registry.js';
+import type { Store } from '../../store/store.js';
 import type { Approvals } from '../../tools/approvals.js';
+import type { Hooks } from '../hooks/hooks.js';
+import type { Policies } from '../policies.js';
 
-/** What the phases of every run on one engine share. */
-export interface Services {
+/** What an engine has before it starts. */
+export interface Parts {
   config: Config;
   log: Logger;
   events: Events;
   models: ModelRouter;
+  registry: Registry;
+  semantics: Semantics;
+  hooks: Hooks;
+  policies: Policies;
   approvals: Approvals;
+}
+
+/** What the phases of every run on one engine share. */
+export interface Services extends Parts {
+  store: Store;
   /** On a clash of names, the earlier source wins. */
   toolSources: readonly ToolSource[];
 }

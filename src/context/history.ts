@@ -3,10 +3,6 @@ import type { Message } from '../protocol/messages.js';
 /** How much earlier conversation a prompt carries, in characters of JSON. */
 const MAX_HISTORY_LENGTH = 200_000;
 
-export const SYSTEM_PROMPT =
-  'You are a helpful assistant. Answer in Markdown, in the language of the user. ' +
-  'If tools are offered, use them for facts and actions that need them, and never invent their results.';
-
 /** The latest whole turns that fit. A turn begins with a user message, so no call loses its result. */
 export function recentHistory(history: readonly Message[]): Message[] {
   let start = history.length;

@@ -1,0 +1,85 @@
+import { type ErrorInfo, errorInfo } from '../protocol/errors.js';
+import type { EngineOutput, StepStatus } from '../protocol/output.js';
+import { describePlan } from './plans/report.js';
+import { failedOutput } from './run/request.js';
+import type { Run } from './run/run.js';
+
+const MAX_LISTED_STEPS = 20;
+const REJECTED = errorInfo('VALIDATION_FAILED', 'The result did not pass validation.');
+
+/** Words a run's ending for an end user: always prose, with each step's status and what to do next. */
+export function composeOutput(run: Run, error: ErrorInfo | undefined): EngineOutput {
+  const { sessionId, requestId, traceId, deliveryMode } = run.request;
+  const { answer, validation, structured, budget, artifacts } = run;
+  const steps = stepsOf(run, error);
+  const report = {
+    steps,
+    metadata: {
+      toolCalls: run.toolCalls,
+      durationMs: Date.now() - run.startedAt,
+      tokenUsage: { ...budget.tokens },
+      usageByStep: budget.usageByStep(),
+    },
+    ...(artifacts.length > 0 && { artifacts }),
+  };
+  const ids = { sessionId, requestId, traceId, deliveryMode };
+  const said = (status: EngineOutput['status'], content: string): EngineOutput => ({
+    type: 'text',
+    content,
+    status,
+    ...report,
+    ...ids,
+  });
+  const account = (why: ErrorInfo) =>
+    run.isPlanned && run.round > 0 ? `${listOf(steps)}\n\n${why.userMessage}` : why.userMessage;
+
+  if (error) return { ...failedOutput(run.request, error), ...report, content: account(error) };
+  if (!validation) {
+    return said(
+      'partial',
+      `Here is the plan. Nothing has been run.\n\n${describePlan(run.plan)}\n\nApprove it, or ask again without plan mode, to carry it out.`,
+    );
+  }
+  if (validation.verdict === 'pass' && answer) {
+    const output = said(answer.cutOff ? 'partial' : 'success', answer.text);
+    return structured ? { ...output, type: 'structured', value: structured.value } : output;
+  }
+  if (answer?.text.trim()) return said('partial', `${answer.text}\n\n${REJECTED.userMessage}`);
+  const cause =
+    [...run.results.values()].flatMap((result) =>
+      result.status === 'failed' && result.error.code !== 'STEP_SKIPPED' ? result.error : [],
+    )[0] ?? REJECTED;
+  if (steps.some(({ status }) => status === 'completed')) return said('partial', account(cause));
+  return { ...said('failed', account(cause)), error: cause };
+}
+
+function stepsOf({ plan, results }: Run, error: ErrorInfo | undefined): StepStatus[] {
+  return plan.steps.map(({ id, description: name }) => {
+    const result = results.get(id);
+    if (!result)
+      return {
+        name,
+        status: 'skipped',
+        reason: error?.userMessage ?? 'What it depends on has not been done.',
+      };
+    if (result.status === 'failed') {
+      return {
+        name,
+        status: result.error.code === 'STEP_SKIPPED' ? 'skipped' : 'failed',
+        reason: result.error.userMessage,
+      };
+    }
+    return {
+      name,
+      status: 'completed',
+      ...(result.cutOff && { reason: 'The answer was cut short by the output limit.' }),
+    };
+  });
+}
+
+function listOf(steps: StepStatus[]): string {
+  const words = { completed: 'done', failed: 'failed', skipped: 'not done' };
+  const lines = steps.slice(0, MAX_LISTED_STEPS).map(({ name, status }) => `- ${name}: ${words[status]}`);
+  if (steps.length > MAX_LISTED_STEPS) lines.push(`- and ${steps.length - MAX_LISTED_STEPS} more`);
+  return `I could not finish this request.\n\n${lines.join('\n')}`;
+}

@@ -1,0 +1,47 @@
+import { type Message, textOf, userText } from '../../protocol/messages.js';
+import type { Prompt } from '../../protocol/model.js';
+import type { Checked } from '../../protocol/standard-schema.js';
+import type { Scope } from '../run/scope.js';
+import { callModel, type ModelJob } from './model-call.js';
+import { fitToWindow } from './window.js';
+
+export type JsonCheck<T> = (value: unknown) => Checked<T> | Promise<Checked<T>>;
+
+/** Finds the JSON in a model's text, be it bare, fenced or among other words, and checks it. */
+export async function parseJsonReply<T>(text: string, check: JsonCheck<T>): Promise<Checked<T>> {
+  const fenced = /```(?:json)?[^\S\n]*\n(.*?)```/is.exec(text)?.[1];
+  const between = (open: string, close: string) =>
+    text.slice(text.indexOf(open), text.lastIndexOf(close) + 1);
+  for (const candidate of [text, fenced ?? '', between('{', '}'), between('[', ']')]) {
+    let value: unknown;
+    try {
+      value = JSON.parse(candidate);
+    } catch {
+      continue;
+    }
+    return check(value);
+  }
+  return { ok: false, problems: ['it is not valid JSON'] };
+}
+
+export function repairRequest(problems: string[]): Message {
+  return userText(
+    `That reply cannot be used: ${problems.join('; ')}. Send the corrected JSON and nothing else.`,
+  );
+}
+
+/** Asks for JSON, and once more if it is malformed. The caller has a safe fallback for a second failure. */
+export async function askForJson<T>(scope: Scope, job: ModelJob, check: JsonCheck<T>): Promise<Checked<T>> {
+  const ask = async (key: string, followUp: Message[]) => {
+    const prompt = async (): Promise<Prompt> => {
+      const base = await job.prompt();
+      return fitToWindow(scope, key, { ...base, messages: [...base.messages, ...followUp] });
+    };
+    const text = textOf((await callModel(scope, { ...job, key, prompt })).message);
+    return { text, checked: await parseJsonReply(text, check) };
+  };
+  const { text, checked } = await ask(job.key, []);
+  if (checked.ok) return checked;
+  const said: Message = { role: 'assistant', content: [{ type: 'text', text: text || '(nothing)' }] };
+  return (await ask(`${job.key}/repair`, [said, repairRequest(checked.problems)])).checked;
+}

@@ -1,0 +1,154 @@
+import type { ToolDescriptor } from '../../protocol/descriptors.js';
+import { GanglionError } from '../../protocol/errors.js';
+import type { JsonSchema } from '../../protocol/json-schema.js';
+import { type Message, toolCallsOf } from '../../protocol/messages.js';
+import type { ModelReply, Prompt } from '../../protocol/model.js';
+import type { Tool } from '../../protocol/tool.js';
+import type { ToolGate } from '../../tools/gate.js';
+import { originOf, type Scope } from '../run/scope.js';
+import { systemPromptFor } from './guidance.js';
+import { callModel } from './model-call.js';
+import { type Offer, offerFor } from './offer.js';
+import { Repeats } from './repeats.js';
+import { ToolCall } from './tool-call.js';
+import { fitToWindow } from './window.js';
+
+export interface LoopOptions {
+  /** The start of the system prompt. */
+  instructions: string;
+  /** The end of the system prompt, for this run alone. */
+  suffix?: string;
+  /** The loop appends its replies and results to this list. */
+  messages: Message[];
+  /** What tools, skills and rules are matched against. */
+  query: string;
+  offersTools: boolean;
+  /** A reserved tool that ends the loop when it is called. It is offered only beside other tools. */
+  handOver?: Tool;
+  responseSchema?: JsonSchema;
+}
+
+const SHORT_TASK = { enabled: true, capability: 'fast-cheap', maxToolNames: 1, maxPromptChars: 120 };
+
+/** The effects of one tool loop. Its statechart decides what comes next. */
+export class LoopEffects {
+  reply: ModelReply | undefined;
+  readonly #repeats = new Repeats();
+  #calls: ToolCall[] = [];
+  #prepared: Promise<[Offer | undefined, Pick<Prompt, 'system' | 'stableSystemLength'>]> | undefined;
+
+  constructor(
+    private readonly scope: Scope,
+    private readonly gate: ToolGate,
+    private readonly options: LoopOptions,
+  ) {}
+
+  async askModel(step: number): Promise<{ calls: number }> {
+    const { scope, gate } = this;
+    const { messages, offersTools, handOver, responseSchema } = this.options;
+    const key = `${scope.thread}/${step}`;
+    const { maxSteps } = scope.run.services.config.runtime.toolLoop;
+    if (offersTools) scope.run.stream.push({ type: 'tool-loop-step', ...originOf(scope), step, maxSteps });
+
+    this.#prepared ??= this.#prepare();
+    const [offer, system] = await this.#prepared;
+    const offered = offer?.tools() ?? [];
+    if (handOver && offered.length > 0) gate.reserve(handOver);
+    const tools = [...offered, ...gate.reserved()].map(({ name, description, inputSchema }) => ({
+      name,
+      description,
+      inputSchema,
+    }));
+    this.reply = await callModel(scope, {
+      key,
+      purpose: 'answer',
+      capability: this.#capability(offered),
+      prompt: () => fitToWindow(scope, key, { ...system, messages, tools, responseSchema }),
+    });
+    messages.push(this.reply.message);
+    this.#calls = toolCallsOf(this.reply.message).map(
+      (call, index) => new ToolCall(scope, `${key}/${index}`, call),
+    );
+    return { calls: this.#calls.length };
+  }
+
+  async gateCalls(): Promise<{ needsApproval: boolean }> {
+    this.#repeats.see(this.#calls.map(({ call }) => call));
+    await Promise.all(this.#calls.map((call) => call.gate(this.gate)));
+    return { needsApproval: this.#calls.some((call) => call.needsApproval) };
+  }
+
+  /** A handler, which may be prompting at a terminal, is asked one thing at a time. */
+  async awaitApprovals(): Promise<void> {
+    const atOnce = this.scope.run.services.approvals.handler ? 1 : this.#calls.length;
+    await inParallel(this.#calls, atOnce, (call) => call.approve());
+  }
+
+  async runCalls(): Promise<{ handsOver: boolean }> {
+    const { messages, handOver } = this.options;
+    const outcomes = await inParallel(
+      this.#calls,
+      this.scope.run.services.config.runtime.toolLoop.parallelism,
+      (call) => call.execute(),
+    );
+    const { warning } = this.#repeats;
+    for (const { message } of outcomes) {
+      messages.push(
+        warning ? { ...message, content: [...message.content, { type: 'text', text: warning }] } : message,
+      );
+    }
+    const exhausted = outcomes.find(({ error }) => error?.code === 'BUDGET_EXHAUSTED')?.error;
+    if (exhausted) throw GanglionError.fromInfo(exhausted);
+    return {
+      handsOver: outcomes.some(({ message, error }) => !error && message.name === handOver?.descriptor.name),
+    };
+  }
+
+  #prepare() {
+    const { scope, gate } = this;
+    const { instructions, suffix, query, offersTools } = this.options;
+    const { systemPromptSuffix } = scope.run.services.config.toolUse;
+    const base =
+      offersTools && systemPromptSuffix ? `${instructions}\n\n${systemPromptSuffix}` : instructions;
+    return Promise.all([
+      offersTools ? offerFor(scope, gate, query) : undefined,
+      systemPromptFor(scope, {
+        base,
+        suffix,
+        query,
+        ruleScopes: ['safety', 'precheck', 'execution', 'output'],
+        withSkills: true,
+      }),
+    ]);
+  }
+
+  #capability(offered: ToolDescriptor[]): string | undefined {
+    const { agent, run } = this.scope;
+    if (agent) return agent.model;
+    const { shortTaskRoute } = run.services.config.runtime.toolLoop;
+    const route = {
+      ...SHORT_TASK,
+      ...(typeof shortTaskRoute === 'boolean' ? { enabled: shortTaskRoute } : shortTaskRoute),
+    };
+    const isShort =
+      offered.length > 0 &&
+      offered.length <= route.maxToolNames &&
+      this.options.query.length <= route.maxPromptChars;
+    return route.enabled && isShort ? route.capability : undefined;
+  }
+}
+
+/** Maps with at most `limit` under way. Results keep the order of `items`. */
+async function inParallel<Item, Result>(
+  items: Item[],
+  limit: number,
+  work: (item: Item) => Promise<Result>,
+): Promise<Result[]> {
+  const results: Result[] = [];
+  const queue = items.entries();
+  const worker = async () => {
+    for (const [index, item] of queue) results[index] = await work(item);
+  };
+  await Promise.all(Array.from({ length: Math.min(limit, items.length) }, worker));
+  return results;
+}

@@ -1,0 +1,58 @@
+import { GanglionError } from '../../protocol/errors.js';
+import { type JsonSchema, validatorFor } from '../../protocol/json-schema.js';
+import { type Message, textOf } from '../../protocol/messages.js';
+import { checkTyped } from '../../protocol/standard-schema.js';
+import type { Run } from '../run/run.js';
+import { scopeOf } from '../run/scope.js';
+import { answerOptions } from './answer.js';
+import { type JsonCheck, parseJsonReply, repairRequest } from './json-call.js';
+import { callModel } from './model-call.js';
+import { fitToWindow } from './window.js';
+
+/** Parses the answer against the request's output schema, with one attempt at repair. @throws if it still does not fit. */
+export async function settleStructuredAnswer(run: Run): Promise<void> {
+  const { answer } = run;
+  const { outputSchema } = run.request.settings;
+  if (!answer || !outputSchema) return;
+  const check = checkFor(run, outputSchema);
+  let checked = await parseJsonReply(answer.text, check);
+  if (!checked.ok) {
+    const scope = { ...scopeOf(run, `structure${run.round}`), streams: true };
+    const { instructions, suffix } = answerOptions(scope);
+    const said: Message = { role: 'assistant', content: [{ type: 'text', text: answer.text }] };
+    const messages = [run.request.message, said, repairRequest(checked.problems)];
+    const prompt = () =>
+      fitToWindow(scope, scope.thread, {
+        system: `${instructions}\n\n${suffix}`,
+        messages,
+        tools: [],
+        responseSchema: outputSchema,
+      });
+    if (run.stream.text) run.stream.push({ type: 'reset', reason: 'retry' });
+    answer.text = textOf((await callModel(scope, { key: scope.thread, purpose: 'repair', prompt })).message);
+    checked = await parseJsonReply(answer.text, check);
+  }
+  if (!checked.ok)
+    throw new GanglionError(
+      'INVALID_OUTPUT',
+      `The answer does not match outputSchema: ${checked.problems.join('; ')}.`,
+    );
+  answer.text = checked.value.json;
+  run.structured = { value: checked.value.value };
+}
+
+/** Keeps the JSON as the model wrote it beside the parsed value, which a zod transform may have changed. */
+function checkFor(
+  { request: { typedOutput } }: Run,
+  schema: JsonSchema,
+): JsonCheck<{ json: string; value: unknown }> {
+  return async (raw) => {
+    const json = JSON.stringify(raw);
+    if (typedOutput) {
+      const checked = await checkTyped(typedOutput, raw);
+      return checked.ok ? { ok: true, value: { json, value: checked.value } } : checked;
+    }
+    const problems = (await validatorFor(schema))(raw);
+    return problems.length === 0 ? { ok: true, value: { json, value: raw } } : { ok: false, problems };
+  };
+}

@@ -1,0 +1,68 @@
+import { z } from 'zod';
+import { textOf, userText } from '../../protocol/messages.js';
+import { type Plan, plannedStepSchema } from '../../protocol/plan.js';
+import { checkTyped } from '../../protocol/standard-schema.js';
+import { systemPromptFor } from '../flows/guidance.js';
+import { askForJson } from '../flows/json-call.js';
+import { offerFor } from '../flows/offer.js';
+import { gateOf } from '../flows/tool-loop.js';
+import { conversationFor } from '../flows/window.js';
+import type { Run } from '../run/run.js';
+import { type Scope, scopeOf } from '../run/scope.js';
+
+const MAX_PLANS = 3;
+
+const INSTRUCTIONS = `You plan how to fulfil the user's latest request. Reply with JSON alone:
+{"plans":[{"steps":[...]}]}
+Give one plan, or up to ${MAX_PLANS} with the best first. Every step has a unique "id", a "description" in plain words for the user, and "dependsOn", the ids that must finish before it. Steps that do not depend on each other run at the same time. A step is one of:
+- {"kind":"tool","tool":"<name>","input":{...}}
+- {"kind":"agent","agent":"<name>","task":"<the whole task>"}
+- {"kind":"answer","prompt":"<what to write>"}, which has a model write text from earlier results
+In "input", "task" and "prompt", {{id}} stands for that step's result, and {{id.field}} for a part of a JSON result. End with an answer step that replies to the user. Use only the tools and agents listed, and as few steps as will do.`;
+
+const oneSchema = z.object({ steps: z.array(plannedStepSchema).min(1) });
+const rankedSchema = z.object({ plans: z.array(oneSchema).min(1) });
+
+/** Asks a model for plans, best first. @returns none if its JSON is still malformed after one repair. */
+export async function askForPlans(run: Run, feedback: string | undefined): Promise<Plan[]> {
+  const scope = scopeOf(run, `planner${run.plansMade++}`);
+  const query = textOf(run.request.message);
+  const prompt = async () => ({
+    ...(await systemPromptFor(scope, {
+      base: INSTRUCTIONS,
+      query,
+      ruleScopes: ['safety', 'precheck', 'planning'],
+      withSkills: true,
+    })),
+    messages: [
+      ...(await conversationFor(scope)),
+      userText([await catalogue(scope, query), run.groundwork, feedback].filter(Boolean).join('\n\n')),
+    ],
+    tools: [],
+  });
+  const checked = await askForJson(
+    scope,
+    { key: scope.thread, purpose: 'plan', capability: 'planning', prompt },
+    (value) => checkTyped(rankedSchema, oneSchema.safeParse(value).success ? { plans: [value] } : value),
+  );
+  if (checked.ok) return checked.value.plans.slice(0, MAX_PLANS);
+  run.emit('warning', {
+    message: 'The planner gave no usable plan, so the model answers with tools instead.',
+    problems: checked.problems,
+  });
+  return [];
+}
+
+async function catalogue(scope: Scope, query: string): Promise<string> {
+  const gate = gateOf(scope);
+  const entries = (await offerFor(scope, gate, query))
+    .tools()
+    .map(({ name, description, inputSchema, sideEffect }) =>
+      JSON.stringify(
+        gate.find(name)?.isAgent
+          ? { agent: name, description }
+          : { tool: name, description, sideEffect, inputSchema },
+      ),
+    );
+  return `Plan with these:\n${entries.join('\n')}`;
+}

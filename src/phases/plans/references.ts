@@ -1,0 +1,82 @@
+import { GanglionError } from '../../protocol/errors.js';
+import type { PlanStep } from '../../protocol/plan.js';
+import { isRecord } from '../../protocol/validation.js';
+
+/** `{{id}}` is a step's result, and `{{id.a.0}}` a part of it. */
+const REFERENCE = /\{\{\s*([\w-]+)((?:\.[\w-]+)*)\s*\}\}/g;
+
+/** The name that stands for the request's text. */
+export const REQUEST_REFERENCE = 'request';
+
+/** The ids in `known` that a step refers to. Other double braces are just text. */
+export function referencesOf(step: PlanStep, known: ReadonlySet<string>): string[] {
+  const text = JSON.stringify(
+    step.kind === 'tool'
+      ? step.input
+      : step.kind === 'agent'
+        ? step.task
+        : step.kind === 'answer' && step.prompt,
+  );
+  return [...(text ?? '').matchAll(REFERENCE)].flatMap(([, id = '']) => (known.has(id) ? id : []));
+}
+
+export type ResultOf = (id: string) => string | undefined;
+
+/** Fills the references in a text. What they bring in is not searched for more. */
+export function fillText(text: string, resultOf: ResultOf): string {
+  return text.replace(REFERENCE, (reference, id: string, path: string) => {
+    const result = resultOf(id);
+    if (result === undefined || path === '') return result ?? reference;
+    const part = partOf(result, path, reference);
+    return typeof part === 'string' ? part : JSON.stringify(part);
+  });
+}
+
+/**
+ * Fills the references in a tool's arguments. A string that is one reference alone becomes the value
+ * itself, unless `schema` wants a string there.
+ */
+export function fillValue(value: unknown, schema: unknown, resultOf: ResultOf): unknown {
+  const { type, items, properties } = isRecord(schema)
+    ? schema
+    : { type: undefined, items: undefined, properties: undefined };
+  if (Array.isArray(value)) return value.map((item) => fillValue(item, items, resultOf));
+  if (isRecord(value)) return fillObject(value, isRecord(properties) ? schema : undefined, resultOf);
+  if (typeof value !== 'string') return value;
+  const [reference, id = '', path = ''] = new RegExp(`^${REFERENCE.source}$`).exec(value) ?? [];
+  const result = reference && type !== 'string' ? resultOf(id) : undefined;
+  return result === undefined ? fillText(value, resultOf) : partOf(result, path, value);
+}
+
+export function fillObject(
+  value: Record<string, unknown>,
+  schema: unknown,
+  resultOf: ResultOf,
+): Record<string, unknown> {
+  const properties = isRecord(schema) && isRecord(schema.properties) ? schema.properties : {};
+  return Object.fromEntries(
+    Object.entries(value).map(([key, inner]) => [key, fillValue(inner, properties[key], resultOf)]),
+  );
+}
+
+function partOf(result: string, path: string, reference: string): unknown {
+  let value = jsonOrText(result);
+  for (const key of path.split('.').slice(1)) {
+    if (!isRecord(value) || !Object.hasOwn(value, key)) {
+      throw new GanglionError(
+        'INVALID_PLAN',
+        `${reference} cannot be filled in: that result has no "${key}".`,
+      );
+    }
+    value = value[key];
+  }
+  return value;
+}
+
+function jsonOrText(text: string): unknown {
+  try {
+    return JSON.parse(text);
+  } catch {
+    return text;
+  }
+}

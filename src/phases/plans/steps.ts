@@ -1,0 +1,90 @@
+import { GanglionError, toErrorInfo } from '../../protocol/errors.js';
+import { textOf, userText } from '../../protocol/messages.js';
+import type { PlanStep } from '../../protocol/plan.js';
+import { answerOptions } from '../flows/answer.js';
+import { ToolCall } from '../flows/tool-call.js';
+import { gateOf, runToolLoop } from '../flows/tool-loop.js';
+import { conversationFor } from '../flows/window.js';
+import type { Run, StepResult } from '../run/run.js';
+import { emitIn, type Scope, scopeOf } from '../run/scope.js';
+import { fillObject, fillText, REQUEST_REFERENCE, type ResultOf } from './references.js';
+import { describeResults } from './report.js';
+
+/** Runs one step of a plan within its time limit. Never rejects. */
+export async function runStep(run: Run, step: PlanStep, parentSignal: AbortSignal): Promise<StepResult> {
+  const { id: stepId, kind, description } = step;
+  const thread = `plan${run.round}:${stepId}`;
+  const outer: Scope = { ...scopeOf(run, thread), stepId, streams: step === run.plan.steps.at(-1) };
+  const ms = step.timeoutMs ?? run.services.config.runtime.defaultTaskTimeoutMs;
+  const timedOut = () =>
+    new GanglionError(
+      'STEP_TIMEOUT',
+      `The step "${stepId}" did not finish within ${ms} ms. Raise runtime.defaultTaskTimeoutMs.`,
+    );
+
+  run.stream.push({ type: 'step-start', stepId, description });
+  emitIn(outer, 'step_start', { kind, description }, thread);
+  const result = await run.clock
+    .limit(ms, parentSignal, timedOut, (signal) => carryOut({ ...outer, span: thread, signal }, step))
+    .catch((error: unknown): StepResult => ({ status: 'failed', error: toErrorInfo(error) }));
+  const success = result.status === 'completed';
+  run.stream.push({ type: 'step-end', stepId, success });
+  emitIn(outer, 'step_end', { kind, success, ...(!success && { error: result.error }) }, thread);
+  return result;
+}
+
+async function carryOut(scope: Scope, step: PlanStep): Promise<StepResult> {
+  const { run } = scope;
+  const query = textOf(run.request.message);
+  const resultOf: ResultOf = (id) => {
+    const result = run.results.get(id);
+    if (result?.status === 'completed') return result.whole ?? result.text;
+    return id === REQUEST_REFERENCE ? query : undefined;
+  };
+  if (step.kind === 'agent') {
+    const earlier = describeResults(
+      run,
+      step.dependsOn.filter((id) => !step.task.includes(`{{${id}`)),
+    );
+    return callTool(scope, step.agent, () => ({
+      task: [fillText(step.task, resultOf), earlier].filter(Boolean).join('\n\n'),
+    }));
+  }
+  if (step.kind === 'tool')
+    return callTool(scope, step.tool, (schema) => fillObject(step.input, schema, resultOf));
+
+  const task = step.kind === 'answer' && step.prompt ? fillText(step.prompt, resultOf) : step.description;
+  const seen = scope.streams ? run.plan.steps.slice(0, -1).map(({ id }) => id) : step.dependsOn;
+  const critique = run.validation?.reason
+    ? `An earlier attempt was found wanting: ${run.validation.reason}`
+    : '';
+  const brief = [describeResults(run, seen), critique, `Your part now: ${task}`].filter(Boolean).join('\n\n');
+  const messages = [...(await conversationFor(scope)), userText(brief)];
+  return runToolLoop(scope, {
+    ...answerOptions(scope),
+    messages,
+    query,
+    offersTools: step.kind === 'tool-use',
+  });
+}
+
+/** A step passes the same gate as a call that a model makes. */
+async function callTool(
+  scope: Scope,
+  name: string,
+  inputFor: (schema: unknown) => Record<string, unknown>,
+): Promise<StepResult> {
+  const gate = gateOf(scope);
+  const input = inputFor(gate.find(name)?.descriptor.inputSchema);
+  const call = new ToolCall(scope, `${scope.thread}/call`, {
+    type: 'tool-call',
+    id: scope.thread,
+    name,
+    input,
+  });
+  await call.gate(gate);
+  await call.approve();
+  const outcome = await call.execute();
+  if (outcome.error) return { status: 'failed', error: outcome.error };
+  return { status: 'completed', text: textOf(outcome.message), whole: await call.wholeText(outcome) };
+}

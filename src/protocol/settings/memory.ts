@@ -1,0 +1,17 @@
+import { z } from 'zod';
+import { count, section } from '../validation.js';
+
+export const memorySettings = section({
+  /** The model's window, in tokens: prompt, tool schemas and output together. */
+  contextTokenLimit: count.default(128_000),
+  /** The share of the window at which history is compressed. */
+  compressionThreshold: z.number().gt(0).max(1).default(0.8),
+  /** The earliest messages that compression keeps. */
+  headKeep: z.number().int().nonnegative().default(4),
+  /** The latest messages that compression keeps. */
+  tailKeep: z.number().int().nonnegative().default(12),
+  /** A JSONL file that gets each message before it is summarised. */
+  archivePath: z.string().min(1).optional(),
+  /** Entries in one vector index; beyond it the oldest go. */
+  vectorIndexLimit: count.default(10_000),
+});
