@@ -44,8 +44,8 @@ export interface Identity {
 }
 
 /** The same for every token of one holder. */
-export function holderOf({ service, orgId, userId }: Identity): string {
-  return JSON.stringify([service, orgId ?? null, userId ?? null]);
+export function holderOf({ service, desktop, orgId, userId }: Identity): string {
+  return JSON.stringify([service, desktop, orgId ?? null, userId ?? null]);
 }
 
 /** Why `identity` may not advertise `capability`, or nothing when it may. */

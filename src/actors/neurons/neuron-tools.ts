@@ -60,13 +60,14 @@ export class NeuronTools implements ToolSource {
         requiresApproval: capability.requiresApproval ?? false,
         timeout: this.timeoutMs,
       },
-      execute: (input, { idempotencyKey, principal, signal, progress }) =>
+      execute: (input, { idempotencyKey, principal, signal, progress, traceparent }) =>
         this.tasks.run(type, wrapped ? input.input : input, {
           taskId: idempotencyKey,
           onBehalfOf: principal.userId,
           orgId: principal.orgId,
           timeoutMs: this.timeoutMs,
           signal,
+          traceparent,
           onProgress: progress,
         }),
     };

@@ -26,7 +26,7 @@ import type { RunStream } from './stream.js';
 const MAX_ARTIFACTS = 100;
 
 export type StepResult =
-  {
+  | {
       status: 'completed';
       /** What a model is shown. */
       text: string;
@@ -35,7 +35,8 @@ export type StepResult =
       cutOff?: boolean;
       /** The model asked for a plan instead of answering. */
       handedOver?: boolean;
-    } | { status: 'failed'; error: ErrorInfo };
+    }
+  | { status: 'failed'; error: ErrorInfo };
 
 type Unstamped<Record> = Record extends unknown ? Omit<Record, 'requestId' | 'at'> : never;
 
