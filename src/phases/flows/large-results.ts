@@ -1,3 +1,5 @@
+import type { Message } from '../../protocol/messages.js';
+import type { ToolGate } from '../../tools/gate.js';
 import type { Scope } from '../run/scope.js';
 
 /** A longer result keeps its head and its tail. */
@@ -23,3 +25,6 @@ export async function presentResult(
 export async function wholeResult(_scope: Scope, _key: string): Promise<string | undefined> {
   return undefined;
 }
+
+/** Offers `read-result` once a message points to a stored result. Call it before each model call. */
+export function reserveResultReader(_scope: Scope, _gate: ToolGate, _messages: readonly Message[]): void {}
