@@ -4,6 +4,8 @@ import type { AdapterCallContext } from './model.js';
 export interface Embedder {
   /** Names the model. Vectors from different ids are never compared. */
   readonly id: string;
+  /** The similarity below which this model's texts are unrelated, so that recall leaves them out. Default 0.3. */
+  readonly minScore?: number;
   embed(
     texts: readonly string[],
     options?: { signal?: AbortSignal; context?: AdapterCallContext },
