@@ -30,8 +30,14 @@ export function composeOutput(run: Run, error: ErrorInfo | undefined): EngineOut
     ...report,
     ...ids,
   });
+  const done = new Set(steps.flatMap(({ name, status }) => (status === 'completed' ? name : [])));
+  const earlier = [...run.doneEarlier]
+    .filter((name) => !done.has(name))
+    .map((name): StepStatus => ({ name, status: 'completed' }));
   const account = (why: ErrorInfo) =>
-    run.isPlanned && run.round > 0 ? `${listOf(steps)}\n\n${why.userMessage}` : why.userMessage;
+    (run.isPlanned && run.round > 0) || earlier.length > 0
+      ? `${listOf([...earlier, ...steps])}\n\n${why.userMessage}`
+      : why.userMessage;
 
   if (error) return { ...failedOutput(run.request, error), ...report, content: account(error) };
   if (!validation) {
@@ -49,7 +55,7 @@ export function composeOutput(run: Run, error: ErrorInfo | undefined): EngineOut
     [...run.results.values()].flatMap((result) =>
       result.status === 'failed' && result.error.code !== 'STEP_SKIPPED' ? result.error : [],
     )[0] ?? REJECTED;
-  if (steps.some(({ status }) => status === 'completed')) return said('partial', account(cause));
+  if (done.size + earlier.length > 0) return said('partial', account(cause));
   return { ...said('failed', account(cause)), error: cause };
 }
 
@@ -79,7 +85,12 @@ function stepsOf({ plan, results }: Run, error: ErrorInfo | undefined): StepStat
 
 function listOf(steps: StepStatus[]): string {
   const words = { completed: 'done', failed: 'failed', skipped: 'not done' };
-  const lines = steps.slice(0, MAX_LISTED_STEPS).map(({ name, status }) => `- ${name}: ${words[status]}`);
+  const failed = steps.filter(({ status }) => status === 'failed');
+  // In a long plan, the failures come before the rest for a place in the list.
+  const listed = new Set([...new Set([...failed, ...steps])].slice(0, MAX_LISTED_STEPS));
+  const lines = steps
+    .filter((step) => listed.has(step))
+    .map(({ name, status }) => `- ${name}: ${words[status]}`);
   if (steps.length > MAX_LISTED_STEPS) lines.push(`- and ${steps.length - MAX_LISTED_STEPS} more`);
   return `I could not finish this request.\n\n${lines.join('\n')}`;
 }

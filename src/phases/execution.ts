@@ -4,6 +4,7 @@ import type { PlanStep } from '../protocol/plan.js';
 import { answerOptions, makePlanTool } from './flows/answer.js';
 import { runToolLoop } from './flows/tool-loop.js';
 import { conversationFor } from './flows/window.js';
+import { addGroundwork, describeRevisions } from './plans/report.js';
 import { schedule } from './plans/scheduler.js';
 import { runStep } from './plans/steps.js';
 import type { Run } from './run/run.js';
@@ -38,8 +39,12 @@ async function answer(run: Run, step: PlanStep): Promise<{ needsPlan: boolean }>
   // A later attempt goes on from the last, so that it sees what has been done.
   run.transcript ??= await conversationFor(scope);
   const messages = run.transcript;
-  if (run.validation?.reason)
-    messages.push(userText(`That answer was found wanting: ${run.validation.reason}\nWrite a better one.`));
+  const notes = [
+    run.doneEarlier.size > 0 && run.groundwork,
+    describeRevisions(run),
+    run.validation && `The last attempt was found wanting. ${run.validation.reason}\nWrite a better answer.`,
+  ].filter(Boolean);
+  if (notes.length > 0) messages.push(userText(notes.join('\n\n')));
   const start = messages.length;
   const result = await runToolLoop(scope, {
     ...answerOptions(scope),
@@ -49,17 +54,17 @@ async function answer(run: Run, step: PlanStep): Promise<{ needsPlan: boolean }>
     handOver: run.plansMade === 0 && run.round === 1 && !run.inPlanMode ? makePlanTool(config) : undefined,
   });
   const needsPlan = result.status === 'completed' && result.handedOver === true;
-  if (needsPlan) run.groundwork = groundworkIn(messages.slice(start));
-  else run.results.set(step.id, result);
+  if (needsPlan || config.validation.mode === 'always') addGroundwork(run, callsIn(messages.slice(start)));
+  if (!needsPlan) run.results.set(step.id, result);
   return { needsPlan };
 }
 
-/** What the model did before it asked for a plan, so that the plan does not do it again. */
-function groundworkIn(messages: Message[]): string {
+/** What the model has done, so that a plan does not do it again. */
+function callsIn(messages: Message[]): string {
   const lines = messages.flatMap((message) => {
     if (message.role === 'assistant')
       return toolCallsOf(message).map(({ name, input }) => `Called ${name} with ${JSON.stringify(input)}`);
     return `It gave: ${JSON.stringify(textOf(message).slice(0, GROUNDWORK_LENGTH))}`;
   });
-  return `Done so far:\n${lines.join('\n')}`;
+  return lines.join('\n');
 }

@@ -1,8 +1,8 @@
 import type { GraphCheck } from '../machines/pipeline.js';
-import { hasCode, toErrorInfo } from '../protocol/errors.js';
+import { hasCode, messageOf, toErrorInfo } from '../protocol/errors.js';
 import type { Plan } from '../protocol/plan.js';
 import { gateOf } from './flows/tool-loop.js';
-import { checkAcyclic, completed, invalidPlan } from './plans/graph.js';
+import { calleeOf, checkAcyclic, completed, invalidPlan } from './plans/graph.js';
 import type { Run } from './run/run.js';
 import { scopeOf } from './run/scope.js';
 
@@ -20,6 +20,7 @@ export function checkGraph(run: Run): GraphCheck {
     } catch (error) {
       if (!hasCode(error, 'INVALID_PLAN')) throw error;
       problems.push(error);
+      run.emit('warning', { message: messageOf(error) });
     }
   }
   const problem = toErrorInfo(problems[0]);
@@ -33,14 +34,11 @@ function checked(run: Run, given: Plan): Plan {
     throw invalidPlan(`it has ${given.steps.length} steps, above planning.maxSteps (${maxSteps})`);
   const plan = completed(given);
   checkAcyclic(plan);
-  const names = new Set(
-    gateOf(scopeOf(run))
-      .permitted()
-      .map(({ name }) => name),
-  );
+  const gate = gateOf(scopeOf(run));
+  const names = new Set(gate.permitted().map(({ name }) => name));
   for (const step of plan.steps) {
-    const name = step.kind === 'tool' ? step.tool : step.kind === 'agent' ? step.agent : undefined;
-    if (name !== undefined && !names.has(name))
+    const name = calleeOf(step);
+    if (name !== undefined && (!names.has(name) || (step.kind === 'agent' && !gate.find(name)?.isAgent)))
       throw invalidPlan(`"${step.id}" uses the ${step.kind} "${name}", which is not available`);
   }
   return plan;

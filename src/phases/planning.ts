@@ -18,9 +18,12 @@ export function plan(run: Run): void | Promise<void> {
   if (run.alternatives.length > 0) return adopt(run, run.alternatives);
 
   const wantsPlan = !isFirst || run.intent?.needsPlan || run.inPlanMode;
-  if (!wantsPlan || !hasTools(run))
+  // With no tools there is nothing to plan, unless a person has asked for another plan.
+  if (!wantsPlan || (!hasTools(run) && run.revisions.length === 0))
     return adopt(run, [subFlow(run.intent?.complexity === 'complex' && hasTools(run))]);
-  return askForPlans(run, feedback).then((plans) => adopt(run, plans.length > 0 ? plans : [subFlow(true)]));
+  return askForPlans(run, feedback).then((plans) =>
+    adopt(run, plans.length > 0 ? plans : [subFlow(hasTools(run))]),
+  );
 }
 
 function hasTools(run: Run): boolean {

@@ -1,27 +1,47 @@
-import { dependantsOf } from './plans/graph.js';
-import { describeResults } from './plans/report.js';
+import { gateOf } from './flows/tool-loop.js';
+import { calleeOf, dependantsOf } from './plans/graph.js';
+import { addGroundwork, describeResults } from './plans/report.js';
 import type { Run } from './run/run.js';
+import { scopeOf } from './run/scope.js';
 
-/** Readies a run to execute its plan again. Steps that completed and were not faulted keep their results. */
+/** What each abandoned plan leaves in later prompts, as a part of the room for results. */
+const GROUNDWORK_PORTION = 0.25;
+
+/**
+ * Readies a run to execute its plan again. Steps that completed and were not faulted keep their results.
+ * So does one that is not idempotent: with arguments from a step that is redone, it would act twice.
+ */
 export function prepareRetry(run: Run, attempt: number): void {
   announce(run, 'retry', attempt);
   const { steps } = run.plan;
   const dependants = dependantsOf(steps);
   const faulted = new Set([...(run.validation?.steps ?? []), ...steps.slice(-1).map(({ id }) => id)]);
   for (const id of faulted) for (const step of dependants.get(id) ?? []) faulted.add(step.id);
-  for (const [id, { status }] of run.results)
-    if (faulted.has(id) || status === 'failed') run.results.delete(id);
+  const gate = gateOf(scopeOf(run));
+  for (const step of steps) {
+    const name = calleeOf(step);
+    const isRedone = faulted.has(step.id) && (name === undefined || gate.find(name)?.descriptor.idempotent);
+    if (isRedone || run.results.get(step.id)?.status === 'failed') run.results.delete(step.id);
+  }
 }
 
 /** Readies a run for another plan, and tells the planner what went wrong with this one. */
 export function prepareReplan(run: Run, attempt: number): void {
   announce(run, 'replan', attempt);
   run.planApproved = false;
-  run.feedback ??= [
-    `This plan did not succeed, because ${run.validation?.reason}:\n${JSON.stringify(run.plan)}`,
-    describeResults(run, [...run.results.keys()]),
-    'Make a better one. Do not repeat an action that has been done.',
-  ].join('\n\n');
+  const done = run.plan.steps.filter(
+    (step) => calleeOf(step) && run.results.get(step.id)?.status === 'completed',
+  );
+  for (const { description } of done) run.doneEarlier.add(description);
+  addGroundwork(
+    run,
+    describeResults(
+      run,
+      done.map(({ id }) => id),
+      GROUNDWORK_PORTION,
+    ),
+  );
+  run.feedback ??= `This plan did not succeed:\n${JSON.stringify(run.plan)}\nThe reason: ${run.validation?.reason}\nMake a better one.`;
 }
 
 /** Takes back any text that has been streamed. */

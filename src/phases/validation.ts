@@ -13,6 +13,8 @@ import { scopeOf } from './run/scope.js';
 const FINAL: ErrorCode[] = [
   'BUDGET_EXHAUSTED',
   'TOOL_DENIED',
+  'HOOK_DENIED',
+  'SAFETY_VIOLATION',
   'OUTCOME_UNKNOWN',
   'PROVIDER_AUTH',
   'MISSING_API_KEY',
@@ -23,6 +25,7 @@ const INSTRUCTIONS = `You judge whether an assistant's work fulfils the user's r
 {"verdict":"pass"|"execution_issue"|"planning_issue","reason":"<one sentence>","steps":["<ids of the steps at fault>"]}
 Choose execution_issue if the steps were the right ones but went wrong, and planning_issue if other steps are needed. Pass work that is correct and complete, even if you would word it otherwise.`;
 
+const MAX_REASONS = 5;
 const PASS: ValidationResult = { verdict: 'pass', reason: '', steps: [], final: false };
 
 /** Phase 8: rules judge every run, and a model those that `validation.mode` names. The verdict is left on the run. */
@@ -46,9 +49,12 @@ function byRules(run: Run): ValidationResult {
   if (first) {
     return {
       verdict: failures.every(({ error }) => error.retryable) ? 'execution_issue' : 'planning_issue',
-      reason: failures.map(({ id, error }) => `the step "${id}" failed: ${error.message}`).join(' '),
+      reason: failures
+        .slice(0, MAX_REASONS)
+        .map(({ id, error }) => `the step "${id}" failed: ${error.message}`)
+        .join(' '),
       steps: failures.map(({ id }) => id),
-      final: failures.some(({ error }) => FINAL.includes(error.code)),
+      final: run.services.config.runtime.failFast || failures.some(({ error }) => FINAL.includes(error.code)),
     };
   }
   if (run.answer?.text.trim()) return PASS;

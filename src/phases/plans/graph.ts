@@ -30,6 +30,21 @@ export function completed({ steps: given }: Plan): Plan {
   };
 }
 
+/** The tool or agent that a step calls. */
+export function calleeOf(step: PlanStep): string | undefined {
+  if (step.kind === 'tool') return step.tool;
+  return step.kind === 'agent' ? step.agent : undefined;
+}
+
+const indexes = new WeakMap<Plan, Map<string, PlanStep>>();
+
+/** Finds a step in constant time. */
+export function stepOf(plan: Plan, id: string): PlanStep | undefined {
+  const index = indexes.get(plan) ?? new Map(plan.steps.map((step) => [step.id, step]));
+  indexes.set(plan, index);
+  return index.get(id);
+}
+
 /** The steps that wait on each step. */
 export function dependantsOf(steps: readonly PlanStep[]): Map<string, PlanStep[]> {
   const dependants = new Map<string, PlanStep[]>(steps.map(({ id }) => [id, []]));

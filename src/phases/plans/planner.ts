@@ -9,6 +9,7 @@ import { gateOf } from '../flows/tool-loop.js';
 import { conversationFor } from '../flows/window.js';
 import type { Run } from '../run/run.js';
 import { type Scope, scopeOf } from '../run/scope.js';
+import { describeRevisions } from './report.js';
 
 const MAX_PLANS = 3;
 
@@ -36,7 +37,11 @@ export async function askForPlans(run: Run, feedback: string | undefined): Promi
     })),
     messages: [
       ...(await conversationFor(scope)),
-      userText([await catalogue(scope, query), run.groundwork, feedback].filter(Boolean).join('\n\n')),
+      userText(
+        [await catalogue(scope, query), run.groundwork, feedback, describeRevisions(run)]
+          .filter(Boolean)
+          .join('\n\n'),
+      ),
     ],
     tools: [],
   });

@@ -22,10 +22,10 @@ export function referencesOf(step: PlanStep, known: ReadonlySet<string>): string
 
 export type ResultOf = (id: string) => string | undefined;
 
-/** Fills the references in a text. What they bring in is not searched for more. */
-export function fillText(text: string, resultOf: ResultOf): string {
+/** Fills the references in a text. What they bring in is not searched for more. `shownOf` serves those without a path. */
+export function fillText(text: string, resultOf: ResultOf, shownOf = resultOf): string {
   return text.replace(REFERENCE, (reference, id: string, path: string) => {
-    const result = resultOf(id);
+    const result = path === '' ? shownOf(id) : resultOf(id);
     if (result === undefined || path === '') return result ?? reference;
     const part = partOf(result, path, reference);
     return typeof part === 'string' ? part : JSON.stringify(part);

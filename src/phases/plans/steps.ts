@@ -1,4 +1,4 @@
-import { GanglionError, toErrorInfo } from '../../protocol/errors.js';
+import { type ErrorCode, errorInfo, GanglionError, toErrorInfo } from '../../protocol/errors.js';
 import { textOf, userText } from '../../protocol/messages.js';
 import type { PlanStep } from '../../protocol/plan.js';
 import { answerOptions } from '../flows/answer.js';
@@ -7,19 +7,23 @@ import { gateOf, runToolLoop } from '../flows/tool-loop.js';
 import { conversationFor } from '../flows/window.js';
 import type { Run, StepResult } from '../run/run.js';
 import { emitIn, type Scope, scopeOf } from '../run/scope.js';
-import { fillObject, fillText, REQUEST_REFERENCE, type ResultOf } from './references.js';
-import { describeResults } from './report.js';
+import { fillObject, fillText, REQUEST_REFERENCE, type ResultOf, referencesOf } from './references.js';
+import { describeResults, describeRevisions } from './report.js';
+
+const INTERRUPTIONS: ErrorCode[] = ['STEP_TIMEOUT', 'STEP_SKIPPED', 'TOOL_TIMEOUT'];
+
+const lastQuestion = new WeakMap<Run, Promise<void>>();
 
 /** Runs one step of a plan within its time limit. Never rejects. */
 export async function runStep(run: Run, step: PlanStep, parentSignal: AbortSignal): Promise<StepResult> {
   const { id: stepId, kind, description } = step;
   const thread = `plan${run.round}:${stepId}`;
   const outer: Scope = { ...scopeOf(run, thread), stepId, streams: step === run.plan.steps.at(-1) };
-  const ms = step.timeoutMs ?? run.services.config.runtime.defaultTaskTimeoutMs;
+  const ms = step.timeoutMs ?? defaultTimeout(outer, step);
   const timedOut = () =>
     new GanglionError(
       'STEP_TIMEOUT',
-      `The step "${stepId}" did not finish within ${ms} ms. Raise runtime.defaultTaskTimeoutMs.`,
+      `The step "${stepId}" did not finish within ${ms} ms. Raise its timeoutMs, or runtime.defaultTaskTimeoutMs.`,
     );
 
   run.stream.push({ type: 'step-start', stepId, description });
@@ -33,6 +37,12 @@ export async function runStep(run: Run, step: PlanStep, parentSignal: AbortSigna
   return result;
 }
 
+/** An agent has a timeout of its own, and the answer may stream for as long as one that is not planned. */
+function defaultTimeout(scope: Scope, step: PlanStep): number {
+  const { runtime, budget } = scope.run.services.config;
+  return step.kind === 'agent' || scope.streams ? budget.maxWallTimeMs : runtime.defaultTaskTimeoutMs;
+}
+
 async function carryOut(scope: Scope, step: PlanStep): Promise<StepResult> {
   const { run } = scope;
   const query = textOf(run.request.message);
@@ -41,24 +51,39 @@ async function carryOut(scope: Scope, step: PlanStep): Promise<StepResult> {
     if (result?.status === 'completed') return result.whole ?? result.text;
     return id === REQUEST_REFERENCE ? query : undefined;
   };
+  // A tool gets a result whole; a model gets what fits its window.
+  const shownOf: ResultOf = (id) => {
+    const result = run.results.get(id);
+    return result?.status === 'completed' ? result.text : resultOf(id);
+  };
   if (step.kind === 'agent') {
+    const quoted = new Set(referencesOf(step, new Set(step.dependsOn)));
     const earlier = describeResults(
       run,
-      step.dependsOn.filter((id) => !step.task.includes(`{{${id}`)),
+      step.dependsOn.filter((id) => !quoted.has(id)),
     );
     return callTool(scope, step.agent, () => ({
-      task: [fillText(step.task, resultOf), earlier].filter(Boolean).join('\n\n'),
+      task: [fillText(step.task, resultOf, shownOf), earlier].filter(Boolean).join('\n\n'),
     }));
   }
   if (step.kind === 'tool')
     return callTool(scope, step.tool, (schema) => fillObject(step.input, schema, resultOf));
 
-  const task = step.kind === 'answer' && step.prompt ? fillText(step.prompt, resultOf) : step.description;
+  const task =
+    step.kind === 'answer' && step.prompt ? fillText(step.prompt, resultOf, shownOf) : step.description;
   const seen = scope.streams ? run.plan.steps.slice(0, -1).map(({ id }) => id) : step.dependsOn;
   const critique = run.validation?.reason
     ? `An earlier attempt was found wanting: ${run.validation.reason}`
     : '';
-  const brief = [describeResults(run, seen), critique, `Your part now: ${task}`].filter(Boolean).join('\n\n');
+  const brief = [
+    scope.streams && run.groundwork,
+    describeResults(run, seen),
+    describeRevisions(run),
+    critique,
+    `Your part now: ${task}`,
+  ]
+    .filter(Boolean)
+    .join('\n\n');
   const messages = [...(await conversationFor(scope)), userText(brief)];
   return runToolLoop(scope, {
     ...answerOptions(scope),
@@ -75,7 +100,8 @@ async function callTool(
   inputFor: (schema: unknown) => Record<string, unknown>,
 ): Promise<StepResult> {
   const gate = gateOf(scope);
-  const input = inputFor(gate.find(name)?.descriptor.inputSchema);
+  const descriptor = gate.find(name)?.descriptor;
+  const input = inputFor(descriptor?.inputSchema);
   const call = new ToolCall(scope, `${scope.thread}/call`, {
     type: 'tool-call',
     id: scope.thread,
@@ -83,8 +109,21 @@ async function callTool(
     input,
   });
   await call.gate(gate);
-  await call.approve();
+  await approveInTurn(scope.run, call);
   const outcome = await call.execute();
+  if (outcome.error && INTERRUPTIONS.includes(outcome.error.code) && !descriptor?.idempotent) {
+    const message = `${name} was interrupted and may have taken effect. ${outcome.error.message}`;
+    return { status: 'failed', error: errorInfo('OUTCOME_UNKNOWN', message) };
+  }
   if (outcome.error) return { status: 'failed', error: outcome.error };
   return { status: 'completed', text: textOf(outcome.message), whole: await call.wholeText(outcome) };
+}
+
+/** A handler, which may be prompting at a terminal, is asked about one step at a time. */
+function approveInTurn(run: Run, call: ToolCall): Promise<void> {
+  const ask = () => call.approve();
+  if (!call.needsApproval || !run.services.approvals.handler) return ask();
+  const turn = lastQuestion.get(run)?.then(ask, ask) ?? ask();
+  lastQuestion.set(run, turn);
+  return turn;
 }

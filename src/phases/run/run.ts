@@ -61,8 +61,12 @@ export class Run {
   alternatives: Plan[] = [];
   /** What the planner must hear before it plans again. */
   feedback: string | undefined;
-  /** What the model did before it asked for a plan. */
+  /** What has been done before the present plan, for a model to read. */
   groundwork: string | undefined;
+  /** The descriptions of the actions that earlier plans completed. */
+  readonly doneEarlier = new Set<string>();
+  /** Every change that a reviewer has asked for. They bind all later plans. */
+  readonly revisions: string[] = [];
   /** The messages of an answer that is not planned. */
   transcript: Message[] | undefined;
   /** A hook has approved the plan, so nobody need review it. */
