@@ -31,6 +31,11 @@ const configured = (parent: Command, usage: string, description: string, isDefau
     .option('--config <file>', 'the configuration (default: ganglion.config.ts in this folder)')
     .option('--data-dir <folder>', 'the local store (default: .ganglion)');
 
+configured(program, 'check', 'report what is wrong with descriptor files')
+  .argument('[dir]', 'a descriptor folder or file (default: registry.descriptorPaths, else .ganglion)')
+  .option('--json', 'print one JSON document')
+  .action(async (dir, options) => (await import('./check.js')).check(dir, options));
+
 configured(program, 'serve', 'serve neurons and tasks over HTTP')
   .option('--port <number>', '0 picks a free one (default: 7070)', wholeNumber)
   .option('--host <address>', 'the address to listen on (default: 127.0.0.1)')

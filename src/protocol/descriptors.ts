@@ -1,3 +1,4 @@
+import { distance } from 'fastest-levenshtein';
 import { z } from 'zod';
 import { count, jsonObject, milliseconds } from './validation.js';
 
@@ -24,7 +25,7 @@ const triggerSchema = z.discriminatedUnion('type', [
 ]);
 
 const common = {
-  name: z.string().min(1),
+  name: z.string().regex(/\S/, 'must not be blank'),
   /** What it is for. Discovery matches requests against this. */
   description: z.string(),
   tags: z.array(z.string()).optional(),
@@ -47,6 +48,28 @@ const runnable = {
   /** Scopes that a request must hold. By default `read` if it is read-only, and `write` if not. */
   scopes: z.array(z.string()).optional(),
 };
+
+/** Each key whose default is the permissive choice, with other words that people reach for. */
+const SAFETY_KEYS = {
+  sideEffect: /^(has)?(side)?effects?$/,
+  requiresApproval: /^(needs?|requires?)?(approval|approve|confirmation)(required|needed)?$/,
+  idempotent: /^(is)?idempoten(t|cy)$/,
+};
+
+/** Unknown keys are kept, so a slip in a safety key would otherwise leave its default in force. */
+function refuseMisspeltKeys(descriptor: object, context: z.RefinementCtx): void {
+  for (const key of Object.keys(descriptor)) {
+    const letters = key.toLowerCase().replace(/[^a-z]/g, '');
+    for (const [meant, synonyms] of Object.entries(SAFETY_KEYS)) {
+      if (key !== meant && (synonyms.test(letters) || distance(letters, meant.toLowerCase()) <= 2))
+        context.addIssue({
+          code: 'custom',
+          path: [key],
+          message: `not a known key (did you mean "${meant}"?)`,
+        });
+    }
+  }
+}
 
 export const ruleDescriptorSchema = z.looseObject({
   ...common,
@@ -76,39 +99,57 @@ export const skillDescriptorSchema = z.looseObject({
     .optional(),
 });
 
-export const toolDescriptorSchema = z.looseObject({
-  ...common,
-  ...runnable,
-  kind: z.literal('tool'),
-  /** Milliseconds that one call may take. */
-  timeout: milliseconds.default(30_000),
-  inputSchema: jsonObject.default({ type: 'object' }),
-  outputSchema: jsonObject.optional(),
-  /** The name of its executor. Defaults to the tool's own name. */
-  execute: z.string().optional(),
-});
+export const toolDescriptorSchema = z
+  .looseObject({
+    ...common,
+    ...runnable,
+    kind: z.literal('tool'),
+    /** Milliseconds that one call may take. */
+    timeout: milliseconds.default(30_000),
+    inputSchema: jsonObject.default({ type: 'object' }),
+    outputSchema: jsonObject.optional(),
+    /** The name of its executor. Defaults to the tool's own name. */
+    execute: z.string().optional(),
+  })
+  .superRefine(refuseMisspeltKeys);
 
-export const agentDescriptorSchema = z.looseObject({
-  ...common,
-  ...runnable,
-  kind: z.literal('agent'),
-  /** Milliseconds that it may work, waits for a person aside. */
-  timeout: milliseconds.default(120_000),
-  /** Levels of agents from this one down. With 1 it can call no other. */
-  maxDepth: count.default(1),
-  /** The only tools and agents that it may call. Default: all that the request may. */
-  availableTools: z.array(z.string()).optional(),
-  /** A capability of `models.capabilityMapping`. Any other value, such as `inherit`, means the default model. */
-  model: z.string().optional(),
-  instructions: z.string(),
-});
+export const agentDescriptorSchema = z
+  .looseObject({
+    ...common,
+    ...runnable,
+    kind: z.literal('agent'),
+    /** Milliseconds that it may work, waits for a person aside. */
+    timeout: milliseconds.default(120_000),
+    /** Levels of agents from this one down. With 1 it can call no other. */
+    maxDepth: count.default(1),
+    /** The only tools and agents that it may call. Default: all that the request may. */
+    availableTools: z.array(z.string()).optional(),
+    /** A capability of `models.capabilityMapping`. Any other value, such as `inherit`, means the default model. */
+    model: z.string().optional(),
+    instructions: z.string(),
+  })
+  .superRefine(refuseMisspeltKeys);
 
-export const descriptorSchema = z.discriminatedUnion('kind', [
-  ruleDescriptorSchema,
-  skillDescriptorSchema,
-  toolDescriptorSchema,
-  agentDescriptorSchema,
-]);
+export const descriptorSchema = z
+  .discriminatedUnion('kind', [
+    ruleDescriptorSchema,
+    skillDescriptorSchema,
+    toolDescriptorSchema,
+    agentDescriptorSchema,
+  ])
+  .refine(({ deprecated, deprecatedMessage }) => !deprecated || deprecatedMessage?.trim(), {
+    path: ['deprecated'],
+    message: 'needs a deprecatedMessage that says what to use instead',
+  });
+
+/** Something wrong with a descriptor file. After an error the file is not loaded; after a warning it is. */
+export interface DescriptorProblem {
+  path: string;
+  /** Counted from 1. */
+  line: number;
+  level: 'error' | 'warning';
+  message: string;
+}
 
 /** What running a tool does to the world. */
 export type SideEffect = z.output<typeof sideEffectSchema>;

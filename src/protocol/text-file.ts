@@ -3,6 +3,7 @@ import { GanglionError, messageOf } from './errors.js';
 /**
  * The text of a file or pipe: UTF-8, or the UTF-16 that Windows tools write, with or without a byte order mark.
  * @throws for any other bytes, naming `source`, so that no character is silently replaced.
+ * The error's `details.line` says where.
  */
 export function decodeText(bytes: Uint8Array, source: string): string {
   const encoding = encodingOf(bytes);
@@ -10,7 +11,11 @@ export function decodeText(bytes: Uint8Array, source: string): string {
     return new TextDecoder(encoding, { fatal: true }).decode(bytes);
   } catch (cause) {
     const message = `${source} is not valid ${encoding.toUpperCase()}. Save it as UTF-8.`;
-    throw new GanglionError('INVALID_INPUT', message, { cause });
+    const [readable = ''] = new TextDecoder(encoding).decode(bytes).split('\uFFFD', 1);
+    throw new GanglionError('INVALID_INPUT', message, {
+      cause,
+      details: { line: readable.split('\n').length },
+    });
   }
 }
 

@@ -1,0 +1,71 @@
+import type { SemVer } from 'semver';
+import type { Descriptor } from '../protocol/descriptors.js';
+import { GanglionError, messageOf } from '../protocol/errors.js';
+import { validatorFor } from '../protocol/json-schema.js';
+import type { ToolExecutor } from '../protocol/tool.js';
+
+/** The version of a descriptor that states none. */
+export const UNVERSIONED = '0.0.0';
+
+/** The file that a descriptor came from. */
+export interface Origin {
+  path: string;
+  /** The line of a field, given as a dotted path, or of the nearest thing that contains it. */
+  lineOf(field: string): number;
+}
+
+/** One registered version of a descriptor. */
+export interface Entry {
+  descriptor: Descriptor;
+  version?: SemVer;
+  origin?: Origin;
+  /** The function that came with it, from `defineTool`. */
+  execute?: ToolExecutor;
+}
+
+export const keyOf = ({ kind, name }: Pick<Descriptor, 'kind' | 'name'>): string => `${kind} "${name}"`;
+
+export const versionOf = ({ descriptor }: Entry): string => descriptor.version ?? UNVERSIONED;
+
+export function hasVersion(entry: Entry, version: string): boolean {
+  return versionOf(entry) === version || entry.version?.version === version;
+}
+
+export function newestFirst(a: Entry, b: Entry): number {
+  if (b.version) return b.version.compare(a.version ?? UNVERSIONED);
+  return a.version ? -a.version.compare(UNVERSIONED) : 0;
+}
+
+/** Of entries sorted newest first: the newest stable one, or the newest of all if none is stable. */
+export function latestOf(entries: readonly Entry[]): Entry | undefined {
+  return entries.find(({ version }) => !version?.prerelease.length) ?? entries[0];
+}
+
+export function invalid(field: string, message: string): GanglionError {
+  return new GanglionError('INVALID_DESCRIPTOR', message, { details: { field } });
+}
+
+export async function parseVersion(descriptor: Descriptor): Promise<SemVer> {
+  const { default: parse } = await import('semver/functions/parse.js');
+  const version = parse(descriptor.version);
+  if (version) return version;
+  throw invalid(
+    'version',
+    `The version of the ${keyOf(descriptor)} must be a semantic version such as 1.2.0, not "${descriptor.version}".`,
+  );
+}
+
+/** @throws if a tool's schema does not compile. */
+export async function checkSchemas(descriptor: Descriptor): Promise<void> {
+  if (descriptor.kind !== 'tool') return;
+  for (const field of ['inputSchema', 'outputSchema'] as const) {
+    const schema = descriptor[field];
+    if (!schema) continue;
+    await validatorFor(schema).catch((cause: unknown) => {
+      throw invalid(
+        field,
+        `The ${field} of "${descriptor.name}" is not a valid JSON Schema: ${messageOf(cause)}`,
+      );
+    });
+  }
+}

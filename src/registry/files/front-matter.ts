@@ -1,0 +1,95 @@
+import { isMap, isNode, isScalar, LineCounter, parseDocument } from 'yaml';
+import { GanglionError } from '../../protocol/errors.js';
+
+/** A Markdown file taken apart. */
+export interface Markdown {
+  fields: Record<string, unknown>;
+  body: string;
+  lineOf(field: string): number;
+}
+
+export type Warn = (line: number, message: string) => void;
+
+/** Blank space, an HTML comment or a `#` line. */
+const PREAMBLE = /\s+|<!--[\s\S]*?-->|#.*/y;
+const OPENING = /^---\s*$/;
+const CLOSING = /^(---|\.\.\.)\s*$/;
+const PROSE_FIELD = /^(description|displayName|deprecatedMessage|argument-hint|when_to_use):[ \t]+(\S.*)$/;
+/** A setting that is indented by mistake must stay an error, and not become part of the prose above it. */
+const SETTING =
+  /^\s+(side.?effects?|requires?(.?approval)?|idempotent|scopes?|(allowed-|available)?tools)\s*:/i;
+/** Text that YAML would refuse or cut short: a colon, a `#12`, a leading backtick, or `[this] [form]`. */
+const NEEDS_QUOTES = /^[^"'|>[{&#].*(:(\s|$)|\s#\S)|^[`@]|^\*\*|^\[[^\]]*\]\s*[^\s#\],]/;
+/** Text that YAML may take for a number, so that `1.10` would become 1.1. */
+const TEXT_FIELDS = ['name', 'version', 'description'];
+
+export function errorAt(line: number, message: string): GanglionError {
+  return new GanglionError('INVALID_DESCRIPTOR', message, { details: { line } });
+}
+
+/** @returns nothing if there is no front matter. @throws with `details.line` if it is malformed. */
+export function parseMarkdown(source: string, warn: Warn): Markdown | undefined {
+  const text = source.replace(/\r+\n|\r/g, '\n');
+  let start = 0;
+  for (PREAMBLE.lastIndex = 0; PREAMBLE.test(text); ) start = PREAMBLE.lastIndex;
+  const opening = text.slice(0, start).split('\n').length;
+  const [first = '', ...lines] = text.slice(start).split('\n');
+  if (!OPENING.test(first)) return undefined;
+  const end = lines.findIndex((line) => CLOSING.test(line));
+  if (end < 0) throw errorAt(opening, 'The front matter is never closed. End it with a line of "---".');
+
+  const yaml = quoteProse(lines.slice(0, end), (line, message) => warn(opening + line, message));
+  const lineCounter = new LineCounter();
+  const document = parseDocument(yaml.join('\n'), {
+    lineCounter,
+    prettyErrors: false,
+    merge: true,
+    logLevel: 'error',
+  });
+  const lineAt = (offset: number) => opening + lineCounter.linePos(offset).line;
+  const [error] = document.errors;
+  if (error) throw errorAt(lineAt(error.pos[0]), `The front matter is not valid YAML: ${error.message}`);
+  const { contents } = document;
+  if (!isMap(contents)) throw errorAt(opening, 'The front matter must be lines of "key: value".');
+
+  const fields: Record<string, unknown> = document.toJS();
+  for (const key of TEXT_FIELDS) {
+    const node = document.get(key, true);
+    if (isScalar(node) && typeof node.value === 'number') fields[key] = node.source;
+  }
+  const lineOf = (field: string): number => {
+    const path = field.split('.');
+    const key = contents.items.find((pair) => String(pair.key) === path[0])?.key;
+    const node = (path.length > 1 && document.getIn(path, true)) || key;
+    return isNode(node) && node.range ? lineAt(node.range[0]) : opening;
+  };
+  return {
+    fields,
+    body: lines
+      .slice(end + 1)
+      .join('\n')
+      .trim(),
+    lineOf,
+  };
+}
+
+/** Quotes prose that people write unquoted although YAML forbids it. Every line keeps its number. */
+function quoteProse(lines: string[], warn: Warn): string[] {
+  const result = [...lines];
+  for (const [at, line] of lines.entries()) {
+    const [, key, value] = PROSE_FIELD.exec(line) ?? [];
+    if (value === undefined) continue;
+    const after = lines.slice(at + 1);
+    const stop = after.findIndex((next) => /^\S|^\s+#\s/.test(next) || SETTING.test(next));
+    const continued = stop < 0 ? after : after.slice(0, stop);
+    const prose = [value, ...continued]
+      .map((part) => part.trim())
+      .filter(Boolean)
+      .join(' ');
+    if (!NEEDS_QUOTES.test(prose)) continue;
+    result.fill('', at + 1, at + 1 + continued.length);
+    result[at] = `${key}: ${JSON.stringify(prose)}`;
+    warn(at + 1, `The ${key} was read as plain text. Put it in quotes, as YAML requires.`);
+  }
+  return result;
+}

@@ -1,0 +1,62 @@
+import { readFile, stat } from 'node:fs/promises';
+import type { Descriptor, DescriptorProblem } from '../../protocol/descriptors.js';
+import { GanglionError, messageOf } from '../../protocol/errors.js';
+import { decodeText } from '../../protocol/text-file.js';
+import { keyOf, type Origin } from '../entry.js';
+import { fieldsOf, kindOf } from './fields.js';
+import { errorAt, type Markdown, parseMarkdown, type Warn } from './front-matter.js';
+import { type Found, findFiles } from './walk.js';
+
+const MAX_FILE_BYTES = 1024 * 1024;
+const NO_KIND = 'Its kind is unknown. Add a "kind" key, or move it into rules/, skills/, tools/ or agents/.';
+
+/** Validates and registers a descriptor. Its errors name the field at fault in `details.field`. */
+type Add = (fields: unknown, origin: Origin) => Promise<Descriptor>;
+
+/** Hands each descriptor file under `paths` to `add`. One that fails does not stop the rest. */
+export async function loadFiles(
+  paths: readonly string[],
+  dataDir: string,
+  add: Add,
+): Promise<DescriptorProblem[]> {
+  const problems: DescriptorProblem[] = [];
+  for (const found of await findFiles(paths, dataDir, (problem) => problems.push(problem))) {
+    const { path } = found;
+    const warn: Warn = (line, message) => problems.push({ path, line, level: 'warning', message });
+    let markdown: Markdown | undefined;
+    try {
+      markdown = await read(found, warn);
+      if (markdown) await addFile(markdown, found, warn, add);
+    } catch (error) {
+      const { line, field } = (error instanceof GanglionError && error.details) || {};
+      const at = typeof line === 'number' ? line : (markdown?.lineOf(String(field)) ?? 1);
+      problems.push({ path, line: at, level: 'error', message: messageOf(error) });
+    }
+  }
+  return problems;
+}
+
+async function read({ path, kind }: Found, warn: Warn): Promise<Markdown | undefined> {
+  if ((await stat(path)).size > MAX_FILE_BYTES)
+    throw errorAt(1, "The file is larger than 1 MiB. Move the bulk into a skill's resources.");
+  const text = decodeText(await readFile(path), 'The file');
+  if (text.includes('\0')) throw errorAt(1, 'The file is not UTF-8 or UTF-16 text. Save it as UTF-8.');
+  const markdown = parseMarkdown(text, warn);
+  // Elsewhere, plain Markdown is somebody's notes, unless it looks like a descriptor gone wrong.
+  if (!markdown && (kind || /^kind:/m.test(text)))
+    throw errorAt(
+      1,
+      'The file has no front matter. Begin it with a name and a description between two lines of "---".',
+    );
+  return markdown;
+}
+
+async function addFile(markdown: Markdown, found: Found, warn: Warn, add: Add): Promise<void> {
+  const { lineOf } = markdown;
+  const kind = kindOf(markdown, found);
+  if (!kind && 'name' in markdown.fields) throw errorAt(lineOf('kind'), NO_KIND);
+  if (!kind) return warn(lineOf('kind'), `The file is passed over. ${NO_KIND}`);
+  const descriptor = await add(fieldsOf(kind, markdown, found, warn), { path: found.path, lineOf });
+  if (descriptor.deprecated)
+    warn(lineOf('deprecated'), `The ${keyOf(descriptor)} is deprecated: ${descriptor.deprecatedMessage}`);
+}
