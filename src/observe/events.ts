@@ -2,15 +2,21 @@ import { createHash } from 'node:crypto';
 import type { Config } from '../protocol/config.js';
 import type { Emitter, EngineEvent } from '../protocol/events.js';
 import type { Logger } from '../protocol/logger.js';
+import { Masker, secretsOf } from './mask.js';
 
 /** Hands each event to every emitter, and keeps their failures away from the run. */
 export class Events {
   readonly #emitters = new Set<Emitter>();
+  readonly #masker: Masker | undefined;
 
+  /** `secrets` are masked wherever they appear. Default: those in the environment. */
   constructor(
     private readonly config: Config['observability'],
     private readonly log: Logger,
-  ) {}
+    secrets: readonly string[] = secretsOf({}),
+  ) {
+    this.#masker = config.maskSensitiveData ? new Masker(secrets) : undefined;
+  }
 
   /** False while nobody listens, so that an event need not even be built. */
   get wanted(): boolean {
@@ -22,7 +28,9 @@ export class Events {
     return () => this.#emitters.delete(emitter);
   }
 
-  emit(event: EngineEvent): void {
+  emit(raw: EngineEvent): void {
+    if (!this.wanted) return;
+    const event = this.#masker ? { ...raw, payload: this.#masker.fields(raw.payload) } : raw;
     for (const emitter of this.#emitters) {
       try {
         const pending = emitter.emit(event);
@@ -33,8 +41,16 @@ export class Events {
     }
   }
 
-  /** W3C trace context for one span of a run. */
+  /** W3C trace context for one span of a run: the real one if an emitter traces it, else one made from the ids. */
   traceparentOf({ runId, traceId, span }: { runId: string; traceId: string; span: string }): string {
+    for (const emitter of this.#emitters) {
+      try {
+        const real = emitter.traceparentOf?.(runId, span);
+        if (real) return real;
+      } catch (error) {
+        this.#report(error);
+      }
+    }
     const hex = (text: string, length: number) =>
       createHash('sha256').update(text).digest('hex').slice(0, length);
     return `00-${/^[0-9a-f]{32}$/.test(traceId) ? traceId : hex(traceId, 32)}-${hex(`${runId} ${span}`, 16)}-01`;

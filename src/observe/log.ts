@@ -2,23 +2,37 @@ import { createRequire } from 'node:module';
 import type pino from 'pino';
 import type { Config } from '../protocol/config.js';
 import { type Logger, silentLogger } from '../protocol/logger.js';
+import { Masker, secretsOf } from './mask.js';
 
 const LEVELS = ['debug', 'info', 'warn', 'error'] as const;
 
-/** The user's logger, or pino to stderr. pino loads with the first line that is to be written. */
-export function createLogger({ logger, logLevel }: Config): Logger {
-  if (logger) return logger;
+type Level = (typeof LEVELS)[number];
+
+/** The user's logger, or pino to stderr, behind the mask. pino loads with the first line that is to be written. */
+export function createLogger(config: Config): Logger {
+  const { logger, logLevel, observability } = config;
+  const masker = observability.maskSensitiveData ? new Masker(secretsOf(config)) : undefined;
+  if (logger) return masker ? forward(() => logger, LEVELS, masker) : logger;
   if (logLevel === 'silent') return silentLogger;
-  let loaded: Logger | undefined;
   const load = (): Logger => {
     const create: typeof pino = createRequire(import.meta.url)('pino');
     return create({ name: 'ganglion', level: logLevel }, process.stderr);
   };
+  return forward(load, LEVELS.slice(LEVELS.indexOf(logLevel)), masker);
+}
+
+function forward(load: () => Logger, levels: readonly Level[], masker: Masker | undefined): Logger {
+  let target: (Logger & { isLevelEnabled?(level: Level): boolean }) | undefined;
   const log = { ...silentLogger };
-  for (const level of LEVELS.slice(LEVELS.indexOf(logLevel))) {
+  for (const level of levels) {
     log[level] = (meta, message) => {
-      loaded ??= load();
-      loaded[level](meta, message);
+      target ??= load();
+      if (target.isLevelEnabled?.(level) === false) return;
+      if (!masker) return target[level](meta, message);
+      // Tools get this logger too, and pino also lets them pass a lone message or error.
+      if (typeof meta === 'string') return target[level]({}, masker.text(meta));
+      const fields = masker.fields(meta instanceof Error ? { err: meta } : { ...meta });
+      target[level](fields, typeof message === 'string' ? masker.text(message) : message);
     };
   }
   return log;

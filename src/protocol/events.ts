@@ -49,6 +49,8 @@ export interface EngineEvent extends EventPlace {
 /** Receives every event. An emitter that throws is logged and never affects a run. */
 export interface Emitter {
   emit(event: EngineEvent): void | Promise<void>;
+  /** For an emitter that traces: the W3C context of an open tool call's span, so that the tool can continue it. */
+  traceparentOf?(runId: string, span: string): string | undefined;
   /** Called by `engine.dispose()`. */
   dispose?(): void | Promise<void>;
 }

@@ -55,6 +55,13 @@ export async function chatWithRetries(
   }
 }
 
+/** Whether the provider is at fault rather than the request, so that another one may do better. */
+export function isSystemFailure({ code, details }: GanglionError): boolean {
+  // 402 is an account out of credit, and 404 a model that the provider does not have.
+  if (code === 'PROVIDER_REJECTED') return details?.status === 402 || details?.status === 404;
+  return code.startsWith('PROVIDER_') || code === 'MISSING_API_KEY' || code === 'INTERNAL';
+}
+
 async function chatOnce(
   { adapter, provider }: Route,
   request: ModelRequest,

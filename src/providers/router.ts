@@ -7,6 +7,9 @@ import { createAdapter, familyNamed, KEY_VARIABLES } from './families.js';
 /** The capability that every unmapped one falls back to. */
 export const DEFAULT_CAPABILITY = 'high-reasoning';
 
+const FALLBACK_KEY = 'an entry of models.providerFallbackOrder';
+const mappingKey = (capability: string) => `models.capabilityMapping.${capability}.provider`;
+
 /** A model, and the adapter that reaches it. */
 export interface Route extends ModelRoute {
   adapter: ProviderAdapter;
@@ -15,6 +18,8 @@ export interface Route extends ModelRoute {
 /** Decides which provider and model serve a capability. */
 export class ModelRouter {
   readonly #adapters = new Map<string, ProviderAdapter>();
+  /** Families that are named but not set up. They are kept apart, so that none becomes the default provider. */
+  readonly #implied = new Map<string, ProviderAdapter>();
 
   constructor(private readonly config: Pick<Config, 'providers' | 'models'>) {
     for (const [id, entry] of Object.entries(config.providers)) {
@@ -26,11 +31,12 @@ export class ModelRouter {
     this.#adapters.set(adapter.id, adapter);
   }
 
-  /** Throws if the mapping names a provider that is neither built in nor added. */
+  /** Throws if the mapping or the fallback order names a provider that is neither built in nor added. */
   checkMapping(): void {
     for (const [capability, { provider }] of Object.entries(this.config.models.capabilityMapping)) {
-      this.#adapter(provider, capability);
+      this.#adapter(provider, mappingKey(capability));
     }
+    for (const provider of this.config.models.providerFallbackOrder) this.#adapter(provider, FALLBACK_KEY);
   }
 
   resolve(capability: string): Route {
@@ -41,7 +47,34 @@ export class ModelRouter {
       mapping[DEFAULT_CAPABILITY] ??
       Object.values(mapping)[0] ??
       this.#unmappedRoute();
-    return { ...route, adapter: this.#adapter(route.provider, capability) };
+    return { ...route, adapter: this.#adapter(route.provider, mappingKey(capability)) };
+  }
+
+  /**
+   * Where a call can go when `provider` has failed: the providers listed after it, then those before it.
+   * One that is not ready, or has no model to offer, is left out.
+   */
+  fallbacksFor(capability: string, provider: string): Route[] {
+    const order = [...new Set(this.config.models.providerFallbackOrder)];
+    const at = order.indexOf(provider);
+    const others = at < 0 ? order : [...order.slice(at + 1), ...order.slice(0, at)];
+    return others.flatMap((other) => this.#standIn(capability, other) ?? []);
+  }
+
+  #standIn(capability: string, provider: string): Route | undefined {
+    let adapter: ProviderAdapter;
+    try {
+      adapter = this.#adapter(provider, FALLBACK_KEY);
+      adapter.checkReady?.();
+    } catch {
+      return undefined;
+    }
+    const mapping = this.config.models.capabilityMapping;
+    const mapped = [mapping[capability], mapping[DEFAULT_CAPABILITY], ...Object.values(mapping)].find(
+      (route) => route?.provider === provider,
+    );
+    const model = mapped?.model ?? adapter.defaultModel;
+    return model === undefined ? undefined : { ...mapped, provider, model, adapter };
   }
 
   /** With no mapping: the first provider that was set up, else the first whose key is in the environment. */
@@ -55,7 +88,7 @@ export class ModelRouter {
         `No model is set up. Set ${variables}, or name a provider under providers.`,
       );
     }
-    const model = this.#adapter(provider, DEFAULT_CAPABILITY).defaultModel;
+    const model = this.#adapter(provider, mappingKey(DEFAULT_CAPABILITY)).defaultModel;
     if (model !== undefined) return { provider, model };
     throw new GanglionError(
       'INVALID_CONFIG',
@@ -63,16 +96,18 @@ export class ModelRouter {
     );
   }
 
-  #adapter(provider: string, capability: string): ProviderAdapter {
-    const adapter = this.#adapters.get(provider) ?? (familyNamed(provider) && createAdapter(provider, {}));
+  #adapter(provider: string, namedIn: string): ProviderAdapter {
+    const known = this.#adapters.get(provider) ?? this.#implied.get(provider);
+    if (known) return known;
+    const adapter = familyNamed(provider) && createAdapter(provider, {});
     if (!adapter) {
       const hint = nearest(provider, [...this.#adapters.keys(), ...PROVIDER_TYPES]);
       throw new GanglionError(
         'INVALID_CONFIG',
-        `Invalid configuration: models.capabilityMapping.${capability}.provider is "${provider}", which is not a provider (did you mean "${hint}"?).`,
+        `Invalid configuration: ${namedIn} is "${provider}", which is not a provider (did you mean "${hint}"?).`,
       );
     }
-    this.#adapters.set(provider, adapter);
+    this.#implied.set(provider, adapter);
     return adapter;
   }
 }

@@ -2,8 +2,9 @@ import type { Config } from '../../protocol/config.js';
 import { GanglionError, toErrorInfo } from '../../protocol/errors.js';
 import { textOf } from '../../protocol/messages.js';
 import type { ModelReply, Prompt } from '../../protocol/model.js';
-import { chatWithRetries, type RetryPolicy } from '../../providers/retry.js';
-import { DEFAULT_CAPABILITY } from '../../providers/router.js';
+import { chatWithRetries, isSystemFailure, type RetryPolicy } from '../../providers/retry.js';
+import { DEFAULT_CAPABILITY, type Route } from '../../providers/router.js';
+import type { Run } from '../run/run.js';
 import { emitIn, type Scope } from '../run/scope.js';
 
 export interface ModelJob {
@@ -16,6 +17,9 @@ export interface ModelJob {
   /** Built only if the journal does not have the reply. */
   prompt(): Prompt | Promise<Prompt>;
 }
+
+/** The providers that each run has given up on. Its later calls try them last, and so do not wait on them again. */
+const abandoned = new WeakMap<Run, Set<string>>();
 
 /** One model call of a run, charged to its budget. If the journal has the reply, that is used instead. */
 export function callModel(scope: Scope, job: ModelJob): Promise<ModelReply> {
@@ -32,7 +36,7 @@ async function replyFor(scope: Scope, job: ModelJob): Promise<ModelReply> {
   } else {
     const exhausted = budget.checkTokens();
     if (exhausted) throw GanglionError.fromInfo(exhausted);
-    reply = await ask(scope, job, await job.prompt());
+    reply = await askInTurn(scope, job, await job.prompt());
     run.record({ type: 'reply', key: job.key, reply, activeMs: clock.elapsedMs });
   }
   budget.spendTokens(reply.usage, scope.stepId ?? run.phase);
@@ -50,14 +54,60 @@ function isLive({ run: { services }, streams }: Scope): boolean {
   return streams && services.config.runtime.streamingOutput && !services.policies.holdsOutput;
 }
 
+/** Sends the readers what a model streams, and can take it back. */
+function relayFor(scope: Scope) {
+  const { stream } = scope.run;
+  const live = isLive(scope);
+  let streamed = false;
+  const relay = (type: 'delta' | 'reasoning-delta') => (content: string) => {
+    streamed = live;
+    if (live) stream.push({ type, content });
+  };
+  return {
+    onText: relay('delta'),
+    onReasoning: relay('reasoning-delta'),
+    withdraw(reason: 'retry' | 'fallback') {
+      if (streamed) stream.push({ type: 'reset', reason });
+      streamed = false;
+    },
+  };
+}
+
+/** Asks the capability's own provider, then each fallback, until one answers. */
+async function askInTurn(scope: Scope, job: ModelJob, prompt: Prompt): Promise<ModelReply> {
+  const { run } = scope;
+  const { models } = run.services;
+  const { purpose, capability = DEFAULT_CAPABILITY } = job;
+  const own = models.resolve(capability);
+  const rank = ({ provider }: Route) => Number(abandoned.get(run)?.has(provider) ?? false);
+  const routes = [own, ...models.fallbacksFor(capability, own.provider)].sort((a, b) => rank(a) - rank(b));
+  const relay = relayFor(scope);
+  for (let route = routes.shift() ?? own; ; ) {
+    try {
+      return await ask(scope, job, route, prompt, relay);
+    } catch (thrown) {
+      const error = GanglionError.from(thrown);
+      const next = routes.shift();
+      if (!next || scope.signal.aborted || !isSystemFailure(error)) throw thrown;
+      abandoned.set(run, (abandoned.get(run) ?? new Set<string>()).add(route.provider));
+      relay.withdraw('fallback');
+      const change = { from: route.provider, to: next.provider, model: next.model, purpose };
+      run.log.warn({ ...change, reason: error.message }, 'falling back to another provider');
+      emitIn(scope, 'provider_fallback', { ...change, error: error.toJSON() });
+      route = next;
+    }
+  }
+}
+
 async function ask(
   scope: Scope,
-  { key, purpose, capability = DEFAULT_CAPABILITY }: ModelJob,
+  { key, purpose }: ModelJob,
+  route: Route,
   prompt: Prompt,
+  { onText, onReasoning, withdraw }: ReturnType<typeof relayFor>,
 ): Promise<ModelReply> {
   const { run, signal } = scope;
-  const { stream, services } = run;
-  const route = services.models.resolve(capability);
+  const { maxOutputTokens = route.maxOutputTokens, temperature = route.temperature } = prompt;
   const about = { provider: route.provider, model: route.model, purpose };
   const startedAt = performance.now();
   const end = (payload: Record<string, unknown>) =>
@@ -67,14 +117,8 @@ async function ask(
       { ...about, durationMs: Math.round(performance.now() - startedAt), ...payload },
       key,
     );
-  const live = isLive(scope);
-  let streamed = false;
-  const relay = (type: 'delta' | 'reasoning-delta') => (content: string) => {
-    streamed = live;
-    if (live) stream.push({ type, content });
-  };
 
-  emitIn(scope, 'llm_call_start', about, key);
+  emitIn(scope, 'llm_call_start', { ...about, maxOutputTokens, temperature }, key);
   try {
     const reply = await chatWithRetries(
       route,
@@ -82,16 +126,15 @@ async function ask(
       {
         context: run.callContext,
         signal,
-        onText: relay('delta'),
-        onReasoning: relay('reasoning-delta'),
+        onText,
+        onReasoning,
         onRetry({ attempt, delayMs, error }) {
-          if (streamed) stream.push({ type: 'reset', reason: 'retry' });
-          streamed = false;
+          withdraw('retry');
           run.log.info({ ...about, attempt, delayMs, reason: error.message }, 'retrying a model call');
           emitIn(scope, 'retry', { ...about, level: 'system', attempt, delayMs, error: error.toJSON() });
         },
       },
-      retryPolicy(services.config, run.phase),
+      retryPolicy(run.services.config, run.phase),
     );
     end({ success: true, usage: reply.usage, finishReason: reply.finishReason });
     return reply;

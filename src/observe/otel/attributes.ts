@@ -1,0 +1,95 @@
+import type { Attributes, AttributeValue } from '@opentelemetry/api';
+import type { EngineEvent } from '../../protocol/events.js';
+import { isRecord } from '../../protocol/validation.js';
+
+const MAX_VALUE_LENGTH = 2_000;
+
+/** Our provider names that the GenAI conventions spell differently. */
+const PROVIDER_NAMES = new Map([['gemini', 'gcp.gemini']]);
+
+export interface SpanDescription {
+  name: string;
+  attributes: Attributes;
+}
+
+// Names follow the OpenTelemetry GenAI conventions. What they have no name for is under `ganglion.`.
+
+export const describeRun = ({ sessionId, requestId, traceId, runId }: EngineEvent): SpanDescription => ({
+  name: 'invoke_agent ganglion',
+  attributes: {
+    'gen_ai.operation.name': 'invoke_agent',
+    'gen_ai.agent.name': 'ganglion',
+    'gen_ai.conversation.id': sessionId,
+    'ganglion.request.id': requestId,
+    'ganglion.trace.id': traceId,
+    'ganglion.run.id': runId,
+  },
+});
+
+export const describePhase = ({ phase }: EngineEvent): SpanDescription => ({
+  name: `phase ${phase}`,
+  attributes: { 'ganglion.phase': phase },
+});
+
+export const describeStep = ({ stepId, payload }: EngineEvent): SpanDescription => ({
+  name: `step ${payload.kind}`,
+  attributes: flatten({ 'ganglion.step.id': stepId, 'ganglion.step.kind': payload.kind }),
+});
+
+export const describeModelCall = ({ sessionId, payload }: EngineEvent): SpanDescription => ({
+  name: `chat ${payload.model}`,
+  attributes: flatten({
+    'gen_ai.operation.name': 'chat',
+    'gen_ai.provider.name': PROVIDER_NAMES.get(String(payload.provider)) ?? payload.provider,
+    'gen_ai.request.model': payload.model,
+    'gen_ai.request.max_tokens': payload.maxOutputTokens,
+    'gen_ai.request.temperature': payload.temperature,
+    'gen_ai.conversation.id': sessionId,
+    'ganglion.purpose': payload.purpose,
+  }),
+});
+
+export const describeToolCall = ({ payload }: EngineEvent): SpanDescription => ({
+  name: `execute_tool ${payload.tool}`,
+  attributes: flatten({
+    'gen_ai.operation.name': 'execute_tool',
+    'gen_ai.tool.name': payload.tool,
+    'gen_ai.tool.call.id': payload.callId,
+  }),
+});
+
+export const describeAgent = ({ agent, sessionId }: EngineEvent): SpanDescription => ({
+  name: `invoke_agent ${agent}`,
+  attributes: {
+    'gen_ai.operation.name': 'invoke_agent',
+    'gen_ai.agent.name': agent,
+    'gen_ai.conversation.id': sessionId,
+  },
+});
+
+/** What the event that ends a span adds to it. */
+export function resultOf({ payload: { usage, finishReason, status } }: EngineEvent): Attributes {
+  const tokens = isRecord(usage) ? usage : {};
+  return {
+    ...flatten({
+      'gen_ai.usage.input_tokens': tokens.input,
+      'gen_ai.usage.output_tokens': tokens.output,
+      'gen_ai.usage.cache_read.input_tokens': tokens.cacheRead,
+      'gen_ai.usage.cache_creation.input_tokens': tokens.cacheWrite,
+      'gen_ai.usage.reasoning.output_tokens': tokens.reasoning,
+      'ganglion.status': status,
+    }),
+    ...(typeof finishReason === 'string' && { 'gen_ai.response.finish_reasons': [finishReason] }),
+  };
+}
+
+/** Attributes hold no objects, so those become JSON. */
+export function flatten(fields: Record<string, unknown>): Attributes {
+  const flat = (value: unknown): AttributeValue | undefined =>
+    typeof value === 'number' || typeof value === 'boolean'
+      ? value
+      : (typeof value === 'string' ? value : JSON.stringify(value))?.slice(0, MAX_VALUE_LENGTH);
+  return Object.fromEntries(
+    Object.entries(fields).flatMap(([name, value]) => (value === undefined ? [] : [[name, flat(value)]])),
+  );
+}
