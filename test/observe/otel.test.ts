@@ -31,12 +31,14 @@ function traced(script, config) {
 }
 
 test('spans nest from the run down to what a sub-agent calls', async () => {
-  const engine = traced([
-    callTo('scout', { task: 'Look around' }),
-    callTo('look'),
-    'A bird.',
-    'It saw a bird.',
-  ]);
+  const steps = [
+    { id: 'ask', kind: 'agent', agent: 'scout', task: 'Look around', description: 'Ask the scout' },
+    { id: 'tell', kind: 'answer', dependsOn: ['ask'], description: 'Answer' },
+  ];
+  const engine = traced([callTo('look'), 'A bird.', 'It saw a bird.'], {
+    planning: { templates: [{ name: 'scouting', match: 'Hi', steps }] },
+    validation: { mode: 'off' },
+  });
   await addTool(engine, 'look', () => 'ok');
   await engine.registry.register({
     kind: 'agent',
@@ -48,10 +50,16 @@ test('spans nest from the run down to what a sub-agent calls', async () => {
   expect(pathOf(named('execute_tool look'))).toEqual([
     'invoke_agent ganglion',
     'phase execution',
-    'step tool-use',
+    'step agent',
     'execute_tool scout',
     'invoke_agent scout',
     'execute_tool look',
+  ]);
+  const calls = spans().filter(({ name }) => name === 'chat mock');
+  expect(calls.map((call) => parentOf(call).name)).toEqual([
+    'invoke_agent scout',
+    'invoke_agent scout',
+    'step answer',
   ]);
   expect(open.size).toBe(0);
   expect(spans().filter(({ status }) => status.code === SpanStatusCode.ERROR)).toEqual([]);
