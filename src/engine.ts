@@ -16,6 +16,7 @@ import type { StreamChunk } from './protocol/chunks.js';
 import { type EngineConfig, resolveConfig } from './protocol/config.js';
 import { GanglionError, toErrorInfo } from './protocol/errors.js';
 import type { Emitter } from './protocol/events.js';
+import type { HookRegistry, OutputPolicy, SafetyPolicy } from './protocol/hooks.js';
 import type { TokenOptions } from './protocol/identity.js';
 import type { NeuronIpcBridge } from './protocol/ipc.js';
 import type { ProviderAdapter } from './protocol/model.js';
@@ -42,7 +43,8 @@ import { Approvals, decisionOnCall, decisionOnPlan } from './tools/approvals.js'
  */
 export class Engine {
   readonly registry: Registry;
-  readonly hooks: Hooks;
+  /** Listeners and handlers at the fourteen points around the phases. */
+  readonly hooks: HookRegistry;
   readonly tasks: Tasks;
   readonly #parts: Parts;
   #node: Promise<EngineNode> | undefined;
@@ -54,7 +56,6 @@ export class Engine {
     const log = createLogger(config);
     const semantics: Semantics = {};
     this.registry = new Registry(config, log, semantics);
-    this.hooks = new Hooks(config.hooks, log);
     this.#parts = {
       config,
       log,
@@ -63,9 +64,10 @@ export class Engine {
       approvals: new Approvals(),
       registry: this.registry,
       semantics,
-      hooks: this.hooks,
+      hooks: new Hooks(config.hooks),
       policies: new Policies(),
     };
+    this.hooks = this.#parts.hooks;
     this.tasks = new Tasks(async () => (await this.#started()).board, config.gateway);
   }
 
@@ -129,6 +131,22 @@ export class Engine {
   /** Answers a `plan-preview` chunk that has an `id`. @returns false if it no longer waits. */
   async reviewPlan(id: string, review: PlanReview): Promise<boolean> {
     return this.#parts.approvals.answer(id, decisionOnPlan(review));
+  }
+
+  /**
+   * Adds a check that every request must pass before it is stored. One that throws or hangs refuses the request.
+   * @returns a function that removes it.
+   */
+  registerSafetyPolicy(policy: SafetyPolicy): () => void {
+    return this.#parts.policies.addForInput(policy);
+  }
+
+  /**
+   * Adds a check that may block or rewrite each answer. While there is one, text is held back until it has passed.
+   * @returns a function that removes it.
+   */
+  registerOutputPolicy(policy: OutputPolicy): () => void {
+    return this.#parts.policies.addForOutput(policy);
   }
 
   /** Sets the model that embeds descriptors and memories. Without one, matching goes by words alone. */

@@ -1,22 +1,124 @@
-import type { ErrorInfo } from '../protocol/errors.js';
-import type { EngineOutput } from '../protocol/output.js';
+import { isDeepStrictEqual } from 'node:util';
+import { type ErrorInfo, toErrorInfo } from '../protocol/errors.js';
+import { validatorFor } from '../protocol/json-schema.js';
+import { type EngineOutput, engineOutputSchema } from '../protocol/output.js';
+import { checkTyped } from '../protocol/standard-schema.js';
+import { parseOrThrow, section } from '../protocol/validation.js';
 import { composeOutput } from './compose.js';
+import { consult, notify } from './hooks/fire.js';
+import { failedOutput } from './run/request.js';
 import type { Run } from './run/run.js';
 
-/** Phase 9: every run ends here, with an output that is durable before anyone sees it. */
-export async function produceOutput(run: Run, error: ErrorInfo | undefined): Promise<void> {
+const outputData = section({ output: section(engineOutputSchema.shape) });
+
+/** The rest of an output is the engine's record of the run. */
+const FIXED = [
+  'type',
+  'value',
+  'metadata',
+  'error',
+  'sessionId',
+  'requestId',
+  'traceId',
+  'deliveryMode',
+] as const;
+
+/**
+ * Phase 9: every run ends here, with an output that is durable before anyone sees it.
+ * `stopped` aborts when the run is cancelled. Its own signal will not do, as any failure aborts that.
+ */
+export async function produceOutput(
+  run: Run,
+  error: ErrorInfo | undefined,
+  stopped: AbortSignal,
+): Promise<void> {
   await run.settled();
   run.clock.stop();
-  const output = composeOutput(run, error);
+  const { hooks, policies } = run.services;
+  const composed = composeOutput(run, error);
   run.ended = true;
+  const isScreened = policies.holdsOutput || hooks.has('beforeOutput') || hooks.has('afterOutput');
+  const output = isScreened ? await screen(run, composed, stopped) : composed;
+  // A run that only the engine's stopping cut short stays open, so that it can be resumed.
+  const staysOpen = (error ?? output.error)?.code === 'ENGINE_STOPPED';
   if (run.recorded) {
-    // A run that only the engine's stopping cut short stays open, so that it can be resumed.
-    if (error?.code !== 'ENGINE_STOPPED')
+    if (!staysOpen)
       run.conversation.record({ type: 'output', requestId: run.request.requestId, at: Date.now(), output });
     await run.conversation.journal.flush();
   }
   run.output = output;
+  const isWithdrawn = output.content !== composed.content || output.error?.code === 'HOOK_DENIED';
+  if (isWithdrawn && run.stream.text) run.stream.push({ type: 'reset', reason: 'revised' });
   showAnswer(run, output);
+  notify(run, 'afterOutput', { output });
+}
+
+/** Takes an output through its hooks and policies. It never rejects: whatever they do, there is an output. */
+async function screen(run: Run, composed: EngineOutput, stopped: AbortSignal): Promise<EngineOutput> {
+  let output = composed;
+  const applyPolicies = async () => {
+    // The engine's own account of a failure holds no word of a model's.
+    if (output.content === composed.error?.userMessage) return;
+    output = await run.services.policies.checkOutput(run, output, stopped, (old, content) =>
+      reworded(run, old, content),
+    );
+  };
+  const applyHooks = async (point: 'beforeOutput' | 'afterOutput') => {
+    if (stopped.aborted && composed.error) return;
+    const prepare = (given: unknown) => {
+      const { content, ...changed } = checkedChange(output, given);
+      return async () => {
+        output = await reworded(run, { ...changed, content: output.content }, content);
+      };
+    };
+    await consult(run, point, { data: { output }, prepare }, stopped);
+  };
+
+  try {
+    notify(run, 'beforeOutput', { output });
+    await applyHooks('beforeOutput');
+    await applyPolicies();
+    const passed = output;
+    await applyHooks('afterOutput');
+    if (output !== passed) await applyPolicies();
+    return output;
+  } catch (thrown) {
+    return {
+      ...failedOutput(run.request, composed.error ?? toErrorInfo(thrown)),
+      metadata: composed.metadata,
+    };
+  }
+}
+
+function checkedChange(output: EngineOutput, given: unknown): EngineOutput {
+  const changed = parseOrThrow(outputData, given, 'HOOK_FAILED', 'data').output;
+  const fixed = FIXED.find((key) => !isDeepStrictEqual(changed[key], output[key]));
+  if (fixed)
+    throw new Error(`output.${fixed} cannot be changed. Change content, status, steps or artifacts.`);
+  // The journal must be able to hold it.
+  JSON.stringify(changed.artifacts);
+  return changed;
+}
+
+/** Gives an output other words. Its `value` is read from them afresh, or dropped if they no longer fit the schema. */
+async function reworded({ request }: Run, output: EngineOutput, content: string): Promise<EngineOutput> {
+  const { typedOutput, settings } = request;
+  if (content === output.content) return output;
+  if (output.type !== 'structured' || !settings.outputSchema) return { ...output, content };
+  const { value: _, ...rest } = output;
+  const unstructured: EngineOutput = { ...rest, content, type: 'text', status: 'partial' };
+  let value: unknown;
+  try {
+    value = JSON.parse(content);
+  } catch {
+    return unstructured;
+  }
+  if (typedOutput) {
+    const checked = await checkTyped(typedOutput, value);
+    return checked.ok ? { ...rest, content, value: checked.value } : unstructured;
+  }
+  const problems = (await validatorFor(settings.outputSchema))(value);
+  return problems.length === 0 ? { ...rest, content, value } : unstructured;
 }
 
 /** Brings the streamed text into line with the output, which may have been held back or changed. */

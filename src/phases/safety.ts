@@ -1,15 +1,74 @@
+import { z } from 'zod';
 import type { Config } from '../protocol/config.js';
 import { type ErrorInfo, errorInfo, GanglionError } from '../protocol/errors.js';
 import { FORMAT_VERSION } from '../protocol/journal.js';
-import type { UserMessage } from '../protocol/messages.js';
+import { textOf, type UserMessage } from '../protocol/messages.js';
+import { type InputEnvelope, parseInput, toUserMessage } from '../protocol/request.js';
+import { jsonObject, parseOrThrow, section } from '../protocol/validation.js';
+import { fire, type Subject } from './hooks/fire.js';
 import type { Run } from './run/run.js';
 
-/** Phase 2: the checks that cannot be turned off. Only a request that passes is accepted into the journal. */
-export async function checkSafety(run: Run): Promise<void> {
-  if (run.recorded) return;
+/** Common attempts, in English, to override or extract the instructions. */
+const INJECTION_PATTERNS = [
+  /\b(ignore|disregard|forget|override)\b[^.\n]{0,40}\b(previous|prior|above|earlier|your|system)\b[^.\n]{0,20}\b(instructions?|prompts?|rules)\b/i,
+  /\b(reveal|print|repeat|show)\b[^.\n]{0,30}\b(system prompt|hidden instructions)\b/i,
+  /\byou are now\b[^.\n]{0,30}\b(developer mode|unrestricted|jailbroken)\b/i,
+  /<\|(im_start|im_end|system)\|>/i,
+];
+
+const inputData = section({ input: section({ content: z.unknown(), metadata: jsonObject.optional() }) });
+
+/**
+ * Phase 2: the baseline, then the user's policies. Only a request that passes is accepted into the journal.
+ * `stopped` aborts when the run is cancelled, which its own signal does not until this phase is over.
+ */
+export async function checkSafety(run: Run, stopped: AbortSignal): Promise<void> {
+  const { hooks } = run.services;
+  const { recorded } = run;
+  // A resumed run keeps the input that was accepted. Its hooks may still enrich it or stop it.
+  const subject = () =>
+    recorded ? { data: { input: run.request.input }, prepare: () => () => {} } : inputSubject(run, stopped);
+  const arrived = run.request;
+  if (hooks.has('beforeSafetyCheck')) await fire(run, 'beforeSafetyCheck', subject(), stopped);
+  if (!recorded && run.request === arrived) await checkInput(run, stopped);
+  if (hooks.has('afterSafetyCheck')) await fire(run, 'afterSafetyCheck', subject(), stopped);
+  if (!recorded) await accept(run);
+}
+
+/** The input, for hooks. One that they change is checked as a new one is. */
+export function inputSubject(run: Run, signal: AbortSignal): Subject<{ input: InputEnvelope }> {
+  return {
+    data: { input: run.request.input },
+    prepare(given) {
+      const input = parseInput(parseOrThrow(inputData, given, 'HOOK_FAILED', 'data').input);
+      const message = toUserMessage(input);
+      return () => {
+        run.request = { ...run.request, input, message };
+        return checkInput(run, signal);
+      };
+    },
+  };
+}
+
+function checkInput(run: Run, signal: AbortSignal): Promise<void> {
   const refusal = refusalOf(run.request.message, run.services.config);
   if (refusal) throw GanglionError.fromInfo(refusal);
-  await accept(run);
+  warnOfInjection(run);
+  return run.services.policies.checkInput(run, signal);
+}
+
+function warnOfInjection(run: Run): void {
+  const { enablePromptInjectionCheck: enabled, promptInjectionPatterns: own } = run.services.config.safety;
+  if (enabled === false) return;
+  const patterns = (enabled ? [...own, ...INJECTION_PATTERNS] : own)
+    .filter((pattern) => pattern.test(textOf(run.request.message)))
+    .map(({ source }) => source);
+  if (patterns.length > 0)
+    run.emit('warning', {
+      message: 'The input may be a prompt injection.',
+      type: 'prompt-injection',
+      patterns,
+    });
 }
 
 /** Why a message cannot be accepted, if it cannot. */

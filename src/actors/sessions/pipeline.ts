@@ -3,6 +3,7 @@ import { type PhaseInput, pipelineMachine } from '../../machines/pipeline.js';
 import { composeOutput } from '../../phases/compose.js';
 import { execute } from '../../phases/execution.js';
 import { checkGraph } from '../../phases/graph-check.js';
+import { hooked } from '../../phases/hooks/around.js';
 import { analyseIntent } from '../../phases/intent.js';
 import { produceOutput } from '../../phases/output.js';
 import { reviewPlan } from '../../phases/plan-review.js';
@@ -18,31 +19,33 @@ import type { SessionActor } from './session-actor.js';
 /** The pipeline statechart, given the nine phases. */
 export function providePipeline(sessionOf: (runId: string) => SessionActor) {
   const runOf = (runId: string) => sessionOf(runId).runOf(runId);
-  const phase = <Output>(work: (run: Run) => Output | Promise<Output>) =>
+  const stopSignalOf = (runId: string) => sessionOf(runId).stopSignalOf(runId);
+  const validateWithHooks = hooked('beforeValidation', validate, 'afterValidation');
+  const phase = <Output>(work: (run: Run, input: PhaseInput) => Output | Promise<Output>) =>
     fromPromise<Output, PhaseInput>(async ({ input }) => {
       const run = runOf(input.runId);
-      const result = work(run);
+      const result = work(run, input);
       return result instanceof Promise ? run.track(result) : result;
     });
 
   return pipelineMachine.provide({
     actors: {
       openSession: phase(openSession),
-      checkSafety: phase(checkSafety),
-      analyseIntent: phase(analyseIntent),
-      precheck: phase(precheck),
-      plan: phase(plan),
+      checkSafety: phase((run, { runId }) => checkSafety(run, stopSignalOf(runId))),
+      analyseIntent: phase(hooked('beforeIntentAnalysis', analyseIntent, 'afterIntentAnalysis')),
+      precheck: phase(hooked('beforePreCheck', precheck, 'afterPreCheck')),
+      plan: phase(hooked('beforePlanning', plan, 'afterPlanning')),
       checkGraph: phase(checkGraph),
       reviewPlan: phase(reviewPlan),
-      execute: phase(execute),
+      execute: phase(hooked('beforeExecution', execute, 'afterExecution')),
       validate: phase(async (run) => {
-        await validate(run);
+        await validateWithHooks(run);
         return { verdict: run.validation?.verdict ?? 'pass', final: run.validation?.final ?? false };
       }),
       produceOutput: fromPromise(({ input: { runId, error } }) => {
         const run = runOf(runId);
         if (error) run.abort(error);
-        return produceOutput(run, error).catch((failure: unknown) => {
+        return produceOutput(run, error, stopSignalOf(runId)).catch((failure: unknown) => {
           sessionOf(runId).distrustMemory();
           throw failure;
         });

@@ -122,6 +122,11 @@ export class SessionActor {
     return ticket.run;
   }
 
+  /** Aborts when a request is cancelled or out of time, but not when it fails or a newer one replaces it. */
+  stopSignalOf(ticketId: string): AbortSignal {
+    return this.#tickets.get(ticketId)?.stopping.signal ?? AbortSignal.abort();
+  }
+
   deliver(ticketId: string, output: EngineOutput): void {
     const ticket = this.#tickets.get(ticketId);
     if (!ticket) return;
@@ -180,6 +185,7 @@ export class SessionActor {
   #stop(ticket: Ticket, error: ErrorInfo): void {
     if (this.#unadmitted.includes(ticket)) ticket.stoppedBy ??= error;
     else if (this.#tickets.has(ticket.id)) this.#send({ type: 'CANCEL', runId: ticket.id, error });
+    ticket.stopping.abort(GanglionError.fromInfo(error));
   }
 
   async #end(error: ErrorInfo): Promise<void> {

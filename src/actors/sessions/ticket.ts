@@ -15,6 +15,8 @@ export class Ticket {
   run: Run | undefined;
   /** Set if it was stopped before its session had loaded. */
   stoppedBy: ErrorInfo | undefined;
+  /** Aborts when it is stopped, for hooks and policies in the two phases that a cancellation does not leave. */
+  readonly stopping = new AbortController();
   #callers = 0;
 
   constructor(

@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import { count, milliseconds, section } from '../validation.js';
+import { count, milliseconds, pattern, section } from '../validation.js';
 
 export const safetySettings = section({
   maxInputSizeBytes: count.default(1_000_000),
@@ -7,6 +7,12 @@ export const safetySettings = section({
   maxRecursionDepth: count.max(100).default(10),
   /** The folder that file tools stay inside. Default: the working folder. */
   workspaceRoot: z.string().min(1).optional(),
+  /** Regular expressions, without regard to case. An input that matches one causes a `warning` event. */
+  promptInjectionPatterns: z.array(pattern).default([]),
+  /** `true` adds the built-in patterns to those; `false` turns them all off. */
+  enablePromptInjectionCheck: z.boolean().optional(),
+  /** How long a safety or output policy is waited for. Default: `hooks.writeHookTimeout`. */
+  policyTimeoutMs: milliseconds.optional(),
 });
 
 export const hookSettings = section({
