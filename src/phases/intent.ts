@@ -14,7 +14,7 @@ const RECENT_MESSAGES = 10;
 const QUOTE_LENGTH = 500;
 
 const SMALL_TALK =
-  /^\W*(hi|hello|hey|thanks|thank you|bye|goodbye|good (morning|afternoon|evening|night))( there)?\W*$/i;
+  /^[^\p{L}\p{N}]*(hi|hello|hey|thanks|thank you|bye|goodbye|good (morning|afternoon|evening|night))( there)?[^\p{L}\p{N}]*$/iu;
 const HAS_ADDRESS = /\bhttps?:\/\/\S/i;
 
 const INSTRUCTIONS = `Classify the user's request; do not answer it. Reply with JSON alone:
@@ -30,7 +30,7 @@ const classificationSchema = intentResultSchema.extend({ intent: z.string().defa
 export function analyseIntent(run: Run): void | Promise<void> {
   const { mode, additionalComplexPatterns } = run.services.config.intent;
   const text = textOf(run.request.message);
-  const hasTools = gateOf(scopeOf(run)).permitted().length > 0;
+  const hasTools = gateOf(scopeOf(run)).permitsAny();
   const settle = (
     complexity: IntentResult['complexity'],
     needsPlan: boolean,
@@ -78,7 +78,8 @@ async function classify(run: Run, text: string): Promise<IntentResult | undefine
     if (checked.ok) return checked.value;
     run.emit('warning', { message: 'The request could not be classified.', problems: checked.problems });
   } catch (error) {
-    if (run.signal.aborted || hasCode(error, 'BUDGET_EXHAUSTED')) throw error;
+    if (run.signal.aborted || hasCode(error, 'BUDGET_EXHAUSTED') || hasCode(error, 'SCRIPT_MISMATCH'))
+      throw error;
     run.emit('warning', { message: 'The request could not be classified.', problems: [messageOf(error)] });
   }
   return undefined;

@@ -1,6 +1,6 @@
 import { GanglionError, messageOf } from '../protocol/errors.js';
 import { matches } from '../protocol/identity.js';
-import { validatorFor } from '../protocol/json-schema.js';
+import { type JsonSchema, validatorFor } from '../protocol/json-schema.js';
 import { DEFAULT_CAPABILITY } from '../providers/router.js';
 import { gateOf } from './flows/tool-loop.js';
 import type { Run } from './run/run.js';
@@ -25,16 +25,14 @@ export function precheck(run: Run): void | Promise<void> {
   if (missing.length > 0)
     run.emit('warning', { message: 'Some tools in allowTools are not available.', tools: missing });
 
-  return (
-    outputSchema &&
-    validatorFor(outputSchema).then(
-      () => {},
-      (cause: unknown) => {
-        throw new GanglionError(
-          'INVALID_INPUT',
-          `outputSchema is not a valid JSON Schema: ${messageOf(cause)}`,
-        );
-      },
-    )
-  );
+  // A zod schema checks the answer itself, so its JSON form need not compile.
+  if (outputSchema && !run.request.typedOutput) return compile(outputSchema);
+}
+
+async function compile(schema: JsonSchema): Promise<void> {
+  try {
+    await validatorFor(schema);
+  } catch (cause) {
+    throw new GanglionError('INVALID_INPUT', `outputSchema is not a valid JSON Schema: ${messageOf(cause)}`);
+  }
 }

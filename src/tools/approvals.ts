@@ -24,13 +24,15 @@ export class Approvals {
   handler: ApprovalHandler | undefined;
   planHandler: PlanReviewHandler | undefined;
   readonly #waiting = new Map<string, (decision: Decision) => void>();
+  /** For each run with open questions, what resolves once all of them are closed. */
+  readonly #queues = new Map<string, Promise<unknown>>();
 
   /** With nobody to ask, the call is denied. */
   async askAboutCall(request: ApprovalRequest, signal: AbortSignal, announce: Announce): Promise<Decision> {
     const { handler } = this;
     const consult =
       handler && (async (unneeded: AbortSignal) => decisionOf(await handler(request, { signal: unneeded })));
-    const decision = await this.#ask(request.id, signal, announce, consult);
+    const decision = await this.#ask(request, signal, announce, consult);
     return (
       decision ?? {
         approved: false,
@@ -49,7 +51,7 @@ export class Approvals {
     const consult =
       handler &&
       (async (unneeded: AbortSignal) => decisionOnPlan(await handler(request, { signal: unneeded })));
-    return this.#ask(request.id, signal, announce, consult);
+    return this.#ask(request, signal, announce, consult);
   }
 
   /** @returns false if nothing waits under this id. */
@@ -61,27 +63,45 @@ export class Approvals {
   }
 
   async #ask(
-    id: string,
+    { id, sessionId, requestId }: Pick<ApprovalRequest, 'id' | 'sessionId' | 'requestId'>,
     signal: AbortSignal,
     announce: Announce,
     consult?: (unneeded: AbortSignal) => Promise<Decision>,
   ) {
     const { promise, resolve } = deferred<Decision>();
     const unneeded = new AbortController();
+    const closed = deferred<void>();
     this.#waiting.set(id, resolve);
     try {
       if (!announce() && !consult) return undefined;
-      void consult?.(unneeded.signal)
-        .catch((error: unknown) => ({
-          approved: false,
-          reason: `the approval handler failed: ${messageOf(error)}`,
-        }))
-        .then(resolve);
+      if (consult) {
+        void this.#turn(JSON.stringify([sessionId, requestId]), closed.promise)
+          .then(async () => {
+            if (!unneeded.signal.aborted && !signal.aborted) resolve(await consult(unneeded.signal));
+          })
+          .catch((error: unknown) =>
+            resolve({ approved: false, reason: `the approval handler failed: ${messageOf(error)}` }),
+          );
+      }
       return await untilAborted(promise, signal);
     } finally {
       this.#waiting.delete(id);
       unneeded.abort();
+      closed.resolve();
     }
+  }
+
+  /**
+   * Resolves when the run's earlier questions are closed. A handler may be prompting at a terminal, so a run
+   * asks it one thing at a time, however many agents and steps it has. Other runs do not wait.
+   */
+  async #turn(run: string, closed: Promise<void>): Promise<void> {
+    const earlier = this.#queues.get(run);
+    const all: Promise<unknown> = Promise.all([earlier, closed]).then(() => {
+      if (this.#queues.get(run) === all) this.#queues.delete(run);
+    });
+    this.#queues.set(run, all);
+    await earlier;
   }
 }
 

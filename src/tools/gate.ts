@@ -45,7 +45,14 @@ export class ToolGate {
 
   /** The tools that may be called right now, reserved ones aside. */
   permitted(): ToolDescriptor[] {
+    if (this.only?.length === 0) return [];
     return inNameOrder([...this.#visible().values()].filter(({ descriptor }) => !this.#forbids(descriptor)));
+  }
+
+  /** Whether {@link permitted} has anything, without the cost of sorting it. */
+  permitsAny(): boolean {
+    for (const { descriptor } of this.#visible().values()) if (!this.#forbids(descriptor)) return true;
+    return false;
   }
 
   find(name: string): Tool | undefined {

@@ -1,10 +1,13 @@
-import type { AgentDescriptor } from '../../protocol/descriptors.js';
+import type { AgentDescriptor, ToolDescriptor } from '../../protocol/descriptors.js';
 import { GanglionError } from '../../protocol/errors.js';
 import { type Message, userText } from '../../protocol/messages.js';
 import type { Tool } from '../../protocol/tool.js';
 import { ToolGate } from '../../tools/gate.js';
 import type { StepResult } from '../run/run.js';
 import type { Scope } from '../run/scope.js';
+
+const AGENT_THREAD = 'agent:';
+const AGENT_THREADS = new RegExp(`^(?:${AGENT_THREAD})+`);
 
 const TASK_SCHEMA = {
   type: 'object',
@@ -38,57 +41,60 @@ export type RunLoop = (
 /** The gate for one scope. Agents pass it as tools do, for as long as the scope has levels left. */
 export function gateFor(scope: Scope, runLoop: RunLoop): ToolGate {
   const { services, request } = scope.run;
-  const agents =
-    scope.agentLevels > 0
-      ? services.registry.list('agent').map((agent) => agentTool(scope, agent, runLoop))
-      : [];
+  let agents: Tool[] | undefined;
+  const toolsFor = () =>
+    (agents ??=
+      scope.agentLevels > 0
+        ? services.registry.list('agent').map((agent) => agentTool(scope, agent, runLoop))
+        : []);
   const only = scope.agent?.availableTools?.flatMap((name) => [
     name,
     name.replace(/^mcp__/, ''),
     ...(TOOL_ALIASES.get(name) ?? []),
   ]);
-  return new ToolGate(
-    [...services.toolSources, { toolsFor: () => agents }],
-    services.config,
-    request.settings,
-    only,
-  );
+  return new ToolGate([...services.toolSources, { toolsFor }], services.config, request.settings, only);
+}
+
+/** A resumed run does not replay an agent that had finished, so this charges what it and its own agents spent. */
+export function chargeFinishedAgent({ run, stepId }: Scope, callKey: string): void {
+  const within = `${callKey.replace(AGENT_THREADS, '')}/`;
+  for (const effect of run.recorded?.effects ?? []) {
+    if (!effect.key.startsWith(AGENT_THREAD) || !effect.key.replace(AGENT_THREADS, '').startsWith(within))
+      continue;
+    if (effect.type === 'reply') run.budget.spendTokens(effect.reply.usage, stepId ?? run.phase);
+    if (effect.type === 'tool-result') run.budget.spendToolCall();
+  }
+}
+
+const descriptors = new WeakMap<AgentDescriptor, ToolDescriptor>();
+
+/** How an agent looks to the gate and to a model. Gates are built often, and they all share it. */
+function asToolDescriptor(agent: AgentDescriptor): ToolDescriptor {
+  let descriptor = descriptors.get(agent);
+  if (!descriptor) {
+    const { instructions, maxDepth, availableTools, model, ...shared } = agent;
+    descriptor = {
+      ...shared,
+      kind: 'tool',
+      inputSchema: TASK_SCHEMA,
+      outputSchema: undefined,
+      execute: undefined,
+    };
+    descriptors.set(agent, descriptor);
+  }
+  return descriptor;
 }
 
 function agentTool(parent: Scope, agent: AgentDescriptor, runLoop: RunLoop): Tool {
   const { run } = parent;
-  const {
-    name,
-    description,
-    tags,
-    trigger,
-    requires,
-    sideEffect,
-    idempotent,
-    requiresApproval,
-    scopes,
-    timeout,
-  } = agent;
+  const { name, timeout } = agent;
   const timedOut = () =>
     new GanglionError(
       'TOOL_TIMEOUT',
       `The agent ${name} did not finish within ${timeout} ms. Raise its timeout.`,
     );
   return {
-    descriptor: {
-      kind: 'tool',
-      name,
-      description,
-      tags,
-      trigger,
-      requires,
-      sideEffect,
-      idempotent,
-      requiresApproval,
-      scopes,
-      timeout,
-      inputSchema: TASK_SCHEMA,
-    },
+    descriptor: asToolDescriptor(agent),
     isAgent: true,
     // Running it again replays its own journal, in which each of its calls is guarded as usual.
     rejoinable: true,
@@ -97,7 +103,7 @@ function agentTool(parent: Scope, agent: AgentDescriptor, runLoop: RunLoop): Too
         const agentLevels = Math.min(parent.agentLevels, agent.maxDepth) - 1;
         const scope: Scope = {
           ...parent,
-          thread: `agent:${key}`,
+          thread: `${AGENT_THREAD}${key}`,
           span: key,
           signal,
           streams: false,

@@ -12,7 +12,9 @@ export async function parseJsonReply<T>(text: string, check: JsonCheck<T>): Prom
   const fenced = /```(?:json)?[^\S\n]*\n(.*?)```/is.exec(text)?.[1];
   const between = (open: string, close: string) =>
     text.slice(text.indexOf(open), text.lastIndexOf(close) + 1);
-  for (const candidate of [text, fenced ?? '', between('{', '}'), between('[', ']')]) {
+  // The longer is the outer: a list of one object is still a list.
+  const embedded = [between('{', '}'), between('[', ']')].sort((a, b) => b.length - a.length);
+  for (const candidate of [text, fenced ?? '', ...embedded]) {
     let value: unknown;
     try {
       value = JSON.parse(candidate);

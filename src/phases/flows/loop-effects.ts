@@ -7,6 +7,7 @@ import type { Tool } from '../../protocol/tool.js';
 import type { ToolGate } from '../../tools/gate.js';
 import { originOf, type Scope } from '../run/scope.js';
 import { systemPromptFor } from './guidance.js';
+import { reserveResultReader } from './large-results.js';
 import { callModel } from './model-call.js';
 import { type Offer, offerFor } from './offer.js';
 import { Repeats } from './repeats.js';
@@ -28,14 +29,12 @@ export interface LoopOptions {
   responseSchema?: JsonSchema;
 }
 
-const SHORT_TASK = { enabled: true, capability: 'fast-cheap', maxToolNames: 1, maxPromptChars: 120 };
-
 /** The effects of one tool loop. Its statechart decides what comes next. */
 export class LoopEffects {
   reply: ModelReply | undefined;
   readonly #repeats = new Repeats();
   #calls: ToolCall[] = [];
-  #prepared: Promise<[Offer | undefined, Pick<Prompt, 'system' | 'stableSystemLength'>]> | undefined;
+  #prepared: Promise<[Offer, Pick<Prompt, 'system' | 'stableSystemLength'>]> | undefined;
 
   constructor(
     private readonly scope: Scope,
@@ -52,8 +51,9 @@ export class LoopEffects {
 
     this.#prepared ??= this.#prepare();
     const [offer, system] = await this.#prepared;
-    const offered = offer?.tools() ?? [];
+    const offered = offer.tools();
     if (handOver && offered.length > 0) gate.reserve(handOver);
+    reserveResultReader(scope, gate, messages);
     const tools = [...offered, ...gate.reserved()].map(({ name, description, inputSchema }) => ({
       name,
       description,
@@ -78,10 +78,8 @@ export class LoopEffects {
     return { needsApproval: this.#calls.some((call) => call.needsApproval) };
   }
 
-  /** A handler, which may be prompting at a terminal, is asked one thing at a time. */
   async awaitApprovals(): Promise<void> {
-    const atOnce = this.scope.run.services.approvals.handler ? 1 : this.#calls.length;
-    await inParallel(this.#calls, atOnce, (call) => call.approve());
+    await Promise.all(this.#calls.map((call) => call.approve()));
   }
 
   async runCalls(): Promise<{ handsOver: boolean }> {
@@ -111,7 +109,8 @@ export class LoopEffects {
     const base =
       offersTools && systemPromptSuffix ? `${instructions}\n\n${systemPromptSuffix}` : instructions;
     return Promise.all([
-      offersTools ? offerFor(scope, gate, query) : undefined,
+      // A closed gate is offered nothing of its own, but may still gain reserved tools.
+      offerFor(scope, gate, query),
       systemPromptFor(scope, {
         base,
         suffix,
@@ -125,11 +124,7 @@ export class LoopEffects {
   #capability(offered: ToolDescriptor[]): string | undefined {
     const { agent, run } = this.scope;
     if (agent) return agent.model;
-    const { shortTaskRoute } = run.services.config.runtime.toolLoop;
-    const route = {
-      ...SHORT_TASK,
-      ...(typeof shortTaskRoute === 'boolean' ? { enabled: shortTaskRoute } : shortTaskRoute),
-    };
+    const route = run.services.config.runtime.toolLoop.shortTaskRoute;
     const isShort =
       offered.length > 0 &&
       offered.length <= route.maxToolNames &&

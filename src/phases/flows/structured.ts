@@ -20,7 +20,9 @@ export async function settleStructuredAnswer(run: Run): Promise<void> {
     const scope = { ...scopeOf(run, `structure${run.round}`), streams: true };
     const { instructions, suffix } = answerOptions(scope);
     const said: Message = { role: 'assistant', content: [{ type: 'text', text: answer.text }] };
-    const messages = [run.request.message, said, repairRequest(checked.problems)];
+    // With the tools' results in sight, the model need not invent what its answer left out.
+    const before = (!run.isPlanned && run.transcript) || [run.request.message, said];
+    const messages = [...before, repairRequest(checked.problems)];
     const prompt = () =>
       fitToWindow(scope, scope.thread, {
         system: `${instructions}\n\n${suffix}`,
@@ -29,7 +31,9 @@ export async function settleStructuredAnswer(run: Run): Promise<void> {
         responseSchema: outputSchema,
       });
     if (run.stream.text) run.stream.push({ type: 'reset', reason: 'retry' });
-    answer.text = textOf((await callModel(scope, { key: scope.thread, purpose: 'repair', prompt })).message);
+    const reply = await callModel(scope, { key: scope.thread, purpose: 'repair', prompt });
+    answer.text = textOf(reply.message);
+    answer.cutOff = reply.finishReason === 'length';
     checked = await parseJsonReply(answer.text, check);
   }
   if (!checked.ok)

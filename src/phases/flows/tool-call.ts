@@ -6,6 +6,7 @@ import type { Tool } from '../../protocol/tool.js';
 import { isRecord } from '../../protocol/validation.js';
 import type { ToolGate, Verdict } from '../../tools/gate.js';
 import { emitIn, originOf, type Scope } from '../run/scope.js';
+import { chargeFinishedAgent } from './agents.js';
 import { presentResult, wholeResult } from './large-results.js';
 import { decide } from './questions.js';
 import { invokeTool } from './tool-invocation.js';
@@ -56,7 +57,7 @@ export class ToolCall {
     const exhausted = isFree
       ? undefined
       : ((finished ? undefined : budget.checkTokens()) ?? budget.spendToolCall());
-    if (finished) return;
+    if (finished) return chargeFinishedAgent(this.scope, this.key);
     this.#verdict = exhausted ? { refusal: exhausted } : await gate.check(this.call);
     if ('tool' in this.#verdict && hasSideEffect(this.#verdict.tool)) this.#earlier = this.#findEarlier();
   }

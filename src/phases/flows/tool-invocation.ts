@@ -72,6 +72,9 @@ function contextFor(
         callId,
         tool,
       }),
-    addArtifact: (artifact) => run.addArtifact(artifact),
+    addArtifact(artifact) {
+      // A tool that was given up on may still be running, and must not change an output that is out.
+      if (!run.ended) run.addArtifact(artifact);
+    },
   };
 }

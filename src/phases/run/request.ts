@@ -1,5 +1,6 @@
-import type { ErrorInfo } from '../../protocol/errors.js';
+import { type ErrorInfo, GanglionError, messageOf } from '../../protocol/errors.js';
 import { newId } from '../../protocol/ids.js';
+import type { JsonSchema } from '../../protocol/json-schema.js';
 import type { UserMessage } from '../../protocol/messages.js';
 import type { EngineOutput } from '../../protocol/output.js';
 import {
@@ -54,11 +55,19 @@ export function parseRequest(
     settings: {
       ...settings,
       traceId: ids.traceId,
-      outputSchema: outputSchema && describeSchema(outputSchema),
+      outputSchema: outputSchema && describeOutput(outputSchema),
     },
     typedOutput,
     signal,
   };
+}
+
+function describeOutput(schema: TypedSchema | JsonSchema): JsonSchema {
+  try {
+    return describeSchema(schema);
+  } catch (cause) {
+    throw new GanglionError('INVALID_INPUT', `outputSchema cannot be used: ${messageOf(cause)}`, { cause });
+  }
 }
 
 /** The output of a request that failed before it could do anything. */

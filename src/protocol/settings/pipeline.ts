@@ -7,6 +7,14 @@ const modelTimeouts = section({
   llmStreamingMs: milliseconds.optional(),
 }).optional();
 
+const shortTaskRoute = section({
+  enabled: z.boolean().default(true),
+  capability: z.string().default('fast-cheap'),
+  /** The most tools that may be on offer. */
+  maxToolNames: count.default(1),
+  maxPromptChars: count.default(120),
+});
+
 export const runtimeSettings = section({
   /** Plan every request, and wait for a person to review the plan before anything runs. */
   planMode: z.boolean().default(false),
@@ -40,16 +48,8 @@ export const runtimeSettings = section({
     requireApprovalGlobal: z.boolean().default(false),
     /** Sends a short request with few tools to a cheaper model. `true` turns it on with the defaults. */
     shortTaskRoute: z
-      .union([
-        z.boolean(),
-        section({
-          enabled: z.boolean().optional(),
-          capability: z.string().optional(),
-          maxToolNames: count.optional(),
-          maxPromptChars: count.optional(),
-        }),
-      ])
-      .default(false),
+      .union([z.boolean().transform((enabled) => shortTaskRoute.parse({ enabled })), shortTaskRoute])
+      .prefault(false),
   }).prefault({}),
 });
 
