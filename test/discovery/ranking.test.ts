@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
+import { InMemoryVectorStore } from '../../src/store/vectors/in-memory.js';
 import { recordingLogger, testEngine } from '../support/engine.js';
-import { scratchFolder } from '../support/folders.js';
 
 const TOOLS = [
   { name: 'getForecast', description: 'Reports the weather for a city', tags: ['outdoors', 'live'] },
@@ -54,15 +54,15 @@ test('kind, tags and limit narrow a search, and a later registration is found', 
   await expect(find('weather', { kind: 'tools' })).rejects.toThrow('did you mean "tool"');
 });
 
-test('an embedder finds by meaning, and a restart embeds only the query', async () => {
-  const dataDir = scratchFolder();
+test('an embedder finds by meaning, and a second engine on the store embeds only the query', async () => {
+  const store = new InMemoryVectorStore();
   const embedders = [umbrellaEmbedder(), umbrellaEmbedder()];
   for (const embedder of embedders) {
-    const { engine, find } = await stocked({ dataDir });
+    const { engine, find } = await stocked();
+    engine.useVectorStore(store);
     engine.useEmbedder(embedder);
     await engine.start();
     expect(await find('umbrella', { kind: 'tool' })).toEqual(['getForecast']);
-    await engine.dispose();
   }
   expect(embedders[0].seen).toHaveLength(TOOLS.length + 1);
   expect(embedders[1].seen).toEqual(['umbrella']);

@@ -164,7 +164,7 @@ describe('the offer', () => {
     await engine.registry.register({ ...skill('critic'), kind: 'agent', description: 'Reviews poems' });
     await testNeuron(engine, { type: 'core/translate', description: 'Translates text' }, () => 'ok');
     await engine.run('Translate and review this poem');
-    expect(offered(model.requests[0])).toEqual(['critic', 'core/translate', 'make-plan', 'search-tools']);
+    expect(offered(model.requests[0])).toEqual(['core/translate', 'critic', 'make-plan', 'search-tools']);
   });
 
   test('finds are still offered when a run is resumed', async () => {

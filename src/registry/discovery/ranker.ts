@@ -16,7 +16,7 @@ const MAX_WORD_INDEXES = 16;
 const HALF_RELEVANT = 1.5;
 /** Fragments that must be shared for a match with no whole word. Fewer are usually chance. */
 const MIN_FRAGMENT_SCORE = 2;
-const FRAGMENT_WEIGHT = 0.25;
+const FRAGMENT_WEIGHT = 0.1;
 const VECTOR_SHARE = 0.5;
 
 /** A descriptor that suits a query. */
@@ -55,19 +55,23 @@ export class Ranker {
     if (candidates.length === 0 || query.trim() === '') return [];
     const half = MAX_TEXT_LENGTH / 2;
     const text = query.length > MAX_TEXT_LENGTH ? `${query.slice(0, half)} ${query.slice(-half)}` : query;
-    const texts = candidates.map(searchableText);
-    const { stems, combined } = this.#byWords(text, texts);
-    const cosines = await this.#byMeaning(text, texts, options);
+    const { stems, combined } = this.#byWords(text, candidates);
+    const cosines = await this.#byMeaning(text, candidates, options);
+    const unrelatedBelow = this.semantics.embedder?.minScore ?? 0;
     const byWords = scaled(combined, 0);
     const byMeaning = cosines && scaled(cosines, candidates.length > 1 ? least(cosines) : 0);
     return candidates
       .map((descriptor, at) => {
         const words = byWords[at] ?? 0;
         const shared = stems[at] ?? 0;
+        const cosine = cosines?.[at] ?? 0;
         return {
           descriptor,
           score: byMeaning ? (1 - VECTOR_SHARE) * words + VECTOR_SHARE * (byMeaning[at] ?? 0) : words,
-          relevance: Math.min(1, Math.max(shared / (shared + HALF_RELEVANT), cosines?.[at] ?? 0)),
+          relevance: Math.min(
+            1,
+            Math.max(shared / (shared + HALF_RELEVANT), cosine < unrelatedBelow ? 0 : cosine),
+          ),
         };
       })
       .filter(({ score, relevance }) => score > 0 || relevance > 0)
@@ -76,12 +80,13 @@ export class Ranker {
 
   /** Embeds descriptors ahead of the first search. */
   async index(descriptors: readonly Descriptor[]): Promise<void> {
-    const texts = descriptors.map(searchableText);
     // A store tells what it holds only through a search, so any query will do.
-    if (texts[0] !== undefined) await this.#byMeaning(texts[0], texts, {});
+    if (descriptors[0]) await this.#byMeaning(descriptors[0].name, descriptors, {});
   }
 
-  #byWords(query: string, texts: string[]) {
+  #byWords(query: string, candidates: readonly Descriptor[]) {
+    // The name counts twice, since it says most about what a thing is for.
+    const texts = candidates.map((descriptor) => `${descriptor.name} ${searchableText(descriptor)}`);
     const key = JSON.stringify(texts);
     let index = this.#wordIndexes.get(key);
     if (!index) {
@@ -98,13 +103,17 @@ export class Ranker {
     return { stems, combined };
   }
 
-  async #byMeaning(query: string, texts: string[], { signal, context, onWarning }: RankOptions) {
+  async #byMeaning(
+    query: string,
+    candidates: readonly Descriptor[],
+    { signal, context, onWarning }: RankOptions,
+  ) {
     const { embedder, vectors } = this.semantics;
     if (!embedder) return undefined;
     if (this.#vectorIndex?.embedder !== embedder)
       this.#vectorIndex = new VectorIndex(embedder, this.timeoutMs);
     try {
-      const work = this.#vectorIndex.similarities(query, texts, vectors, context);
+      const work = this.#vectorIndex.similarities(query, candidates.map(textToEmbed), vectors, context);
       return await (signal ? untilAborted(work, signal) : work);
     } catch (error) {
       signal?.throwIfAborted();
@@ -117,6 +126,11 @@ export class Ranker {
 }
 
 function searchableText({ name, displayName = '', description, tags = [] }: Descriptor): string {
+  return [name, displayName, description.slice(0, MAX_TEXT_LENGTH), ...tags].join(' ');
+}
+
+/** Embedders read prose better than identifiers, so the name is spelt out. */
+function textToEmbed({ name, displayName = '', description, tags = [] }: Descriptor): string {
   const title = wordsOf(`${name} ${displayName}`).join(' ') || name;
   return [`${title}:`, description.slice(0, MAX_TEXT_LENGTH), ...tags].join(' ');
 }
