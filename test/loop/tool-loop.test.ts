@@ -110,3 +110,16 @@ test('an artifact reaches the stream and the output, unless it comes after the e
   expect(chunks).toContainEqual({ type: 'artifact', artifact });
   expect(chunks.at(-1).output.artifacts).toEqual([artifact]);
 });
+
+test('an answer without tools can still read a skill', async () => {
+  const { engine, model } = scriptedEngine([callTo('read-skill', { name: 'knots' }), 'Done.']);
+  await engine.registry.register({
+    kind: 'skill',
+    name: 'knots',
+    description: 'Tying knots',
+    instructions: 'Left over right.',
+  });
+  await engine.run('Go');
+  expect(model.requests[0].tools.map(({ name }) => name)).toEqual(['read-skill']);
+  expect(JSON.stringify(model.requests[1].messages.at(-1))).toContain('Left over right.');
+});
