@@ -6,6 +6,7 @@ import { Peers } from '../bus/peers.js';
 import type { Parts } from '../phases/run/services.js';
 import { newId } from '../protocol/ids.js';
 import { Subjects } from '../protocol/subjects.js';
+import type { Semantics } from '../protocol/vectors.js';
 import { withTimeout } from '../protocol/waiting.js';
 import { openStore } from '../store/open.js';
 import type { Host } from './host.js';
@@ -32,6 +33,7 @@ export class EngineNode {
   /** Front doors to close when the node stops, once their neurons have been told. */
   readonly doors = new Set<{ close(): Promise<void> }>();
   readonly #stopRetention: () => void;
+  readonly #semantics: Semantics;
 
   /** Connects to the bus and the store. On failure it leaves nothing open. */
   static async start(parts: Parts): Promise<EngineNode> {
@@ -64,6 +66,8 @@ export class EngineNode {
     parts: Parts,
   ) {
     const { config, store } = host;
+    this.#semantics = parts.semantics;
+    this.#semantics.vectors ??= store.vectors;
     this.revocations = new Revocations(store, host.peers);
     this.tokens = new Tokens(config.gateway, store, this.revocations);
     this.board = new TaskBoard(host);
@@ -93,6 +97,15 @@ export class EngineNode {
     this.board.stop();
     if (this.doors.size > 0) await bus.flush().catch(() => {});
     await Promise.allSettled([...this.doors].map((door) => door.close()));
+    await this.#releaseVectors().catch((err: unknown) =>
+      log.warn({ err }, 'the vector store did not close cleanly'),
+    );
     await Promise.all([bus.close(), store.close()]);
+  }
+
+  /** The store's own vectors close with it, so a node that starts after a failed one must not inherit them. */
+  async #releaseVectors(): Promise<void> {
+    if (this.#semantics.vectors === this.host.store.vectors) this.#semantics.vectors = undefined;
+    else await this.#semantics.vectors?.close?.();
   }
 }

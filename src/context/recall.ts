@@ -100,10 +100,15 @@ class Memories {
       const vectors = await this.#embed(batch.map(({ text }) => text));
       // The directory comes first, so that there is never an index that `clear` cannot find.
       const listing = { id, vector: [1], payload: String(vectors[0]?.length) };
-      if (!(await this.#embedders()).some((known) => known.id === id))
+      const embedders = await this.#embedders();
+      if (!embedders.some((known) => known.id === id))
         await this.vectors.upsert(this.#index(), [listing], this.#context);
       const items = batch.map(({ id, text }, i) => ({ id, vector: vectors[i] ?? [], payload: text }));
       await this.vectors.upsert(this.#index(id), items, this.#context);
+      // What another embedder made of the same ids is now out of date.
+      const ids = batch.map((memory) => memory.id);
+      for (const other of embedders)
+        if (other.id !== id) await this.vectors.delete(this.#index(other.id), ids, this.#context);
     }
   }
 
@@ -136,16 +141,7 @@ class Memories {
   async #carryOver(embedderId: string, dimensions: number): Promise<void> {
     const index = this.#index(embedderId);
     const old = await this.vectors.search(index, new Float32Array(dimensions).fill(1), BATCH, this.#context);
-    const movable = old
-      .map(({ id, payload = '' }) => ({ id, text: payload }))
-      .filter(({ text }) => this.#canEmbed(text));
-    if (movable.length === 0) return;
-    await this.add(movable);
-    await this.vectors.delete(
-      index,
-      movable.map(({ id }) => id),
-      this.#context,
-    );
+    await this.add(old.map(({ id, payload = '' }) => ({ id, text: payload })));
   }
 
   #embedders() {

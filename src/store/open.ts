@@ -6,7 +6,8 @@ import type { Store } from './store.js';
 /** Opens the store that the configuration names. The Redis client loads only when it is needed. */
 export async function openStore(config: Config, nodeId: string, log: Logger): Promise<Store> {
   const { url, prefix } = config.store;
-  if (url === undefined) return new LocalStore(config.dataDir, config.gateway, log);
+  const { vectorIndexLimit } = config.memory;
+  if (url === undefined) return new LocalStore(config.dataDir, config.gateway, log, vectorIndexLimit);
   const { RedisStore } = await import('./redis/store.js');
-  return RedisStore.connect({ url, prefix, nodeId, limits: config.gateway, log });
+  return RedisStore.connect({ url, prefix, nodeId, limits: config.gateway, vectorIndexLimit, log });
 }

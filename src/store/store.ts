@@ -1,3 +1,4 @@
+import type { VectorStore } from '../protocol/vectors.js';
 import type { Journals } from './journals.js';
 import type { TaskStore } from './tasks.js';
 
@@ -16,6 +17,7 @@ export interface Table {
 export interface Store {
   readonly journals: Journals;
   readonly tasks: TaskStore;
+  readonly vectors: VectorStore;
   /** A `volatile` table describes live connections, so the local store keeps it in memory alone. */
   table(name: string, options?: { volatile?: boolean }): Table;
   close(): Promise<void>;

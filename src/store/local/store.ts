@@ -2,6 +2,7 @@ import { join, resolve } from 'node:path';
 import type { Logger } from '../../protocol/logger.js';
 import type { Store, Table } from '../store.js';
 import type { TaskLimits } from '../tasks.js';
+import { LocalFsVectorStore } from '../vectors/local-fs.js';
 import { FileJournals } from './journals.js';
 import { FileTable, MemoryTable } from './tables.js';
 import { LocalTasks } from './tasks.js';
@@ -10,13 +11,18 @@ import { LocalTasks } from './tasks.js';
 export class LocalStore implements Store {
   readonly journals: FileJournals;
   readonly tasks: LocalTasks;
+  readonly vectors: LocalFsVectorStore;
   readonly #root: string;
   readonly #volatile = new Map<string, Table>();
 
-  constructor(dataDir: string, limits: TaskLimits, log: Logger) {
+  constructor(dataDir: string, limits: TaskLimits, log: Logger, vectorIndexLimit?: number) {
     this.#root = resolve(dataDir);
     this.journals = new FileJournals(join(this.#root, 'sessions'), log);
     this.tasks = new LocalTasks(join(this.#root, 'tasks'), limits, log);
+    this.vectors = new LocalFsVectorStore({
+      path: join(this.#root, 'vectors'),
+      indexLimit: vectorIndexLimit,
+    });
   }
 
   table(name: string, { volatile = false } = {}): Table {
@@ -27,6 +33,6 @@ export class LocalStore implements Store {
   }
 
   async close(): Promise<void> {
-    await Promise.all([this.journals.close(), this.tasks.close()]);
+    await Promise.all([this.journals.close(), this.tasks.close(), this.vectors.close()]);
   }
 }

@@ -2,6 +2,7 @@ import { FORMAT_VERSION, parseStored } from '../../protocol/journal.js';
 import type { Logger } from '../../protocol/logger.js';
 import type { Store, Table } from '../store.js';
 import type { TaskLimits } from '../tasks.js';
+import { RedisVectorStore } from '../vectors/redis.js';
 import { RedisClient, type Script } from './client.js';
 import { RedisJournals } from './journals.js';
 import { RedisTable, TABLE_SCRIPT } from './table.js';
@@ -12,6 +13,7 @@ export interface RedisStoreOptions {
   prefix: string;
   nodeId: string;
   limits: TaskLimits;
+  vectorIndexLimit: number;
   log: Logger;
 }
 
@@ -19,6 +21,7 @@ export interface RedisStoreOptions {
 export class RedisStore implements Store {
   readonly journals: RedisJournals;
   readonly tasks: RedisTasks;
+  readonly vectors: RedisVectorStore;
   readonly #tableScript: Script;
 
   static async connect(options: RedisStoreOptions): Promise<RedisStore> {
@@ -41,6 +44,7 @@ export class RedisStore implements Store {
   ) {
     this.journals = new RedisJournals(client, options.prefix, options.nodeId, options.log);
     this.tasks = new RedisTasks(client, options.prefix, options.limits);
+    this.vectors = new RedisVectorStore(client, options.prefix, options.vectorIndexLimit);
     this.#tableScript = client.script('ganglionTable', TABLE_SCRIPT);
   }
 
@@ -50,7 +54,7 @@ export class RedisStore implements Store {
 
   close(): Promise<void> {
     this.tasks.flush();
-    return this.client.close(() => this.journals.close());
+    return this.client.close(() => Promise.all([this.journals.close(), this.vectors.close()]));
   }
 }
 
