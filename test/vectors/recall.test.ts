@@ -24,7 +24,7 @@ describe.each(useDeployments())('$name', (deployment) => {
     const settings = { ...deployment.settings(), memory: { vectorIndexLimit: 1 } };
     const engine = testEngine(settings);
     await engine.start();
-    await recallOn(engine.registry.semantics).remember(ANN, FACTS.slice(0, 2));
+    await recallOn(engine.registry.ranker.semantics).remember(ANN, FACTS.slice(0, 2));
     expect(await found(recallOn(await storeFor(settings)), 'dog billing')).toEqual(['deploy']);
   });
 

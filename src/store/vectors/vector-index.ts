@@ -84,8 +84,17 @@ function bytesOf({ id, vector, payload = '' }: Entry): number {
   return ENTRY_OVERHEAD_BYTES + vector.byteLength + 2 * (id.length + payload.length);
 }
 
+/** Four products a step, since the loop's own checks cost as much as one. */
 function dot(a: Float32Array, b: Float32Array): number {
+  const { length } = a;
   let sum = 0;
-  for (let i = 0; i < a.length; i++) sum += (a[i] ?? 0) * (b[i] ?? 0);
+  let i = 0;
+  for (; i + 3 < length; i += 4) {
+    sum +=
+      (a[i] ?? 0) * (b[i] ?? 0) +
+      (a[i + 1] ?? 0) * (b[i + 1] ?? 0) +
+      ((a[i + 2] ?? 0) * (b[i + 2] ?? 0) + (a[i + 3] ?? 0) * (b[i + 3] ?? 0));
+  }
+  for (; i < length; i++) sum += (a[i] ?? 0) * (b[i] ?? 0);
   return sum;
 }
