@@ -119,7 +119,6 @@ test("read-skill gives instructions and files, and nothing outside the skill's f
     ],
     [...cases.map(([input]) => callTo('read-skill', { name: 'pdf', ...input })), ...answers(1)],
   );
-  await addTool(engine, 'other', () => 'ok');
   await engine.run('Hello');
   expect(model.requests.slice(1).map(lastText)).toEqual(
     cases.map(([, text]) => expect.stringContaining(text)),
