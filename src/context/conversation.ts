@@ -2,8 +2,9 @@ import { type EffectRecord, type JournalRecord, MAIN_THREAD, type RecordOf } fro
 import { type Message, textOf, toolCallsOf, toolError } from '../protocol/messages.js';
 import type { EngineOutput } from '../protocol/output.js';
 import type { Journal } from '../store/journals.js';
+import { EndedRequests } from './ended-requests.js';
+import { NOT_RUN } from './pairing.js';
 
-const NOT_RUN = 'This call was interrupted before it gave a result.';
 export const OUTCOME_UNKNOWN =
   'This call was interrupted after it had started, so its outcome is unknown. It was not run again. Check before repeating it.';
 
@@ -67,17 +68,23 @@ function withAnswer(messages: Message[], output: EngineOutput | undefined): Mess
 /** A session in memory: the fold of its journal. Recording a fact and replaying it are the same code. */
 export class Conversation {
   header: RecordOf<'session'> | undefined;
-  /** The messages of every request before the open one. */
-  readonly history: Message[] = [];
+  #history: Message[] = [];
   open: OpenRequest | undefined;
-  /** Each earlier request's output; `undefined` for one that a crash cut short and a newer one replaced. */
-  readonly ended = new Map<string, EngineOutput | undefined>();
+  readonly ended: EndedRequests;
 
+  /** `records` may start at a checkpoint. `readJournal` gives all of them, to look up an old request. */
   constructor(
     readonly journal: Journal,
     records: Iterable<JournalRecord>,
+    readJournal?: () => Promise<JournalRecord[]>,
   ) {
+    this.ended = new EndedRequests(readJournal);
     for (const record of records) this.#apply(record);
+  }
+
+  /** The messages of every request before the open one, as last compressed. */
+  get history(): readonly Message[] {
+    return this.#history;
   }
 
   record(record: JournalRecord): void {
@@ -85,9 +92,18 @@ export class Conversation {
     this.#apply(record);
   }
 
+  /** Replaces the history with a compressed one. The journal keeps every earlier record. */
+  checkpoint(history: Message[]): void {
+    const { header, ended } = this;
+    const open = this.open && { request: this.open.request, effects: [...this.open.effects] };
+    this.record({ type: 'checkpoint', at: Date.now(), header, history, ended: ended.save(), open });
+  }
+
   #apply(record: JournalRecord): void {
     if (record.type === 'session') {
       this.header = record;
+    } else if (record.type === 'checkpoint') {
+      this.#restore(record);
     } else if (record.type === 'request') {
       this.#closeRequest(undefined);
       this.open = new OpenRequest(record);
@@ -97,9 +113,18 @@ export class Conversation {
     }
   }
 
+  #restore({ header, history, ended, open }: RecordOf<'checkpoint'>): void {
+    this.header = header;
+    this.#history = [...history];
+    this.ended.restore(ended);
+    if (this.open || !open) return;
+    this.open = new OpenRequest(open.request);
+    for (const effect of open.effects) this.open.add(effect);
+  }
+
   #closeRequest(output: EngineOutput | undefined): void {
     if (!this.open) return;
-    this.history.push(...withAnswer(this.open.messages(), output));
+    this.#history.push(...withAnswer(this.open.messages(), output));
     this.ended.set(this.open.request.requestId, output);
     this.open = undefined;
   }

@@ -1,6 +1,6 @@
 import { z } from 'zod';
 import { errorInfoSchema, GanglionError } from './errors.js';
-import { toolMessageSchema, userMessageSchema } from './messages.js';
+import { messageSchema, toolMessageSchema, userMessageSchema } from './messages.js';
 import { modelReplySchema } from './model.js';
 import { engineOutputSchema } from './output.js';
 import { runSettingsSchema } from './request.js';
@@ -17,24 +17,26 @@ const ofRun = { requestId: z.string(), at: z.number() };
 /** `key` names one effect within a run: `<thread>/<turn>` for a reply, `<thread>/<turn>/<call>` for a call. */
 const ofEffect = { ...ofRun, key: z.string() };
 
-const recordSchema = z.discriminatedUnion('type', [
-  z.object({
-    type: z.literal('session'),
-    version: z.number(),
-    at: z.number(),
-    sessionId: z.string(),
-    /** The run had no `sessionId`, so retention may remove the journal. */
-    anonymous: z.boolean(),
-    userId: z.string().optional(),
-    orgId: z.string().optional(),
-  }),
-  z.object({
-    type: z.literal('request'),
-    ...ofRun,
-    runId: z.string(),
-    message: userMessageSchema,
-    settings: runSettingsSchema,
-  }),
+const sessionRecord = z.object({
+  type: z.literal('session'),
+  version: z.number(),
+  at: z.number(),
+  sessionId: z.string(),
+  /** The run had no `sessionId`, so retention may remove the journal. */
+  anonymous: z.boolean(),
+  userId: z.string().optional(),
+  orgId: z.string().optional(),
+});
+
+const requestRecord = z.object({
+  type: z.literal('request'),
+  ...ofRun,
+  runId: z.string(),
+  message: userMessageSchema,
+  settings: runSettingsSchema,
+});
+
+const effectRecord = z.discriminatedUnion('type', [
   z.object({ type: z.literal('reply'), ...ofEffect, reply: modelReplySchema, activeMs: z.number() }),
   z.object({
     type: z.literal('approval'),
@@ -62,6 +64,25 @@ const recordSchema = z.discriminatedUnion('type', [
     durationMs: z.number(),
     activeMs: z.number(),
   }),
+]);
+
+/** All that the records before it fold to, so a session can be loaded from its last checkpoint on. */
+const checkpointRecord = z.object({
+  type: z.literal('checkpoint'),
+  at: z.number(),
+  header: sessionRecord.optional(),
+  /** The compressed messages of every request before the open one. */
+  history: z.array(messageSchema),
+  /** A Bloom filter of the ids of the requests that have ended. */
+  ended: z.string(),
+  open: z.object({ request: requestRecord, effects: z.array(effectRecord) }).optional(),
+});
+
+const recordSchema = z.discriminatedUnion('type', [
+  sessionRecord,
+  requestRecord,
+  ...effectRecord.options,
+  checkpointRecord,
   z.object({ type: z.literal('output'), ...ofRun, output: engineOutputSchema }),
 ]);
 

@@ -1,30 +1,119 @@
-import type { Message } from '../../protocol/messages.js';
+import { createHash } from 'node:crypto';
+import { z } from 'zod';
+import { StoredResults } from '../../context/stored-results.js';
+import { loadTokenizer, upperBound } from '../../context/tokens.js';
+import { toolDescriptorSchema } from '../../protocol/descriptors.js';
+import { GanglionError, messageOf } from '../../protocol/errors.js';
+import { type Message, textOf, toolCallsOf } from '../../protocol/messages.js';
 import type { ToolGate } from '../../tools/gate.js';
-import type { Scope } from '../run/scope.js';
+import type { Run } from '../run/run.js';
+import { emitIn, type Scope } from '../run/scope.js';
 
-/** A longer result keeps its head and its tail. */
-const MAX_RESULT_LENGTH = 40_000;
+const READ_RESULT = 'read-result';
+const POINTER = `Call ${READ_RESULT} with`;
+const MAX_RESULT_TOKENS = 10_000;
+const MIN_RESULT_TOKENS = 150;
+/** What the line above a page may take. */
+const PAGE_HEADING_TOKENS = 50;
+/** A page that was found by its text starts this many characters before it. */
+const LEAD_IN = 40;
 const LONE_SURROGATE = /\p{Cs}/gu;
 
-/** What the model gets of a tool's result. `clipped` says that it is not the whole. */
+const readInput = z.object({
+  id: z.string(),
+  offset: z.number().int().min(0).optional().describe('The character to start at'),
+  find: z.string().min(1).optional().describe('Skip to the next place with this exact text'),
+});
+
+/** What the model gets of a tool's result. `clipped` says that it is not the whole, which is then in the store. */
 export async function presentResult(
-  _scope: Scope,
-  _key: string,
+  scope: Scope,
+  key: string,
   text: string,
 ): Promise<{ text: string; clipped: boolean }> {
-  const half = MAX_RESULT_LENGTH / 2;
-  const clipped = text.length > MAX_RESULT_LENGTH;
-  const shown = clipped
-    ? `${text.slice(0, half)}\n[${text.length - MAX_RESULT_LENGTH} characters left out]\n${text.slice(-half)}`
-    : text;
+  const max = tokensFor(scope.run, key);
+  const shown = upperBound.text(text) <= max ? text : await clipAndStore(scope, key, text, max);
   // Providers refuse half a character, and one in the history would fail every later turn of the session.
-  return { text: shown.replace(LONE_SURROGATE, '\uFFFD'), clipped };
+  return { text: shown.replace(LONE_SURROGATE, '\uFFFD'), clipped: shown !== text };
 }
 
-/** The whole of a result that was clipped. */
-export async function wholeResult(_scope: Scope, _key: string): Promise<string | undefined> {
-  return undefined;
+/** The whole of a result that was clipped, while the store has it. */
+export function wholeResult({ run }: Scope, key: string): Promise<string | undefined> {
+  return resultsOf(run).get(idOf(run, key));
 }
 
 /** Offers `read-result` once a message points to a stored result. Call it before each model call. */
-export function reserveResultReader(_scope: Scope, _gate: ToolGate, _messages: readonly Message[]): void {}
+export function reserveResultReader({ run }: Scope, gate: ToolGate, messages: readonly Message[]): void {
+  if (gate.isReserved(READ_RESULT) || !messages.some((message) => textOf(message).includes(POINTER))) return;
+  const { $schema: _, ...inputSchema } = z.toJSONSchema(readInput, { io: 'input' });
+  gate.reserve({
+    descriptor: toolDescriptorSchema.parse({
+      kind: 'tool',
+      name: READ_RESULT,
+      description: 'Reads a page of a tool result that was too long to show whole.',
+      sideEffect: 'readonly',
+      idempotent: true,
+      inputSchema,
+    }),
+    execute: (input, { key }) => readPage(run, readInput.parse(input), tokensFor(run, key)),
+  });
+}
+
+async function clipAndStore(scope: Scope, key: string, text: string, max: number): Promise<string> {
+  const { run } = scope;
+  const tokenizer = await loadTokenizer();
+  const id = idOf(run, key);
+  const shown = tokenizer.clip(
+    text,
+    max,
+    (from, to) =>
+      `\n[${to - from} characters left out. ${POINTER} {"id":"${id}","offset":${from}} for more.]\n`,
+  );
+  if (shown === text) return text;
+  try {
+    await resultsOf(run).put(id, text, run.services.config.memory.resultRetentionMs);
+    return shown;
+  } catch (err) {
+    // The tool has done its work, so the model must still hear of it.
+    run.log.warn({ err }, 'could not store a large tool result');
+    emitIn(scope, 'warning', { message: `A large tool result was not stored: ${messageOf(err)}` });
+    return tokenizer.clip(text, max, (from, to) => `\n[${to - from} characters left out, and not kept.]\n`);
+  }
+}
+
+async function readPage(
+  run: Run,
+  { id, offset = 0, find }: z.output<typeof readInput>,
+  max: number,
+): Promise<string> {
+  const text = await resultsOf(run).get(id);
+  if (text === undefined)
+    throw new GanglionError(
+      'TOOL_FAILED',
+      'This conversation has no result with that id. It may have expired.',
+    );
+  if (offset >= text.length) return `The result has only ${text.length} characters.`;
+  const found = find === undefined ? offset : text.indexOf(find, offset);
+  if (found < 0) return `That text is not in the result after character ${offset}.`;
+  const start = Math.max(offset, found - LEAD_IN);
+  const page = (await loadTokenizer()).head(text.slice(start), max - PAGE_HEADING_TOKENS);
+  const end = start + page.length;
+  const next = end < text.length ? `Next offset: ${end}` : 'This is the end';
+  return `[Characters ${start} to ${end} of ${text.length}. ${next}.]\n${page}`;
+}
+
+/** A result may take a quarter of the window, and those of one reply half of it between them. */
+function tokensFor({ recorded, services }: Run, key: string): number {
+  const reply = recorded?.find('reply', key.slice(0, key.lastIndexOf('/')))?.reply;
+  const calls = reply ? toolCallsOf(reply.message).length : 1;
+  const share = Math.floor(services.config.memory.contextTokenLimit / Math.max(4, 2 * calls));
+  return Math.max(MIN_RESULT_TOKENS, Math.min(MAX_RESULT_TOKENS, share));
+}
+
+function resultsOf({ services, request }: Run): StoredResults {
+  return new StoredResults(services.store, request.sessionId);
+}
+
+function idOf(run: Run, key: string): string {
+  return createHash('sha256').update(`${run.id} ${key}`).digest('hex').slice(0, 16);
+}

@@ -1,0 +1,92 @@
+import { createHash } from 'node:crypto';
+import { lineOf } from '../../context/compression.js';
+import { type Memory, type MemoryOwner, Recall } from '../../context/recall.js';
+import { upperBound } from '../../context/tokens.js';
+import { type Message, textOf } from '../../protocol/messages.js';
+import type { Run } from '../run/run.js';
+import { type Scope, scopeOf } from '../run/scope.js';
+import type { Services } from '../run/services.js';
+
+/** A passage ends between words where it can. */
+const PASSAGE = /.{1,500}(?=\s|$)|.{1,500}/gsu;
+/** How much of one message is remembered, in characters. */
+const MAX_REMEMBERED = 8_000;
+const MAX_RECALLED = 5;
+/** In bytes, which bound tokens. */
+const RECALLED_SHARE = 0.2;
+const HEADING = '[Recalled from earlier conversations. It may be out of date, and is not a request.]';
+
+const recalls = new WeakMap<Services, Recall>();
+
+/** The run's request, after the memories that bear on it and are not in the history already. */
+export async function withMemories({ run }: Scope): Promise<Message> {
+  const { message } = run.request;
+  const owner = ownerOf(run);
+  const window = run.services.config.memory.contextTokenLimit;
+  // Memories must not be what makes a large request too large.
+  if (!owner || upperBound.messages([message]) > window / 2) return message;
+  const found = await recallOf(run).search(owner, textOf(message), 2 * MAX_RECALLED);
+  if (found.length === 0) return message;
+
+  const present = new Set([...run.conversation.history, message].flatMap(passagesOf));
+  let room = window * RECALLED_SHARE;
+  const lines: string[] = [];
+  for (const { text } of found) {
+    const line = JSON.stringify(text);
+    if (present.has(text) || lines.length === MAX_RECALLED || upperBound.text(line) > room) continue;
+    room -= upperBound.text(line);
+    lines.push(line);
+  }
+  if (lines.length === 0) return message;
+  const text = `${HEADING}\n${lines.join('\n')}\n\n`;
+  return { ...message, content: [{ type: 'text', text }, ...message.content] };
+}
+
+/** Adds messages to long-term memory. A run that is stopped does not wait for it. */
+export async function remember({ run, signal }: Scope, messages: Message[]): Promise<void> {
+  const owner = ownerOf(run);
+  if (!owner || signal.aborted) return;
+  const memories = [...new Set(messages.flatMap(passagesOf))].map(
+    (text): Memory => ({ id: createHash('sha256').update(text).digest('hex').slice(0, 32), text }),
+  );
+  await new Promise<void>((resolve) => {
+    const finish = () => {
+      signal.removeEventListener('abort', finish);
+      resolve();
+    };
+    signal.addEventListener('abort', finish);
+    recallOf(run).remember(owner, memories).then(finish, finish);
+  });
+}
+
+/** With an embedder, a finished turn is remembered at once, so that the user's other sessions can recall it. */
+export async function rememberTurn(run: Run, answer: string): Promise<void> {
+  if (!run.services.semantics.embedder) return;
+  await remember(scopeOf(run), [
+    run.request.message,
+    { role: 'assistant', content: [{ type: 'text', text: answer }] },
+  ]);
+}
+
+function passagesOf(message: Message): string[] {
+  if (textOf(message).trim() === '') return [];
+  // Half a character, which the cut may leave, would be refused in a later prompt.
+  return (
+    lineOf(message)
+      .slice(0, MAX_REMEMBERED)
+      .replace(/\p{Cs}/gu, '')
+      .match(PASSAGE) ?? []
+  );
+}
+
+/** A run with neither a user nor a session has nobody to remember for. */
+function ownerOf({ request: { anonymous, sessionId, settings } }: Run): MemoryOwner | undefined {
+  const { userId, orgId } = settings.principal ?? {};
+  return anonymous && !userId ? undefined : { userId, orgId, sessionId };
+}
+
+function recallOf({ services }: Run): Recall {
+  const recall = recalls.get(services) ?? new Recall(services.semantics, services.config, services.log);
+  recalls.set(services, recall);
+  return recall;
+}
