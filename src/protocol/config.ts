@@ -50,7 +50,7 @@ const routeSchema = section({
 /** Any XState inspector. */
 export type Inspector = Observer<InspectionEvent> | ((event: InspectionEvent) => void);
 
-const configSchema = section({
+export const configSchema = section({
   /** Where the local store keeps its files. */
   dataDir: z.string().min(1).default('.ganglion'),
   bus: section({
