@@ -7,6 +7,7 @@ import { BusTransport } from './neuron/bus-transport.js';
 import type { AuthCallback, Transport } from './neuron/transport.js';
 import { Events } from './observe/events.js';
 import { createLogger } from './observe/log.js';
+import { secretsOf } from './observe/mask.js';
 import { Hooks } from './phases/hooks/hooks.js';
 import { Policies } from './phases/policies.js';
 import { failedOutput, idsOf, parseRequest } from './phases/run/request.js';
@@ -59,7 +60,7 @@ export class Engine {
     this.#parts = {
       config,
       log,
-      events: new Events(config.observability, log),
+      events: new Events(config.observability, log, secretsOf(config)),
       models: new ModelRouter(config),
       approvals: new Approvals(),
       registry: this.registry,

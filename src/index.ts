@@ -1,16 +1,61 @@
 export type { NeuronInfo } from './actors/neurons/directory.js';
 export type { RunTaskOptions, SubmitOptions, TaskFilter, Tasks, WaitOptions } from './actors/tasks/tasks.js';
 export { Engine } from './engine.js';
+export {
+  ConsoleEmitter,
+  type ConsoleEmitterOptions,
+  JsonlEmitter,
+  type JsonlEmitterOptions,
+  OtelEmitter,
+  type OtelEmitterOptions,
+} from './observe/index.js';
 export { PHASES, type Phase, type StreamChunk } from './protocol/chunks.js';
 export type { EngineConfig } from './protocol/config.js';
-export type { SideEffect, ToolDescriptor } from './protocol/descriptors.js';
+export type {
+  AgentDescriptor,
+  Descriptor,
+  DescriptorInput,
+  DescriptorKind,
+  DescriptorOf,
+  DescriptorProblem,
+  RuleDescriptor,
+  RuleScope,
+  SideEffect,
+  SkillDescriptor,
+  ToolDescriptor,
+} from './protocol/descriptors.js';
 export { type ErrorCode, type ErrorInfo, GanglionError } from './protocol/errors.js';
-export type { Emitter, EngineEvent } from './protocol/events.js';
+export type { Emitter, EngineEvent, EngineEventType } from './protocol/events.js';
+export {
+  type CheckContext,
+  HOOK_POINTS,
+  type HookAction,
+  type HookData,
+  type HookEvent,
+  type HookHandler,
+  type HookListener,
+  type HookOptions,
+  type HookPoint,
+  type HookRegistry,
+  type OutputPolicy,
+  type OutputPolicyResult,
+  type SafetyPolicy,
+  type SafetyResult,
+} from './protocol/hooks.js';
 export type { TokenOptions } from './protocol/identity.js';
 export type { NeuronIpcBridge } from './protocol/ipc.js';
 export type { ContentPart, Message } from './protocol/messages.js';
-export type { EngineOutput } from './protocol/output.js';
+export type { Artifact, EngineOutput } from './protocol/output.js';
+export type {
+  Plan,
+  PlanReview,
+  PlanReviewHandler,
+  PlanReviewRequest,
+  PlanStep,
+  PlanTemplate,
+} from './protocol/plan.js';
 export type { ExecutionContext, InputEnvelope, Principal } from './protocol/request.js';
+export { COMMON_RULES } from './protocol/settings/registry.js';
 export type { TaskState, TaskStatus } from './protocol/tasks.js';
 export type {
   ApprovalAnswer,
@@ -19,6 +64,14 @@ export type {
   ToolContext,
   ToolExecutor,
 } from './protocol/tool.js';
-export type { Registry } from './registry/registry.js';
+export type { Embedder, VectorItem, VectorMatch, VectorStore } from './protocol/vectors.js';
+export { LocalEmbedder } from './providers/local-embedder.js';
+export type { Match } from './registry/discovery/ranker.js';
+export type { TriggerContext, TriggerHandler } from './registry/discovery/triggers.js';
+export type { DiscoverOptions, Registry } from './registry/registry.js';
 export type { Listener, ListenOptions } from './server/listen.js';
+export type { VectorStoreOptions } from './store/vectors/checks.js';
+export { InMemoryVectorStore } from './store/vectors/in-memory.js';
+export { LocalFsVectorStore, type LocalFsVectorStoreOptions } from './store/vectors/local-fs.js';
+export { QdrantVectorStore, type QdrantVectorStoreOptions } from './store/vectors/qdrant.js';
 export { defineTool, type ToolDefinition } from './tools/define.js';

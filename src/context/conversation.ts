@@ -41,7 +41,10 @@ export class OpenRequest {
     const messages: Message[] = [this.request.message];
     for (const record of this.effects) {
       if (record.type !== 'reply' || !record.key.startsWith(`${MAIN_THREAD}/`)) continue;
-      const { message } = record.reply;
+      const said = record.reply.message;
+      const message = this.request.held
+        ? { ...said, content: said.content.filter(({ type }) => type !== 'text') }
+        : said;
       if (message.content.length > 0) messages.push(message);
       for (const [index, call] of toolCallsOf(message).entries()) {
         const key = `${record.key}/${index}`;

@@ -5,6 +5,7 @@ import { type EngineOutput, engineOutputSchema } from '../protocol/output.js';
 import { checkTyped } from '../protocol/standard-schema.js';
 import { parseOrThrow, section } from '../protocol/validation.js';
 import { composeOutput } from './compose.js';
+import { rememberTurn } from './flows/memories.js';
 import { consult, notify } from './hooks/fire.js';
 import { failedOutput } from './run/request.js';
 import type { Run } from './run/run.js';
@@ -45,6 +46,7 @@ export async function produceOutput(
     if (!staysOpen)
       run.conversation.record({ type: 'output', requestId: run.request.requestId, at: Date.now(), output });
     await run.conversation.journal.flush();
+    if (!output.error) await rememberTurn(run, output.content);
   }
   run.output = output;
   const isWithdrawn = output.content !== composed.content || output.error?.code === 'HOOK_DENIED';

@@ -27,7 +27,7 @@ export function plan(run: Run): void | Promise<void> {
 }
 
 function hasTools(run: Run): boolean {
-  return gateOf(scopeOf(run)).permitted().length > 0;
+  return gateOf(scopeOf(run)).permitsAny();
 }
 
 function subFlow(withTools: boolean): Plan {

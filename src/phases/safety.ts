@@ -107,7 +107,15 @@ async function accept(run: Run): Promise<void> {
       orgId,
     });
   }
-  conversation.record({ type: 'request', requestId, at, runId: run.id, message, settings });
+  conversation.record({
+    type: 'request',
+    requestId,
+    at,
+    runId: run.id,
+    message,
+    settings,
+    held: run.services.policies.holdsOutput || undefined,
+  });
   run.recorded = conversation.open;
   await conversation.journal.flush();
 }

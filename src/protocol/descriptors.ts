@@ -124,6 +124,8 @@ export const agentDescriptorSchema = z
     maxDepth: count.default(1),
     /** The only tools and agents that it may call. Default: all that the request may. */
     availableTools: z.array(z.string()).optional(),
+    /** Tools and agents that it may never call. */
+    disallowedTools: z.array(z.string()).optional(),
     /** A capability of `models.capabilityMapping`. Any other value, such as `inherit`, means the default model. */
     model: z.string().optional(),
     instructions: z.string(),

@@ -2,7 +2,7 @@ import { z } from 'zod';
 import { errorInfoSchema, GanglionError } from './errors.js';
 import { messageSchema, toolMessageSchema, userMessageSchema } from './messages.js';
 import { modelReplySchema } from './model.js';
-import { engineOutputSchema } from './output.js';
+import { artifactSchema, engineOutputSchema } from './output.js';
 import { runSettingsSchema } from './request.js';
 import { isRecord, parseOrThrow } from './validation.js';
 
@@ -34,6 +34,8 @@ const requestRecord = z.object({
   runId: z.string(),
   message: userMessageSchema,
   settings: runSettingsSchema,
+  /** An output policy was set, so the history may keep only text that passed it. */
+  held: z.boolean().optional(),
 });
 
 const effectRecord = z.discriminatedUnion('type', [
@@ -61,6 +63,7 @@ const effectRecord = z.discriminatedUnion('type', [
     message: toolMessageSchema,
     error: errorInfoSchema.optional(),
     clipped: z.boolean().optional(),
+    artifacts: z.array(artifactSchema).optional(),
     durationMs: z.number(),
     activeMs: z.number(),
   }),

@@ -17,17 +17,17 @@ export type Verdict =
 export class ToolGate {
   readonly #reserved = new Map<string, Tool>();
 
-  /** `only` narrows it further, to the tools that a sub-agent was given. */
+  /** `limits` narrows it further, for a sub-agent. */
   constructor(
     private readonly sources: readonly ToolSource[],
     private readonly config: Config,
     private readonly settings: RunSettings,
-    private readonly only?: string[],
+    private readonly limits: { only?: string[]; never?: string[] } = {},
   ) {}
 
   /** A gate that lets nothing through but reserved tools, for a model that was offered none. */
   closed(): ToolGate {
-    return new ToolGate(this.sources, this.config, this.settings, []);
+    return new ToolGate(this.sources, this.config, this.settings, { only: [] });
   }
 
   /** Adds one of the engine's own tools. They reach nothing outside the run, so they need no scope or approval. */
@@ -45,7 +45,7 @@ export class ToolGate {
 
   /** The tools that may be called right now, reserved ones aside. */
   permitted(): ToolDescriptor[] {
-    if (this.only?.length === 0) return [];
+    if (this.limits.only?.length === 0) return [];
     return inNameOrder([...this.#visible().values()].filter(({ descriptor }) => !this.#forbids(descriptor)));
   }
 
@@ -106,7 +106,8 @@ export class ToolGate {
     const missing = held && scopes.find((scope) => !held.includes(scope) && !held.includes('*'));
     if (missing !== undefined) return `it needs the scope "${missing}", which this request lacks`;
     const excludes = (list?: string[]) => list && !list.some((pattern) => matches(pattern, name));
-    if ([this.config.tools.allow, this.settings.allowTools, this.only].some(excludes))
+    if (this.limits.never?.some((pattern) => matches(pattern, name))) return 'this agent may not use it';
+    if ([this.config.tools.allow, this.settings.allowTools, this.limits.only].some(excludes))
       return 'it is not on the allow-list';
     return undefined;
   }

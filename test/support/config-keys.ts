@@ -7,7 +7,9 @@ export function configKeys() {
   const walk = (schema, path) => {
     const branches = [schema, ...(schema.anyOf ?? [])];
     const objects = branches.filter((branch) => branch.properties);
-    const map = branches.find((branch) => !branch.properties && branch.additionalProperties)?.additionalProperties;
+    const map = branches.find(
+      (branch) => !branch.properties && branch.additionalProperties,
+    )?.additionalProperties;
     const mapsToObjects = [map, ...(map?.anyOf ?? [])].some((branch) => branch?.properties);
     if (mapsToObjects) return walk(map, [...path, '<name>']);
     if (!schema.properties && path.at(-1) !== '<name>') keys.push({ key: path.join('.'), schema });

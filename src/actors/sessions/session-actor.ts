@@ -35,6 +35,8 @@ export class SessionActor {
   readonly #tickets = new Map<string, Ticket>();
   /** Whether a request is new or a repeat shows only once the journal is loaded, and a repeat must stop nothing. */
   #unadmitted: Ticket[] = [];
+  /** The tickets' turn to be admitted, while one of them waits for a search of the journal. */
+  #admitting: Promise<void> | undefined;
   #conversation: Conversation | undefined;
 
   constructor(
@@ -72,7 +74,7 @@ export class SessionActor {
     this.supervisor.owners.set(ticket.id, this);
     this.#unadmitted.push(ticket);
     const output = ticket.join(request.signal, reader);
-    if (this.#conversation) this.#admit(this.#conversation);
+    if (this.#conversation) void this.#admit();
     // The machine reloads for a request that arrives while it lets go of the journal.
     else if (this.#actor.getSnapshot().matches('passivating')) this.#send({ type: 'WAKE' });
     return output;
@@ -94,9 +96,10 @@ export class SessionActor {
 
   async load(): Promise<void> {
     try {
-      const { journal, records } = await this.supervisor.journals.open(this.sessionId);
-      this.#conversation = new Conversation(journal, records);
-      this.#admit(this.#conversation);
+      const { journals } = this.supervisor;
+      const { journal, records } = await journals.open(this.sessionId);
+      this.#conversation = new Conversation(journal, records, () => journals.read(this.sessionId));
+      await this.#admit();
     } catch (error) {
       for (const ticket of this.#unadmitted.splice(0)) this.fail(ticket.id, toErrorInfo(error));
       throw error;
@@ -162,23 +165,50 @@ export class SessionActor {
     this.deliver(ticketId, failedOutput(ticket.request, error));
   }
 
-  #admit({ ended, open }: Conversation): void {
-    for (const ticket of this.#unadmitted.splice(0)) {
-      const { id, request, stream, stoppedBy } = ticket;
-      // A message that the safety phase would refuse must not replace a run in progress.
-      const replaces =
-        this.#actor.getSnapshot().context.runs.length > 0 && open?.request.requestId !== request.requestId;
-      const refusal = replaces ? refusalOf(request.message, this.supervisor.services.config) : undefined;
-      if (ended.has(request.requestId)) {
-        const output = ended.get(request.requestId) ?? failedOutput(request, REPLACED);
-        if (!output.error) stream.push({ type: 'delta', content: output.content });
-        this.deliver(id, output);
-      } else if (refusal) {
-        this.fail(id, refusal);
-      } else {
-        this.#send({ type: 'REQUEST', runId: id });
-        if (stoppedBy) this.#send({ type: 'CANCEL', runId: id, error: stoppedBy });
+  /** Admits tickets in the order that they came. It waits only where a `requestId` may be that of an old request. */
+  #admit(): Promise<void> | undefined {
+    while (this.#conversation && !this.#admitting) {
+      const [ticket] = this.#unadmitted;
+      if (!ticket) break;
+      const { ended } = this.#conversation;
+      const { requestId } = ticket.request;
+      if (!ended.isInDoubt(requestId)) {
+        this.#admitFirst(ended.has(requestId) ? { output: ended.get(requestId) } : undefined);
+        continue;
       }
+      this.#admitting = ended
+        .lookUp(requestId)
+        .then((earlier) => this.#admitFirst(earlier))
+        .catch((error: unknown) => {
+          this.#unadmitted = this.#unadmitted.filter((other) => other !== ticket);
+          this.fail(ticket.id, toErrorInfo(error));
+        })
+        .then(() => {
+          this.#admitting = undefined;
+          return this.#admit();
+        });
+    }
+    return this.#admitting;
+  }
+
+  #admitFirst(earlier: { output?: EngineOutput } | undefined): void {
+    const ticket = this.#unadmitted.shift();
+    if (!ticket) return;
+    const { id, request, stream, stoppedBy } = ticket;
+    // A message that the safety phase would refuse must not replace a run in progress.
+    const replaces =
+      this.#actor.getSnapshot().context.runs.length > 0 &&
+      this.#conversation?.open?.request.requestId !== request.requestId;
+    const refusal = replaces ? refusalOf(request.message, this.supervisor.services.config) : undefined;
+    if (earlier) {
+      const output = earlier.output ?? failedOutput(request, REPLACED);
+      if (!output.error) stream.push({ type: 'delta', content: output.content });
+      this.deliver(id, output);
+    } else if (refusal) {
+      this.fail(id, refusal);
+    } else {
+      this.#send({ type: 'REQUEST', runId: id });
+      if (stoppedBy) this.#send({ type: 'CANCEL', runId: id, error: stoppedBy });
     }
   }
 

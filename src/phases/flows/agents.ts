@@ -47,12 +47,17 @@ export function gateFor(scope: Scope, runLoop: RunLoop): ToolGate {
       scope.agentLevels > 0
         ? services.registry.list('agent').map((agent) => agentTool(scope, agent, runLoop))
         : []);
-  const only = scope.agent?.availableTools?.flatMap((name) => [
-    name,
-    name.replace(/^mcp__/, ''),
-    ...(TOOL_ALIASES.get(name) ?? []),
-  ]);
-  return new ToolGate([...services.toolSources, { toolsFor }], services.config, request.settings, only);
+  const { availableTools, disallowedTools } = scope.agent ?? {};
+  // A denial with an argument pattern, such as Bash(rm:*), denies the whole tool.
+  const limits = {
+    only: availableTools?.flatMap(spellingsOf),
+    never: disallowedTools?.flatMap((name) => spellingsOf(name.replace(/\(.*/, ''))),
+  };
+  return new ToolGate([...services.toolSources, { toolsFor }], services.config, request.settings, limits);
+}
+
+function spellingsOf(name: string): string[] {
+  return [name, name.replace(/^mcp__/, ''), ...(TOOL_ALIASES.get(name) ?? [])];
 }
 
 /** A resumed run does not replay an agent that had finished, so this charges what it and its own agents spent. */

@@ -37,7 +37,7 @@ export async function askForJson<T>(scope: Scope, job: ModelJob, check: JsonChec
   const ask = async (key: string, followUp: Message[]) => {
     const prompt = async (): Promise<Prompt> => {
       const base = await job.prompt();
-      return fitToWindow(scope, key, { ...base, messages: [...base.messages, ...followUp] });
+      return fitToWindow(scope, key, { ...base, messages: [...base.messages, ...followUp] }, job.capability);
     };
     const text = textOf((await callModel(scope, { ...job, key, prompt })).message);
     return { text, checked: await parseJsonReply(text, check) };

@@ -63,7 +63,8 @@ export class LoopEffects {
       key,
       purpose: 'answer',
       capability: this.#capability(offered),
-      prompt: () => fitToWindow(scope, key, { ...system, messages, tools, responseSchema }),
+      prompt: () =>
+        fitToWindow(scope, key, { ...system, messages, tools, responseSchema }, this.#capability(offered)),
     });
     messages.push(this.reply.message);
     this.#calls = toolCallsOf(this.reply.message).map(

@@ -115,6 +115,7 @@ export class ToolCall {
 
     const startedAt = performance.now();
     const recorded = run.recorded?.find('tool-result', key);
+    for (const artifact of recorded?.artifacts ?? []) run.addArtifact(artifact, key);
     const { message, error, clipped } = recorded ?? this.#earlier ?? (await this.#attempt());
     const durationMs = recorded?.durationMs ?? Math.round(performance.now() - startedAt);
     // An interrupted call stays without a result, which the history words for the model.
@@ -126,6 +127,7 @@ export class ToolCall {
         message,
         error,
         clipped,
+        artifacts: run.artifactsOf(key),
         durationMs,
         activeMs: run.clock.elapsedMs,
       });

@@ -74,7 +74,7 @@ function contextFor(
       }),
     addArtifact(artifact) {
       // A tool that was given up on may still be running, and must not change an output that is out.
-      if (!run.ended) run.addArtifact(artifact);
+      if (!run.ended) run.addArtifact(artifact, key);
     },
   };
 }

@@ -14,6 +14,9 @@ import { chargeRecordedSummaries, compress } from './summaries.js';
 const TARGET_SHARE = 0.6;
 /** However long a tool loop grows, the history may keep this share of the room. */
 const HISTORY_SHARE = 1 / 3;
+/** The history may cost this share of a run's token budget, and always this many tokens. */
+const BUDGET_SHARE = 1 / 3;
+const MIN_AFFORDABLE_TOKENS = 16_000;
 /** The answer always has a tenth of the window, up to this. */
 const MAX_OUTPUT_RESERVE = 4_096;
 
@@ -86,6 +89,7 @@ class RunWindow {
     const { intent, conversation } = scope.run;
     this.#recalling ??= withMemories(scope);
     this.#request = await this.#recalling;
+    await this.#keepAffordable(scope);
     return [...(intent?.contextRelevance === 'unrelated' ? [] : conversation.history), this.#request];
   }
 
@@ -140,6 +144,15 @@ class RunWindow {
       }
     }
     return [...(size(history, task, work) > most ? [] : history), ...task, ...work];
+  }
+
+  /** Each call pays for the whole history, so one that fits the window could still leave no budget for a tool loop. */
+  async #keepAffordable(scope: Scope): Promise<void> {
+    const { conversation, services } = scope.run;
+    const allowed = Math.max(services.config.budget.maxTokens * BUDGET_SHARE, MIN_AFFORDABLE_TOKENS);
+    if (allowed >= services.config.memory.contextTokenLimit) return;
+    if (upperBound.messages(conversation.history) > allowed)
+      await this.#shrinkHistory(scope, await loadTokenizer(), allowed);
   }
 
   #shrinkHistory(scope: Scope, tokenizer: Tokenizer, allowed: number): Promise<readonly Message[]> {

@@ -30,7 +30,12 @@ export interface RunRequest extends RunIds {
 }
 
 export function idsOf(context: ExecutionContext | undefined, deliveryMode: RunIds['deliveryMode']): RunIds {
-  const { sessionId = newId(), requestId = newId(), traceId = newId().replaceAll('-', '') } = context ?? {};
+  const inherited = /^\w\w-([0-9a-f]{32})-/.exec(String(context?.traceparent))?.[1];
+  const {
+    sessionId = newId(),
+    requestId = newId(),
+    traceId = inherited ?? newId().replaceAll('-', ''),
+  } = context ?? {};
   return { sessionId, requestId, traceId, deliveryMode };
 }
 

@@ -44,7 +44,7 @@ type Unstamped<Record> = Record extends unknown ? Omit<Record, 'requestId' | 'at
 export class Run {
   /** Unique across sessions, and the same again when the run is resumed. */
   readonly id: string;
-  /** Only the safety phase may replace it, before the request is accepted. */
+  /** A hook may replace it. The journal keeps it as it was when accepted. */
   request: RunRequest;
   readonly clock = new ActiveClock();
   readonly budget: Budget;
@@ -84,6 +84,7 @@ export class Run {
   ended = false;
   /** Set once it is durable. */
   output: EngineOutput | undefined;
+  readonly #artifactKeys: (string | undefined)[] = [];
   readonly #controller = new AbortController();
   readonly #work = new Set<Promise<unknown>>();
   #phaseStartedAt = 0;
@@ -146,7 +147,7 @@ export class Run {
   }
 
   /** @throws if the artifact is not JSON, or the run has too many. */
-  addArtifact(given: Artifact): void {
+  addArtifact(given: Artifact, callKey?: string): void {
     if (this.artifacts.length === MAX_ARTIFACTS)
       throw new GanglionError('PAYLOAD_TOO_LARGE', `A run holds at most ${MAX_ARTIFACTS} artifacts.`);
     const artifact = parseOrThrow(
@@ -156,7 +157,15 @@ export class Run {
       'artifact',
     );
     this.artifacts.push(artifact);
+    this.#artifactKeys.push(callKey);
     this.stream.push({ type: 'artifact', artifact });
+  }
+
+  /** The artifacts that one call added, with those of the calls that it made as an agent. */
+  artifactsOf(callKey: string): Artifact[] | undefined {
+    const isOwn = (key = '') => key === callKey || key.includes(`agent:${callKey}/`);
+    const own = this.artifacts.filter((_, index) => isOwn(this.#artifactKeys[index]));
+    return own.length > 0 ? own : undefined;
   }
 
   /** Aborts, with a `GanglionError`, when the run is cancelled or out of time. */

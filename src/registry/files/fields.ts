@@ -72,14 +72,8 @@ export function fieldsOf(kind: DescriptorKind, markdown: Markdown, found: Found,
 function adaptAgent(fields: Fields, warn: WarnAbout): void {
   const key = TOOL_LISTS.find((name) => name in fields);
   const denied = asList(fields.disallowedTools);
-  if (key === undefined) {
-    if (denied)
-      warn(
-        'disallowedTools',
-        'disallowedTools has no effect by itself. List the allowed ones under "tools".',
-      );
-    return;
-  }
+  if (denied !== undefined) fields.disallowedTools = denied;
+  if (key === undefined) return;
   const tools = asList(fields[key]);
   fields.availableTools =
     Array.isArray(tools) && Array.isArray(denied) ? tools.filter((tool) => !denied.includes(tool)) : tools;
