@@ -1,0 +1,30 @@
+import type { Auditor } from './audit.js';
+import type { ProviderAdapter } from './model.js';
+import type { ProviderConfig } from './settings/providers.js';
+import type { WireAdapter, WireOptions } from './wire.js';
+
+/** One of a family's HTTP APIs. */
+export interface Protocol {
+  /** Such as `openai.chatCompletions`. */
+  name: string;
+  method: 'GET' | 'POST';
+  /** Where `ganglion serve` offers it. `{model}` stands for a model's name. */
+  paths: string[];
+  capability: 'chat' | 'embed' | 'count' | 'models';
+  /** Whether a request with this body gets a stream. Default: never. */
+  streams?(body: Record<string, unknown>): boolean;
+  /** The answer text that a provider's objects add up to. */
+  textOf?(chunks: readonly unknown[]): string;
+  /** Whether a stream with these objects came to its proper end. */
+  isComplete?(chunks: readonly unknown[]): boolean;
+}
+
+/** A model family: an adapter that calls it, a wire adapter that speaks as it does, and an auditor. */
+export interface ProviderPlugin {
+  /** What `providers.<name>.type` and a fixture's `plugin` refer to. */
+  family: string;
+  protocols: Protocol[];
+  createAdapter(options: ProviderConfig & { id: string }): ProviderAdapter;
+  createWireAdapter(options: WireOptions): WireAdapter | Promise<WireAdapter>;
+  auditor: Auditor;
+}

@@ -1,0 +1,59 @@
+import { z } from 'zod';
+import { callback, count, jsonObject, milliseconds, section } from '../validation.js';
+
+/** How one model differs from what its family's adapter assumes. Names alone cannot tell, so this is data. */
+const modelRulesSchema = section({
+  /** The parameter that caps the output, on OpenAI-compatible servers. */
+  maxTokensParameter: z.enum(['max_tokens', 'max_completion_tokens']).optional(),
+  /** Parameters that the model refuses, which are never sent. */
+  omit: z.array(z.string()).optional(),
+  /** If false, an image is replaced by a short note. */
+  vision: z.boolean().optional(),
+  /** Whether reasoning is sent back with the assistant's messages, on OpenAI-compatible servers. */
+  replayReasoning: z.boolean().optional(),
+  /** If false, an output schema goes in the prompt alone. */
+  structuredOutput: z.boolean().optional(),
+  /** Added to every request's body, such as `{ thinking: { type: 'adaptive' } }`. */
+  body: jsonObject.optional(),
+});
+
+export const providerSettings = section({
+  /** The family to speak. Needed only when the provider's name is not a family's. */
+  type: z.string().optional(),
+  apiKey: z.string().optional(),
+  baseURL: z.url({ protocol: /^https?$/ }).optional(),
+  organization: z.string().optional(),
+  project: z.string().optional(),
+  /** How long to wait for a response to begin. */
+  timeoutMs: milliseconds.optional(),
+  /** Which of OpenAI's APIs to call. Default: `chat`. */
+  api: z.enum(['chat', 'responses']).optional(),
+  /** Azure's API version. */
+  apiVersion: z.string().optional(),
+  /** The model to use when `capabilityMapping` names none of this provider's. */
+  defaultModel: z.string().optional(),
+  headers: z.record(z.string(), z.string()).optional(),
+  /** If false, replies are fetched whole. */
+  streaming: z.boolean().optional(),
+  /** If false, a stream may end without a finish reason, as some servers' do. */
+  requireFinishReason: z.boolean().optional(),
+  /** Rules by model name; those under `*` apply to all. */
+  models: z.record(z.string(), modelRulesSchema).optional(),
+  fetch: callback<typeof fetch>().optional(),
+});
+
+export const routeSettings = section({
+  provider: z.string(),
+  model: z.string(),
+  maxOutputTokens: count.optional(),
+  temperature: z.number().optional(),
+});
+
+export type ProviderConfig = z.output<typeof providerSettings>;
+export type ModelRules = z.output<typeof modelRulesSchema>;
+export type ModelRoute = z.output<typeof routeSettings>;
+
+/** The rules for one model: its own, over those for all. */
+export function rulesFor({ models }: ProviderConfig, model: string): ModelRules {
+  return { ...models?.['*'], ...(models && Object.hasOwn(models, model) && models[model]) };
+}

@@ -1,0 +1,41 @@
+import type { Protocol } from '../../protocol/plugin.js';
+import type { WireAdapter, WireOptions } from '../../protocol/wire.js';
+import { listAt, stringAt, valueAt } from '../plugin/fields.js';
+import { dataFrame, FramedWireAdapter, type Framing, SSE_HEADERS } from '../plugin/wire-adapter.js';
+
+const STATUS_NAMES: Record<number, string> = { 401: 'UNAUTHENTICATED', 403: 'PERMISSION_DENIED', 404: 'NOT_FOUND', 429: 'RESOURCE_EXHAUSTED' };
+
+function textOf(chunks: readonly unknown[]): string {
+  const parts = chunks.flatMap((chunk) => listAt(chunk, 'candidates', 0, 'content', 'parts'));
+  return parts.map((part) => (!valueAt(part, 'thought') && stringAt(part, 'text')) || '').join('');
+}
+
+const at = (action: string) => [`/v1beta/models/{model}:${action}`];
+
+export const GEMINI_PROTOCOLS: Protocol[] = [
+  { name: 'gemini.generateContent', method: 'POST', paths: at('generateContent'), capability: 'chat', textOf },
+  {
+    name: 'gemini.streamGenerateContent',
+    method: 'POST',
+    paths: at('streamGenerateContent'),
+    capability: 'chat',
+    streams: () => true,
+    textOf,
+    isComplete: (chunks) => chunks.some((chunk) => valueAt(chunk, 'candidates', 0, 'finishReason') ?? valueAt(chunk, 'promptFeedback', 'blockReason')),
+  },
+  { name: 'gemini.embedContent', method: 'POST', paths: at('embedContent'), capability: 'embed' },
+  { name: 'gemini.batchEmbedContents', method: 'POST', paths: at('batchEmbedContents'), capability: 'embed' },
+  { name: 'gemini.models', method: 'GET', paths: ['/v1beta/models'], capability: 'models' },
+];
+
+const FRAMING: Framing = {
+  headers: SSE_HEADERS,
+  frame: dataFrame,
+  // The SDK takes a framed error for an ordinary chunk, and throws only on bare JSON.
+  frameError: (body) => JSON.stringify(body),
+  errorBody: (message, code) => ({ error: { code, message, status: STATUS_NAMES[code] ?? (code >= 500 ? 'UNAVAILABLE' : 'INVALID_ARGUMENT') } }),
+};
+
+export function createGeminiWire(options: WireOptions): WireAdapter {
+  return new FramedWireAdapter(FRAMING, options);
+}

@@ -1,0 +1,95 @@
+import type { AuditEnvelope, AuditRecord } from '../../protocol/audit.js';
+import { GanglionError } from '../../protocol/errors.js';
+import type { Protocol, ProviderPlugin } from '../../protocol/plugin.js';
+import type { ProviderEvent, WireChunk } from '../../protocol/wire.js';
+
+type Unstamped<Event> = Event extends unknown ? Omit<Event, 'requestId' | 'seq' | 'ts'> : never;
+type Ending = Extract<ProviderEvent, { type: 'done' | 'error' }>;
+
+/** The objects that a provider sent in one call, with their timing. It makes the call's events. */
+export class CallLog {
+  readonly chunks: unknown[] = [];
+  readonly #startedAt = performance.now();
+  #firstTokenMs: number | undefined;
+  #seq = 0;
+
+  constructor(
+    private readonly requestId: string,
+    private readonly protocol: Protocol | undefined,
+  ) {}
+
+  add(chunk: unknown): ProviderEvent {
+    this.#firstTokenMs ??= this.#elapsedMs();
+    this.chunks.push(chunk);
+    return this.#stamp({ type: 'stream_event', event: chunk });
+  }
+
+  /** `message` is the last object, if it has not been added. */
+  done(message?: unknown): Ending {
+    const text = this.protocol?.textOf?.(message === undefined ? this.chunks : [...this.chunks, message]) ?? '';
+    this.#firstTokenMs ??= this.#elapsedMs();
+    return this.#stamp({ type: 'done', message, text, ...this.#ending() });
+  }
+
+  failed(error: unknown): Ending {
+    const { status, retryAfterMs } = error instanceof GanglionError ? (error.details ?? {}) : { status: undefined, retryAfterMs: undefined };
+    const headers = typeof retryAfterMs === 'number' ? { 'Retry-After': `${Math.ceil(retryAfterMs / 1000)}` } : undefined;
+    return this.#stamp({ type: 'error', error, status: typeof status === 'number' ? status : 502, headers, ...this.#ending() });
+  }
+
+  #ending() {
+    return { earlier: this.chunks, metrics: { timeToFirstTokenMs: this.#firstTokenMs, durationMs: this.#elapsedMs() } };
+  }
+
+  #elapsedMs(): number {
+    return Math.round(performance.now() - this.#startedAt);
+  }
+
+  #stamp<Event extends Unstamped<ProviderEvent>>(event: Event) {
+    return { ...event, requestId: this.requestId, seq: this.#seq++, ts: Date.now() };
+  }
+}
+
+export interface Exchange {
+  plugin: ProviderPlugin;
+  protocol: Protocol;
+  envelope: AuditEnvelope;
+  isStreaming: boolean;
+  /** Yields the provider's objects as they come, and returns the last if that is held back for the ending. */
+  source: AsyncIterator<unknown, unknown>;
+  /** Awaited, so that a slow client slows the upstream. */
+  write(chunk: WireChunk): void | Promise<void>;
+}
+
+export interface ExchangeResult {
+  auditRecord: AuditRecord;
+  /** Every object that the provider sent. */
+  chunks: unknown[];
+  /** Computed from those objects. */
+  text: string;
+  error?: unknown;
+}
+
+/** Relays one call: provider's objects in, wire output and an audit record out. The routes and the harness both run this. */
+export async function runExchange({ plugin, protocol, envelope, isStreaming, source, write }: Exchange): Promise<ExchangeResult> {
+  const requestId = envelope.request_id;
+  const wire = await plugin.createWireAdapter({ requestId, isStreaming, protocol: protocol.name });
+  const log = new CallLog(requestId, protocol);
+  const relay = async (event: ProviderEvent) => {
+    for (const chunk of await wire.fromProviderEvent(event)) await write(chunk);
+  };
+
+  let ending: Ending;
+  try {
+    let next = await source.next();
+    for (; !next.done; next = await source.next()) await relay(log.add(next.value));
+    ending = log.done(next.value);
+  } catch (error) {
+    ending = log.failed(error);
+    await source.return?.().catch(() => {});
+  }
+  const auditRecord = await plugin.auditor.auditResponse(envelope, ending);
+  await relay(ending);
+  if (ending.type === 'error') return { auditRecord, chunks: log.chunks, text: protocol.textOf?.(log.chunks) ?? '', error: ending.error };
+  return { auditRecord, chunks: ending.message === undefined ? log.chunks : [...log.chunks, ending.message], text: ending.text };
+}
