@@ -44,12 +44,21 @@ export interface AuditRecord {
   metadata: {
     usage_raw?: unknown;
     error_message?: string;
-    token_breakdown?: { input?: number; output?: number; cache_read?: number; cache_write?: number; thinking?: number };
+    token_breakdown?: {
+      input?: number;
+      output?: number;
+      cache_read?: number;
+      cache_write?: number;
+      thinking?: number;
+    };
   };
 }
 
 /** Turns the last event of a call into its audit record. */
 export interface Auditor {
   readonly provider: string;
-  auditResponse(envelope: AuditEnvelope, event: Extract<ProviderEvent, { type: 'done' | 'error' }>): AuditRecord | Promise<AuditRecord>;
+  auditResponse(
+    envelope: AuditEnvelope,
+    event: Extract<ProviderEvent, { type: 'done' | 'error' }>,
+  ): AuditRecord | Promise<AuditRecord>;
 }

@@ -2,6 +2,7 @@ import type { InspectionEvent, Observer } from 'xstate';
 import { z } from 'zod';
 import type { Logger } from './logger.js';
 import type { ProviderAdapter } from './model.js';
+import type { ProviderPlugin } from './plugin.js';
 import { discoverySettings } from './settings/discovery.js';
 import { memorySettings } from './settings/memory.js';
 import { observabilitySettings } from './settings/observability.js';
@@ -12,40 +13,18 @@ import {
   toolUseSettings,
   validationSettings,
 } from './settings/pipeline.js';
+import { providerSettings, routeSettings } from './settings/providers.js';
 import { registrySettings } from './settings/registry.js';
 import { hookSettings, safetySettings } from './settings/safety.js';
-import { callback, count, isRecord, live, milliseconds, parseOrThrow, section } from './validation.js';
+import { count, isRecord, live, milliseconds, parseOrThrow, section } from './validation.js';
 
 const HOUR = 3_600_000;
 const DAY = 24 * HOUR;
-
-export const PROVIDER_TYPES = ['openai', 'anthropic', 'mock'] as const;
-
-const providerSchema = section({
-  /** The family to speak. Needed only when the provider's name is not a family's. */
-  type: z.enum(PROVIDER_TYPES).optional(),
-  apiKey: z.string().optional(),
-  baseURL: z.url({ protocol: /^https?$/ }).optional(),
-  organization: z.string().optional(),
-  project: z.string().optional(),
-  /** How long to wait for a response to begin. */
-  timeoutMs: milliseconds.optional(),
-  /** Which of OpenAI's APIs to call. */
-  api: z.enum(['chat']).optional(),
-  fetch: callback<typeof fetch>().optional(),
-});
 
 const adapterSchema = live<ProviderAdapter>(
   'an adapter',
   (value) => isRecord(value) && typeof value.chat === 'function',
 );
-
-const routeSchema = section({
-  provider: z.string(),
-  model: z.string(),
-  maxOutputTokens: count.optional(),
-  temperature: z.number().optional(),
-});
 
 /** Any XState inspector. */
 export type Inspector = Observer<InspectionEvent> | ((event: InspectionEvent) => void);
@@ -75,10 +54,19 @@ export const configSchema = section({
       .default('ganglion'),
   }).prefault({}),
   /** Each provider's settings, or a ready adapter, by the name that `capabilityMapping` uses. */
-  providers: z.record(z.string(), z.union([adapterSchema, providerSchema])).default({}),
+  providers: z.record(z.string(), z.union([adapterSchema, providerSettings])).default({}),
+  /** Model families of your own. */
+  plugins: z
+    .array(
+      live<ProviderPlugin>(
+        'a provider plugin',
+        (value) => isRecord(value) && typeof value.createAdapter === 'function',
+      ),
+    )
+    .default([]),
   models: section({
     /** Which model serves each capability. Unmapped capabilities use `high-reasoning`. */
-    capabilityMapping: z.record(z.string(), routeSchema).default({}),
+    capabilityMapping: z.record(z.string(), routeSettings).default({}),
     /** Providers to turn to, in order, when a call has failed for good. */
     providerFallbackOrder: z.array(z.string()).default([]),
     /** How often a failed model call is repeated. */
@@ -159,8 +147,6 @@ export const configSchema = section({
 export type EngineConfig = z.input<typeof configSchema>;
 /** The settings with their defaults filled in. */
 export type Config = z.output<typeof configSchema>;
-export type ProviderConfig = z.output<typeof providerSchema>;
-export type ModelRoute = z.output<typeof routeSchema>;
 
 /** Checks a configuration and fills in defaults, some of them from `env`. */
 export function resolveConfig(input: unknown, env: Record<string, string | undefined>): Config {

@@ -1,6 +1,6 @@
 import { z } from 'zod';
 import type { JsonSchema } from './json-schema.js';
-import { assistantMessageSchema, type Message } from './messages.js';
+import { assistantMessageSchema, type ImagePart, type Message } from './messages.js';
 
 /** A tool as a model sees it. */
 export interface ToolSpec {
@@ -21,6 +21,8 @@ export interface ModelRequest {
   temperature?: number;
   /** The answer must be JSON of this shape. The system prompt says so too, for providers that cannot enforce it. */
   responseSchema?: JsonSchema;
+  /** The window that the prompt was fitted to, for providers that must be told. */
+  contextTokens?: number;
 }
 
 /** A request before it is routed to a model. */
@@ -66,16 +68,54 @@ export interface ModelCall {
   onReasoning(delta: string): void;
   /** Says that the provider is still sending, which holds off the idle timeout. */
   onActivity(): void;
+  /** Set when the call is audited or recorded. The adapter says once what it is about to send. */
+  onRequest?(request: NativeRequest): void;
+  /** Set with `onRequest`. Gets each of the provider's objects as it arrives; a whole reply is one. */
+  onChunk?(chunk: unknown): void;
 }
+
+/** A request in one of a provider's own protocols. */
+export interface NativeRequest {
+  /** Such as `openai.chatCompletions`. */
+  protocol: string;
+  streaming: boolean;
+  /** The JSON body, or for a GET the query. */
+  body: object;
+  model?: string;
+  /** Feature headers to pass on, such as `anthropic-beta`. Never credentials. */
+  headers?: Record<string, string>;
+}
+
+/** What an adapter is given for a call that is not a chat. */
+export type PlainCall = Pick<ModelCall, 'context' | 'signal' | 'onRequest' | 'onChunk'>;
 
 /** A model provider. Implement this to add one, and pass it to `engine.useProvider`. */
 export interface ProviderAdapter {
   /** The name that `capabilityMapping` refers to. */
   readonly id: string;
+  /** The family of the plugin whose protocols it speaks, if any. */
+  readonly family?: string;
   /** The model to use when none is mapped. */
   readonly defaultModel?: string;
   /** Throws if the adapter cannot work as it is set up, as when its key is missing. Makes no request. */
   checkReady?(): void;
   /** Streams one reply. Makes a single attempt, and rejects with a `GanglionError` that says whether to retry. */
   chat(request: ModelRequest, call: ModelCall): Promise<ModelReply>;
+  /** One vector for each text, in order. */
+  embed?(request: { model: string; texts: readonly string[] }, call: PlainCall): Promise<number[][]>;
+  /** Best first. `index` points into `documents`. */
+  rerank?(
+    request: { model: string; query: string; documents: readonly string[]; limit?: number },
+    call: PlainCall,
+  ): Promise<{ index: number; score: number }[]>;
+  generateImage?(
+    request: { model: string; prompt: string; count?: number; size?: string },
+    call: PlainCall,
+  ): Promise<ImagePart[]>;
+  listModels?(call: PlainCall): Promise<string[]>;
+  /**
+   * Sends a client's own request on with this provider's credentials, and yields the provider's objects
+   * unchanged; a whole reply is one. It fails as `chat` does, with the upstream's status in `details.status`.
+   */
+  forward?(request: NativeRequest, call: PlainCall): AsyncIterable<unknown>;
 }

@@ -1,32 +1,37 @@
-import { PROVIDER_TYPES, type ProviderConfig } from '../protocol/config.js';
 import { GanglionError } from '../protocol/errors.js';
 import type { ProviderAdapter } from '../protocol/model.js';
+import type { ProviderPlugin } from '../protocol/plugin.js';
+import type { ProviderConfig } from '../protocol/settings/providers.js';
 import { nearest } from '../protocol/validation.js';
-import { AnthropicProviderAdapter } from './anthropic/adapter.js';
 import { MockProviderAdapter } from './mock/adapter.js';
-import { OpenAIProviderAdapter } from './openai/adapter.js';
+import { pluginFor } from './plugins.js';
 
-type ProviderType = (typeof PROVIDER_TYPES)[number];
+/** Servers that speak OpenAI's protocol, and that its adapter knows by name. */
+const OPENAI_COMPATIBLE = ['qwen', 'azure', 'deepseek', 'openrouter', 'vllm', 'litellm'];
 
-const FAMILIES: Record<ProviderType, (options: ProviderConfig & { id: string }) => ProviderAdapter> = {
-  openai: (options) => new OpenAIProviderAdapter(options),
-  anthropic: (options) => new AnthropicProviderAdapter(options),
-  mock: ({ id }) => new MockProviderAdapter(undefined, id),
-};
+export const PROVIDER_TYPES = ['openai', 'anthropic', 'gemini', 'ollama', ...OPENAI_COMPATIBLE, 'mock'];
 
 /** The variables whose presence picks a provider when the configuration names none, in order. */
 export const KEY_VARIABLES = { openai: 'OPENAI_API_KEY', anthropic: 'ANTHROPIC_API_KEY' } as const;
 
-export function familyNamed(name: string): ProviderType | undefined {
+export function familyNamed(name: string): string | undefined {
   return PROVIDER_TYPES.find((type) => type === name);
 }
 
 /** Builds the adapter for one entry of `providers`. No SDK loads until its first call. */
-export function createAdapter(id: string, options: ProviderConfig): ProviderAdapter {
-  const type = options.type ?? familyNamed(id);
-  if (type) return FAMILIES[type]({ ...options, id });
-  throw new GanglionError(
-    'INVALID_CONFIG',
-    `Invalid configuration: providers.${id} is not a known family (did you mean "${nearest(id, PROVIDER_TYPES)}"?). For a name of your own, set providers.${id}.type.`,
-  );
+export function createAdapter(
+  id: string,
+  options: ProviderConfig,
+  own: readonly ProviderPlugin[] = [],
+): ProviderAdapter {
+  const type = options.type ?? id;
+  if (type === 'mock') return new MockProviderAdapter(undefined, id);
+  const plugin =
+    pluginFor(type, own) ?? (OPENAI_COMPATIBLE.includes(type) ? pluginFor('openai', own) : undefined);
+  if (plugin) return plugin.createAdapter({ ...options, type, id });
+  const hint = `did you mean "${nearest(type, [...PROVIDER_TYPES, ...own.map(({ family }) => family)])}"?`;
+  const problem = options.type
+    ? `providers.${id}.type is "${type}", which is not a known family (${hint}).`
+    : `providers.${id} is not a known family (${hint}). For a name of your own, set providers.${id}.type.`;
+  throw new GanglionError('INVALID_CONFIG', `Invalid configuration: ${problem}`);
 }

@@ -1,4 +1,3 @@
-export type { ProviderConfig } from '../protocol/config.js';
 export type {
   AdapterCallContext,
   ModelCall,
@@ -8,6 +7,7 @@ export type {
   ToolSpec,
   Usage,
 } from '../protocol/model.js';
+export type { ProviderConfig } from '../protocol/settings/providers.js';
 export { AnthropicProviderAdapter } from './anthropic/adapter.js';
 export { MockProviderAdapter } from './mock/adapter.js';
 export { OpenAIProviderAdapter } from './openai/adapter.js';

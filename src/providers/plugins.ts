@@ -48,7 +48,10 @@ export const ollamaPlugin: ProviderPlugin = {
 export const BUILT_IN_PLUGINS = [openAIPlugin, anthropicPlugin, geminiPlugin, ollamaPlugin];
 
 /** A user's own plugins come first, so that one can stand in for ours. */
-export function pluginFor(family: string | undefined, own: readonly ProviderPlugin[] = []): ProviderPlugin | undefined {
+export function pluginFor(
+  family: string | undefined,
+  own: readonly ProviderPlugin[] = [],
+): ProviderPlugin | undefined {
   const name = family === 'anthropic' ? 'claude' : family;
   return [...own, ...BUILT_IN_PLUGINS].find((plugin) => plugin.family === name);
 }

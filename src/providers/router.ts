@@ -1,8 +1,9 @@
-import { type Config, type ModelRoute, PROVIDER_TYPES } from '../protocol/config.js';
+import type { Config } from '../protocol/config.js';
 import { GanglionError } from '../protocol/errors.js';
 import type { ProviderAdapter } from '../protocol/model.js';
+import type { ModelRoute } from '../protocol/settings/providers.js';
 import { nearest } from '../protocol/validation.js';
-import { createAdapter, familyNamed, KEY_VARIABLES } from './families.js';
+import { createAdapter, familyNamed, KEY_VARIABLES, PROVIDER_TYPES } from './families.js';
 
 /** The capability that every unmapped one falls back to. */
 export const DEFAULT_CAPABILITY = 'high-reasoning';

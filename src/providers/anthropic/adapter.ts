@@ -1,6 +1,6 @@
 import type Anthropic from '@anthropic-ai/sdk';
-import type { ProviderConfig } from '../../protocol/config.js';
 import type { ModelCall, ModelReply, ModelRequest, ProviderAdapter } from '../../protocol/model.js';
+import type { ProviderConfig } from '../../protocol/settings/providers.js';
 import { fromSdkError, missingKey } from '../errors.js';
 import { readEvents } from '../sse.js';
 import { MessagesReply } from './reply.js';
@@ -9,6 +9,7 @@ import { messagesRequest } from './request.js';
 /** Anthropic's Messages API, through the official SDK. */
 export class AnthropicProviderAdapter implements ProviderAdapter {
   readonly id: string;
+  readonly family = 'claude';
   readonly defaultModel = 'claude-sonnet-4-6';
   readonly #options: ProviderConfig;
   #client: Promise<Anthropic> | undefined;

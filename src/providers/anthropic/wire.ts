@@ -1,7 +1,13 @@
 import type { Protocol } from '../../protocol/plugin.js';
 import type { WireAdapter, WireOptions } from '../../protocol/wire.js';
 import { listAt, stringAt, textOfParts, valueAt } from '../plugin/fields.js';
-import { dataFrame, FramedWireAdapter, type Framing, namedFrame, SSE_HEADERS } from '../plugin/wire-adapter.js';
+import {
+  dataFrame,
+  FramedWireAdapter,
+  type Framing,
+  namedFrame,
+  SSE_HEADERS,
+} from '../plugin/wire-adapter.js';
 
 const ERROR_TYPES: Record<number, string> = {
   401: 'authentication_error',
@@ -13,7 +19,11 @@ const ERROR_TYPES: Record<number, string> = {
 };
 
 function textIn(chunk: unknown): string {
-  return stringAt(chunk, 'delta', 'text') ?? stringAt(chunk, 'content_block', 'text') ?? textOfParts(listAt(chunk, 'content'), 'text');
+  return (
+    stringAt(chunk, 'delta', 'text') ??
+    stringAt(chunk, 'content_block', 'text') ??
+    textOfParts(listAt(chunk, 'content'), 'text')
+  );
 }
 
 export const ANTHROPIC_PROTOCOLS: Protocol[] = [

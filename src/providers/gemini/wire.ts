@@ -3,7 +3,12 @@ import type { WireAdapter, WireOptions } from '../../protocol/wire.js';
 import { listAt, stringAt, valueAt } from '../plugin/fields.js';
 import { dataFrame, FramedWireAdapter, type Framing, SSE_HEADERS } from '../plugin/wire-adapter.js';
 
-const STATUS_NAMES: Record<number, string> = { 401: 'UNAUTHENTICATED', 403: 'PERMISSION_DENIED', 404: 'NOT_FOUND', 429: 'RESOURCE_EXHAUSTED' };
+const STATUS_NAMES: Record<number, string> = {
+  401: 'UNAUTHENTICATED',
+  403: 'PERMISSION_DENIED',
+  404: 'NOT_FOUND',
+  429: 'RESOURCE_EXHAUSTED',
+};
 
 function textOf(chunks: readonly unknown[]): string {
   const parts = chunks.flatMap((chunk) => listAt(chunk, 'candidates', 0, 'content', 'parts'));
@@ -13,7 +18,13 @@ function textOf(chunks: readonly unknown[]): string {
 const at = (action: string) => [`/v1beta/models/{model}:${action}`];
 
 export const GEMINI_PROTOCOLS: Protocol[] = [
-  { name: 'gemini.generateContent', method: 'POST', paths: at('generateContent'), capability: 'chat', textOf },
+  {
+    name: 'gemini.generateContent',
+    method: 'POST',
+    paths: at('generateContent'),
+    capability: 'chat',
+    textOf,
+  },
   {
     name: 'gemini.streamGenerateContent',
     method: 'POST',
@@ -21,7 +32,11 @@ export const GEMINI_PROTOCOLS: Protocol[] = [
     capability: 'chat',
     streams: () => true,
     textOf,
-    isComplete: (chunks) => chunks.some((chunk) => valueAt(chunk, 'candidates', 0, 'finishReason') ?? valueAt(chunk, 'promptFeedback', 'blockReason')),
+    isComplete: (chunks) =>
+      chunks.some(
+        (chunk) =>
+          valueAt(chunk, 'candidates', 0, 'finishReason') ?? valueAt(chunk, 'promptFeedback', 'blockReason'),
+      ),
   },
   { name: 'gemini.embedContent', method: 'POST', paths: at('embedContent'), capability: 'embed' },
   { name: 'gemini.batchEmbedContents', method: 'POST', paths: at('batchEmbedContents'), capability: 'embed' },
@@ -33,7 +48,13 @@ const FRAMING: Framing = {
   frame: dataFrame,
   // The SDK takes a framed error for an ordinary chunk, and throws only on bare JSON.
   frameError: (body) => JSON.stringify(body),
-  errorBody: (message, code) => ({ error: { code, message, status: STATUS_NAMES[code] ?? (code >= 500 ? 'UNAVAILABLE' : 'INVALID_ARGUMENT') } }),
+  errorBody: (message, code) => ({
+    error: {
+      code,
+      message,
+      status: STATUS_NAMES[code] ?? (code >= 500 ? 'UNAVAILABLE' : 'INVALID_ARGUMENT'),
+    },
+  }),
 };
 
 export function createGeminiWire(options: WireOptions): WireAdapter {

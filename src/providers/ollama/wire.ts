@@ -7,7 +7,10 @@ const generating = {
   method: 'POST',
   capability: 'chat',
   streams: (body) => body.stream !== false,
-  textOf: (chunks) => chunks.map((chunk) => stringAt(chunk, 'message', 'content') ?? stringAt(chunk, 'response') ?? '').join(''),
+  textOf: (chunks) =>
+    chunks
+      .map((chunk) => stringAt(chunk, 'message', 'content') ?? stringAt(chunk, 'response') ?? '')
+      .join(''),
   isComplete: (chunks) => chunks.some((chunk) => valueAt(chunk, 'done') === true),
 } satisfies Partial<Protocol>;
 

@@ -1,6 +1,6 @@
 import type OpenAI from 'openai';
-import type { ProviderConfig } from '../../protocol/config.js';
 import type { ModelCall, ModelReply, ModelRequest, ProviderAdapter } from '../../protocol/model.js';
+import type { ProviderConfig } from '../../protocol/settings/providers.js';
 import { fromSdkError, missingKey } from '../errors.js';
 import { readEvents } from '../sse.js';
 import { ChatReply } from './chat-reply.js';
@@ -9,6 +9,7 @@ import { chatRequest } from './chat-request.js';
 /** OpenAI, and servers that speak its protocol, through the official SDK. */
 export class OpenAIProviderAdapter implements ProviderAdapter {
   readonly id: string;
+  readonly family = 'openai';
   readonly defaultModel = 'gpt-4o';
   readonly #options: ProviderConfig;
   #client: Promise<OpenAI> | undefined;

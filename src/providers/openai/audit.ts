@@ -19,7 +19,11 @@ export const openAIAuditor = createAuditor('openai', (chunk) => {
     status: valueAt(body, 'error') ? LlmStatus.ERROR : STATUSES.get(ending),
     input: numberAt(usage, 'prompt_tokens') ?? numberAt(usage, 'input_tokens'),
     output: numberAt(usage, 'completion_tokens') ?? numberAt(usage, 'output_tokens'),
-    cache_read: numberAt(usage, 'prompt_tokens_details', 'cached_tokens') ?? numberAt(usage, 'input_tokens_details', 'cached_tokens'),
-    thinking: numberAt(usage, 'completion_tokens_details', 'reasoning_tokens') ?? numberAt(usage, 'output_tokens_details', 'reasoning_tokens'),
+    cache_read:
+      numberAt(usage, 'prompt_tokens_details', 'cached_tokens') ??
+      numberAt(usage, 'input_tokens_details', 'cached_tokens'),
+    thinking:
+      numberAt(usage, 'completion_tokens_details', 'reasoning_tokens') ??
+      numberAt(usage, 'output_tokens_details', 'reasoning_tokens'),
   };
 });

@@ -1,7 +1,13 @@
 import type { Protocol } from '../../protocol/plugin.js';
 import type { WireAdapter, WireOptions } from '../../protocol/wire.js';
 import { listAt, stringAt, textOfParts, valueAt } from '../plugin/fields.js';
-import { dataFrame, FramedWireAdapter, type Framing, namedFrame, SSE_HEADERS } from '../plugin/wire-adapter.js';
+import {
+  dataFrame,
+  FramedWireAdapter,
+  type Framing,
+  namedFrame,
+  SSE_HEADERS,
+} from '../plugin/wire-adapter.js';
 
 const RESPONSE_ENDINGS: unknown[] = ['response.completed', 'response.incomplete', 'response.failed', 'error'];
 
@@ -17,7 +23,10 @@ function responsesText(chunks: readonly unknown[]): string {
   const deltas = chunks.filter((chunk) => valueAt(chunk, 'type') === 'response.output_text.delta');
   if (deltas.length > 0) return deltas.map((chunk) => stringAt(chunk, 'delta') ?? '').join('');
   const response = valueAt(chunks.at(-1), 'response') ?? chunks.at(-1);
-  return textOfParts(listAt(response, 'output').flatMap((item) => listAt(item, 'content')), 'output_text');
+  return textOfParts(
+    listAt(response, 'output').flatMap((item) => listAt(item, 'content')),
+    'output_text',
+  );
 }
 
 export const OPENAI_PROTOCOLS: Protocol[] = [
@@ -39,7 +48,12 @@ export const OPENAI_PROTOCOLS: Protocol[] = [
     textOf: responsesText,
     isComplete: (chunks) => chunks.some((chunk) => RESPONSE_ENDINGS.includes(valueAt(chunk, 'type'))),
   },
-  { name: 'openai.embeddings', method: 'POST', paths: ['/v1/embeddings', '/embeddings'], capability: 'embed' },
+  {
+    name: 'openai.embeddings',
+    method: 'POST',
+    paths: ['/v1/embeddings', '/embeddings'],
+    capability: 'embed',
+  },
   { name: 'openai.models', method: 'GET', paths: ['/v1/models', '/models'], capability: 'models' },
 ];
 
@@ -48,7 +62,12 @@ const errorBody = (message: string, status: number) => ({
 });
 
 const CHAT: Framing = { headers: SSE_HEADERS, frame: dataFrame, closing: 'data: [DONE]\n\n', errorBody };
-const RESPONSES: Framing = { headers: SSE_HEADERS, frame: namedFrame, errorBody, frameError: (body) => `event: error\n${dataFrame(body)}` };
+const RESPONSES: Framing = {
+  headers: SSE_HEADERS,
+  frame: namedFrame,
+  errorBody,
+  frameError: (body) => `event: error\n${dataFrame(body)}`,
+};
 
 export function createOpenAIWire(options: WireOptions): WireAdapter {
   return new FramedWireAdapter(options.protocol === 'openai.responses' ? RESPONSES : CHAT, options);

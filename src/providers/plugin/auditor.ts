@@ -1,4 +1,4 @@
-import { type AuditRecord, type Auditor, LlmStatus } from '../../protocol/audit.js';
+import { type Auditor, type AuditRecord, LlmStatus } from '../../protocol/audit.js';
 import { hasCode, messageOf } from '../../protocol/errors.js';
 import { stringAt } from './fields.js';
 
@@ -14,8 +14,13 @@ export function createAuditor(provider: string, read: (chunk: unknown) => Readin
   return {
     provider,
     auditResponse({ request_id, access_model, organization_id, user_id, ...envelope }, event) {
-      const chunks = [...(event.earlier ?? []), ...(event.type === 'done' && event.message !== undefined ? [event.message] : [])];
-      const readings = chunks.flatMap((chunk) => Object.entries(read(chunk)).filter(([, value]) => value !== undefined));
+      const chunks = [
+        ...(event.earlier ?? []),
+        ...(event.type === 'done' && event.message !== undefined ? [event.message] : []),
+      ];
+      const readings = chunks.flatMap((chunk) =>
+        Object.entries(read(chunk)).filter(([, value]) => value !== undefined),
+      );
       const { usage, status = LlmStatus.SUCCESS, ...tokens }: Reading = Object.fromEntries(readings);
       const failure = event.type === 'error' ? event : undefined;
       return {
@@ -45,7 +50,12 @@ export function createAuditor(provider: string, read: (chunk: unknown) => Readin
 
 /** The words in an error, be it thrown or a provider's error body. */
 export function errorMessageOf(error: unknown): string {
-  return stringAt(error, 'message') ?? stringAt(error, 'error', 'message') ?? stringAt(error, 'error') ?? messageOf(error);
+  return (
+    stringAt(error, 'message') ??
+    stringAt(error, 'error', 'message') ??
+    stringAt(error, 'error') ??
+    messageOf(error)
+  );
 }
 
 function statusOfFailure({ error, status }: { error: unknown; status?: number }): LlmStatus {

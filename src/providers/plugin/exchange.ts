@@ -26,19 +26,31 @@ export class CallLog {
 
   /** `message` is the last object, if it has not been added. */
   done(message?: unknown): Ending {
-    const text = this.protocol?.textOf?.(message === undefined ? this.chunks : [...this.chunks, message]) ?? '';
+    const text =
+      this.protocol?.textOf?.(message === undefined ? this.chunks : [...this.chunks, message]) ?? '';
     this.#firstTokenMs ??= this.#elapsedMs();
     return this.#stamp({ type: 'done', message, text, ...this.#ending() });
   }
 
   failed(error: unknown): Ending {
-    const { status, retryAfterMs } = error instanceof GanglionError ? (error.details ?? {}) : { status: undefined, retryAfterMs: undefined };
-    const headers = typeof retryAfterMs === 'number' ? { 'Retry-After': `${Math.ceil(retryAfterMs / 1000)}` } : undefined;
-    return this.#stamp({ type: 'error', error, status: typeof status === 'number' ? status : 502, headers, ...this.#ending() });
+    const { status, retryAfterMs } =
+      error instanceof GanglionError ? (error.details ?? {}) : { status: undefined, retryAfterMs: undefined };
+    const headers =
+      typeof retryAfterMs === 'number' ? { 'Retry-After': `${Math.ceil(retryAfterMs / 1000)}` } : undefined;
+    return this.#stamp({
+      type: 'error',
+      error,
+      status: typeof status === 'number' ? status : 502,
+      headers,
+      ...this.#ending(),
+    });
   }
 
   #ending() {
-    return { earlier: this.chunks, metrics: { timeToFirstTokenMs: this.#firstTokenMs, durationMs: this.#elapsedMs() } };
+    return {
+      earlier: this.chunks,
+      metrics: { timeToFirstTokenMs: this.#firstTokenMs, durationMs: this.#elapsedMs() },
+    };
   }
 
   #elapsedMs(): number {
@@ -71,7 +83,14 @@ export interface ExchangeResult {
 }
 
 /** Relays one call: provider's objects in, wire output and an audit record out. The routes and the harness both run this. */
-export async function runExchange({ plugin, protocol, envelope, isStreaming, source, write }: Exchange): Promise<ExchangeResult> {
+export async function runExchange({
+  plugin,
+  protocol,
+  envelope,
+  isStreaming,
+  source,
+  write,
+}: Exchange): Promise<ExchangeResult> {
   const requestId = envelope.request_id;
   const wire = await plugin.createWireAdapter({ requestId, isStreaming, protocol: protocol.name });
   const log = new CallLog(requestId, protocol);
@@ -90,6 +109,16 @@ export async function runExchange({ plugin, protocol, envelope, isStreaming, sou
   }
   const auditRecord = await plugin.auditor.auditResponse(envelope, ending);
   await relay(ending);
-  if (ending.type === 'error') return { auditRecord, chunks: log.chunks, text: protocol.textOf?.(log.chunks) ?? '', error: ending.error };
-  return { auditRecord, chunks: ending.message === undefined ? log.chunks : [...log.chunks, ending.message], text: ending.text };
+  if (ending.type === 'error')
+    return {
+      auditRecord,
+      chunks: log.chunks,
+      text: protocol.textOf?.(log.chunks) ?? '',
+      error: ending.error,
+    };
+  return {
+    auditRecord,
+    chunks: ending.message === undefined ? log.chunks : [...log.chunks, ending.message],
+    text: ending.text,
+  };
 }
