@@ -1,0 +1,120 @@
+import type OpenAI from 'openai';
+import { z } from 'zod';
+import type { AssistantMessage, ContentPart, Message, ReasoningPart } from '../../protocol/messages.js';
+import type { ModelRequest } from '../../protocol/model.js';
+import type { ModelRules } from '../../protocol/settings/providers.js';
+import { leftOut, sourceOf } from '../part-source.js';
+import { withRules } from '../ruled-body.js';
+import { wireCallId, wireName, wireSchema } from '../tool-calls.js';
+
+type Item = OpenAI.Responses.ResponseInputItem;
+type Content = OpenAI.Responses.ResponseInputContent;
+
+const phaseSchema = z.enum(['commentary', 'final_answer']).optional().catch(undefined);
+const sealedReasoningSchema = z.object({
+  id: z.string(),
+  encrypted: z.string(),
+  summary: z.array(z.string()),
+});
+
+/** The body of a request that leaves nothing with the provider: the whole history goes every time. */
+export function responsesRequest(
+  request: ModelRequest,
+  provider: string,
+  rules: ModelRules,
+  streaming: boolean,
+): Record<string, unknown> {
+  const tools = request.tools.map((tool) => ({
+    type: 'function' as const,
+    name: wireName(tool.name),
+    description: tool.description,
+    parameters: wireSchema(tool),
+    // This API is strict unless told otherwise, which makes every optional argument required.
+    strict: false,
+  }));
+  const schema = rules.structuredOutput === false ? undefined : request.responseSchema;
+  const body = {
+    model: request.model,
+    instructions: request.system || undefined,
+    input: request.messages.flatMap((message) => itemsOf(message, provider, rules)),
+    tools: tools.length > 0 ? tools : undefined,
+    max_output_tokens: request.maxOutputTokens,
+    temperature: request.temperature,
+    // The API takes only an object at the root. Any other shape is left to the prompt.
+    text:
+      schema?.type === 'object' && !(schema.anyOf || schema.oneOf || schema.allOf)
+        ? {
+            format: {
+              type: 'json_schema',
+              name: 'answer',
+              schema: { properties: {}, ...schema },
+              strict: false,
+            },
+          }
+        : undefined,
+    store: false,
+    include: rules.replayReasoning === false ? undefined : ['reasoning.encrypted_content'],
+  } satisfies OpenAI.Responses.ResponseCreateParams;
+  return { ...withRules(body, rules), stream: streaming };
+}
+
+function itemsOf(message: Message, provider: string, rules: ModelRules): Item[] {
+  if (message.role === 'assistant')
+    return assistantItems(message, message.origin?.provider === provider, rules);
+  const parts = message.content.map((part) => contentOf(part, rules));
+  if (message.role === 'user') return parts.length > 0 ? [{ role: 'user', content: parts }] : [];
+  const texts = parts.flatMap((part) => (part.type === 'input_text' ? part.text : []));
+  const output = texts.length === parts.length ? texts.join('\n') : parts;
+  return [{ type: 'function_call_output', call_id: wireCallId(message.callId), output }];
+}
+
+/** Messages and calls go without their item ids, which the API would try to look up. */
+function assistantItems({ content }: AssistantMessage, isOwn: boolean, rules: ModelRules): Item[] {
+  const items = content.flatMap((part): Item[] => {
+    switch (part.type) {
+      case 'reasoning':
+        return isOwn && rules.replayReasoning !== false ? reasoningItem(part) : [];
+      case 'tool-call':
+        return [
+          {
+            type: 'function_call',
+            call_id: wireCallId(part.id),
+            name: wireName(part.name),
+            arguments: JSON.stringify(part.input),
+          },
+        ];
+      case 'text': {
+        const phase = isOwn ? phaseSchema.parse(part.providerMetadata?.phase) : undefined;
+        return part.text ? [{ role: 'assistant', content: part.text, phase }] : [];
+      }
+      default:
+        return [{ role: 'assistant', content: leftOut(part, 'it was generated earlier') }];
+    }
+  });
+  // Reasoning that led to nothing, as when the output limit ended it, is refused.
+  return items.slice(0, items.findLastIndex(({ type }) => type !== 'reasoning') + 1);
+}
+
+function reasoningItem({ providerMetadata }: ReasoningPart): Item[] {
+  const sealed = sealedReasoningSchema.safeParse(providerMetadata).data;
+  if (!sealed) return [];
+  const summary = sealed.summary.map((text) => ({ type: 'summary_text' as const, text }));
+  return [{ type: 'reasoning', id: sealed.id, encrypted_content: sealed.encrypted, summary }];
+}
+
+function contentOf(part: ContentPart, { vision }: ModelRules): Content {
+  if (part.type === 'text') return { type: 'input_text', text: part.text };
+  const source = sourceOf(part);
+  if (source.kind === 'text') {
+    const name = part.type === 'file' && part.name ? `File ${part.name}:\n` : '';
+    return { type: 'input_text', text: name + source.text };
+  }
+  const url = source.kind === 'url' ? source.url : `data:${source.mimeType};base64,${source.data}`;
+  if (part.type === 'image' || source.mimeType.startsWith('image/')) {
+    if (vision === false) return { type: 'input_text', text: leftOut(part, 'this model cannot see images') };
+    return { type: 'input_image', image_url: url, detail: 'auto' };
+  }
+  if (source.kind === 'url') return { type: 'input_file', file_url: url };
+  const filename = part.name ?? (source.mimeType === 'application/pdf' ? 'file.pdf' : 'file');
+  return { type: 'input_file', filename, file_data: url };
+}
