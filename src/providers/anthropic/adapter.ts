@@ -1,30 +1,49 @@
 import type Anthropic from '@anthropic-ai/sdk';
-import type { ModelCall, ModelReply, ModelRequest, ProviderAdapter } from '../../protocol/model.js';
-import type { ProviderConfig } from '../../protocol/settings/providers.js';
-import { fromSdkError, missingKey } from '../errors.js';
+import { EventSourceParserStream } from 'eventsource-parser/stream';
+import { z } from 'zod';
+import { GanglionError } from '../../protocol/errors.js';
+import type {
+  ModelCall,
+  ModelReply,
+  ModelRequest,
+  NativeRequest,
+  PlainCall,
+  ProviderAdapter,
+} from '../../protocol/model.js';
+import { type ProviderConfig, rulesFor } from '../../protocol/settings/providers.js';
+import { brokenStream, fromSdkError, fromStreamError, missingKey } from '../errors.js';
+import { valueAt } from '../plugin/fields.js';
 import { readEvents } from '../sse.js';
 import { MessagesReply } from './reply.js';
 import { messagesRequest } from './request.js';
+import { ANTHROPIC_PROTOCOLS } from './wire.js';
+
+const MAX_MODEL_PAGES = 20;
+/** The only headers of a client's that go upstream. */
+const FEATURE_HEADERS = ['anthropic-beta', 'anthropic-version'];
+
+const modelPageSchema = z.object({
+  data: z.array(z.object({ id: z.string() })),
+  has_more: z.boolean().nullish(),
+});
 
 /** Anthropic's Messages API, through the official SDK. */
 export class AnthropicProviderAdapter implements ProviderAdapter {
   readonly id: string;
   readonly family = 'claude';
-  readonly defaultModel = 'claude-sonnet-4-6';
+  readonly defaultModel: string;
   readonly #options: ProviderConfig;
   #client: Promise<Anthropic> | undefined;
 
-  /** Only the provider named `anthropic` reads `ANTHROPIC_*` variables, so that its key goes to no other server. */
+  /** A provider with its own name and server reads no `ANTHROPIC_API_KEY`, so that the key goes nowhere else. */
   constructor({ id = 'anthropic', ...options }: ProviderConfig & { id?: string } = {}) {
-    const env = id === 'anthropic' || !options.baseURL ? process.env : {};
+    const isElsewhere = id !== 'anthropic' && Boolean(options.baseURL);
     this.id = id;
+    this.defaultModel = options.defaultModel ?? 'claude-sonnet-4-6';
     this.#options = {
       ...options,
-      apiKey:
-        options.apiKey ||
-        env.ANTHROPIC_API_KEY ||
-        (id !== 'anthropic' && options.baseURL ? 'none' : undefined),
-      baseURL: options.baseURL || env.ANTHROPIC_BASE_URL,
+      apiKey: options.apiKey || (isElsewhere ? 'none' : process.env.ANTHROPIC_API_KEY),
+      baseURL: options.baseURL || process.env.ANTHROPIC_BASE_URL,
     };
   }
 
@@ -33,25 +52,133 @@ export class AnthropicProviderAdapter implements ProviderAdapter {
   }
 
   async chat(request: ModelRequest, call: ModelCall): Promise<ModelReply> {
+    const { streaming = true, requireFinishReason } = this.#options;
+    const body = await messagesRequest(request, this.id, rulesFor(this.#options, request.model), streaming);
+    const reply = new MessagesReply(this.id, request, call);
+    const take = (chunk: unknown) => {
+      call.onChunk?.(chunk);
+      reply.add(chunk);
+    };
+    try {
+      const response = await this.#send(
+        { protocol: 'claude.messages', streaming, body, model: request.model },
+        call,
+      );
+      if (isStream(response, streaming)) await readEvents(response, this.id, call, take);
+      else take(this.#parse(await response.text()));
+    } catch (error) {
+      throw await this.#failure(error, call);
+    }
+    call.signal.throwIfAborted();
+    return reply.finish(requireFinishReason);
+  }
+
+  async listModels(call: PlainCall): Promise<string[]> {
+    const ids: string[] = [];
+    for (let pages = 0, more = true; more && pages < MAX_MODEL_PAGES; pages++) {
+      const body = { limit: 1_000, ...(pages > 0 && { after_id: ids.at(-1) }) };
+      // However many pages it takes, this is one call to whoever audits it.
+      const pageCall = pages === 0 ? call : { ...call, onRequest: undefined };
+      for await (const raw of this.forward({ protocol: 'claude.models', streaming: false, body }, pageCall)) {
+        const page = modelPageSchema.safeParse(raw).data;
+        if (!page) throw brokenStream(this.id, 'is not a list of models');
+        ids.push(...page.data.map(({ id }) => id));
+        more = page.has_more === true;
+      }
+    }
+    return ids;
+  }
+
+  async *forward(request: NativeRequest, call: PlainCall): AsyncGenerator<unknown> {
+    try {
+      const response = await this.#send(request, call);
+      const streams = isStream(response, request.streaming);
+      let finished = !streams || this.#options.requireFinishReason === false;
+      for await (const json of streams ? dataIn(response) : [await response.text()]) {
+        const chunk = this.#parse(json);
+        call.onChunk?.(chunk);
+        const error = valueAt(chunk, 'error');
+        if (error) throw fromStreamError(this.id, error);
+        finished ||= valueAt(chunk, 'type') === 'message_stop';
+        yield chunk;
+      }
+      if (!finished) throw brokenStream(this.id, 'ended before it was finished');
+    } catch (error) {
+      throw await this.#failure(error, call);
+    }
+  }
+
+  async #send(request: NativeRequest, call: PlainCall): Promise<Response> {
+    const protocol = ANTHROPIC_PROTOCOLS.find(({ name }) => name === request.protocol);
+    const path = protocol?.paths[0];
+    if (!path) {
+      const known = ANTHROPIC_PROTOCOLS.map(({ name }) => name).join(', ');
+      throw new GanglionError(
+        'PROVIDER_REJECTED',
+        `${this.id} does not speak ${request.protocol}. Use one of ${known}.`,
+        {
+          details: { provider: this.id, status: 400 },
+        },
+      );
+    }
     this.checkReady();
     this.#client ??= this.#connect();
     const client = await this.#client;
-    const reply = new MessagesReply(this.id, request, call);
+    const options = { signal: call.signal, headers: featureHeaders(this.#options.headers, request.headers) };
+    call.onRequest?.(request);
+    const sent =
+      protocol.method === 'GET'
+        ? client.get(path, { ...options, query: request.body })
+        : client.post(path, { ...options, body: request.body });
+    return sent.asResponse();
+  }
+
+  #parse(json: string): unknown {
     try {
-      const response = await client.messages
-        .create(messagesRequest(request, this.id), { signal: call.signal })
-        .asResponse();
-      await readEvents(response, this.id, call, (event) => reply.add(event));
-    } catch (error) {
-      call.signal.throwIfAborted();
-      throw fromSdkError(error, { provider: this.id, baseURL: client.baseURL });
+      return JSON.parse(json);
+    } catch {
+      throw brokenStream(this.id, 'is not JSON');
     }
-    return reply.finish();
+  }
+
+  async #failure(error: unknown, { signal }: PlainCall): Promise<unknown> {
+    if (signal.aborted) return signal.reason;
+    return fromSdkError(error, { provider: this.id, baseURL: (await this.#client)?.baseURL });
   }
 
   async #connect(): Promise<Anthropic> {
-    const { apiKey, baseURL, timeoutMs, fetch } = this.#options;
+    const { apiKey, baseURL, timeoutMs: timeout, headers: defaultHeaders, fetch } = this.#options;
     const { Anthropic } = await import('@anthropic-ai/sdk');
-    return new Anthropic({ apiKey, authToken: null, baseURL, timeout: timeoutMs, fetch, maxRetries: 0 });
+    return new Anthropic({ apiKey, authToken: null, baseURL, timeout, defaultHeaders, fetch, maxRetries: 0 });
   }
+}
+
+/** Some proxies answer whole whatever was asked, so the content type decides where it can. */
+function isStream({ headers }: Response, asked: boolean): boolean {
+  const type = headers.get('content-type') ?? '';
+  return type.includes('text/event-stream') || (asked && !type.includes('application/json'));
+}
+
+/** Reads only as fast as it is read. The SDK's iterator would drop pings and events that it does not know. */
+async function* dataIn({ body }: Response): AsyncGenerator<string> {
+  // Some servers leave out the blank line after their last event.
+  const closed = new TransformStream<string, string>({ flush: (stream) => stream.enqueue('\n\n') });
+  const events = body
+    ?.pipeThrough(new TextDecoderStream())
+    .pipeThrough(closed)
+    .pipeThrough(new EventSourceParserStream());
+  for await (const { data } of events ?? []) if (data !== '' && data !== '[DONE]') yield data;
+}
+
+/** A client's betas are added to the configured ones. */
+function featureHeaders(
+  configured: Record<string, string> = {},
+  asked: Record<string, string> = {},
+): Headers {
+  const headers = new Headers(
+    Object.entries(asked).filter(([name]) => FEATURE_HEADERS.includes(name.toLowerCase())),
+  );
+  const betas = new Headers(configured).get('anthropic-beta');
+  if (betas && headers.has('anthropic-beta')) headers.append('anthropic-beta', betas);
+  return headers;
 }

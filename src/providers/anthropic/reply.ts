@@ -1,52 +1,22 @@
-import { z } from 'zod';
+import { newId } from '../../protocol/ids.js';
 import type { AssistantPart } from '../../protocol/messages.js';
 import type { FinishReason, ModelCall, ModelReply, ModelRequest } from '../../protocol/model.js';
+import { isRecord } from '../../protocol/validation.js';
 import { brokenStream, fromStreamError } from '../errors.js';
+import { listAt, numberAt, stringAt, valueAt } from '../plugin/fields.js';
 import { toolCallOf } from '../tool-calls.js';
 
-const text = z.string().nullish();
-const tokens = z.number().nullish();
+/** The stop reasons of a reply that the model had not finished. */
+export const CUT_SHORT: unknown[] = ['max_tokens', 'model_context_window_exceeded', 'pause_turn'];
 
-const usageSchema = z.object({
-  input_tokens: tokens,
-  output_tokens: tokens,
-  cache_read_input_tokens: tokens,
-  cache_creation_input_tokens: tokens,
-});
+/** New types of block keep appearing, so no shape is assumed. */
+type Block = Record<string, unknown>;
 
-/** A block's opening and its deltas use the same keys for what they add. */
-const fragmentSchema = z.object({
-  type: text,
-  id: text,
-  name: text,
-  text,
-  thinking: text,
-  signature: text,
-  data: text,
-  partial_json: text,
-  stop_reason: text,
-});
-
-const eventSchema = z.object({
-  type: z.string(),
-  index: z.number().optional(),
-  error: z.unknown().optional(),
-  message: z.object({ usage: usageSchema.nullish() }).optional(),
-  usage: usageSchema.nullish(),
-  content_block: fragmentSchema.optional(),
-  delta: fragmentSchema.optional(),
-});
-
-interface Block {
-  opening: z.output<typeof fragmentSchema>;
-  body: string;
-  signature: string;
-}
-
-/** Assembles a reply from the events of a message stream. Blocks keep their order. */
+/** Assembles a reply from the events of a message stream, or from a whole message. Blocks keep their order. */
 export class MessagesReply {
   readonly #blocks = new Map<number, Block>();
-  readonly #tokens = { input: 0, output: 0, cacheRead: 0, cacheWrite: 0 };
+  /** Later events repeat only some of the figures. */
+  readonly #usage: Record<string, unknown> = {};
   #stopReason: string | undefined;
   #stopped = false;
 
@@ -56,73 +26,130 @@ export class MessagesReply {
     private readonly call: ModelCall,
   ) {}
 
-  add(raw: unknown): void {
-    const event = eventSchema.safeParse(raw).data;
-    if (!event) throw brokenStream(this.provider, 'held an event of an unknown shape');
-    if (event.type === 'error') throw fromStreamError(this.provider, event.error);
-    if (event.type === 'message_stop') this.#stopped = true;
-    this.#stopReason = event.delta?.stop_reason ?? this.#stopReason;
-    this.#count(event.usage ?? event.message?.usage);
-
-    if (event.index === undefined) return;
-    if (event.content_block)
-      this.#blocks.set(event.index, { opening: event.content_block, body: '', signature: '' });
-    const block = this.#blocks.get(event.index);
-    const fragment = event.content_block ?? event.delta;
-    if (!block || !fragment) return;
-    block.body += fragment.text ?? fragment.thinking ?? fragment.partial_json ?? '';
-    block.signature += fragment.signature ?? '';
-    if (fragment.text) this.call.onText(fragment.text);
-    if (fragment.thinking) this.call.onReasoning(fragment.thinking);
+  add(event: unknown): void {
+    const error = valueAt(event, 'error');
+    if (error) throw fromStreamError(this.provider, error);
+    switch (stringAt(event, 'type')) {
+      case 'content_block_delta':
+        this.#extend(numberAt(event, 'index') ?? 0, valueAt(event, 'delta'));
+        break;
+      case 'content_block_start':
+        this.#open(numberAt(event, 'index') ?? 0, valueAt(event, 'content_block'));
+        break;
+      case 'message_start':
+        this.#read(valueAt(event, 'message'));
+        break;
+      case 'message_delta':
+        this.#stopReason = stringAt(event, 'delta', 'stop_reason') ?? this.#stopReason;
+        this.#count(valueAt(event, 'usage'));
+        break;
+      case 'message_stop':
+        this.#stopped = true;
+        break;
+      case 'message':
+      case undefined:
+        this.#read(event);
+        this.#stopped ||= Array.isArray(valueAt(event, 'content'));
+    }
   }
 
-  finish(): ModelReply {
-    if (!this.#stopped) throw brokenStream(this.provider, 'ended before it was finished');
+  /** With `requireFinishReason` false, a stream that has said something may end without its last event. */
+  finish(requireFinishReason = true): ModelReply {
+    if (!this.#stopped && (requireFinishReason || this.#blocks.size === 0))
+      throw brokenStream(this.provider, 'ended before it was finished');
     const blocks = [...this.#blocks.values()];
-    const content = blocks.flatMap((block) =>
-      this.#partOf(block, this.#stopReason === 'max_tokens' && block === blocks.at(-1)),
-    );
-    const { input, output, cacheRead, cacheWrite } = this.#tokens;
+    const content = blocks.flatMap((block) => this.#partOf(block, block === blocks.at(-1)));
+    const tokens = (key: string) => numberAt(this.#usage, key) ?? 0;
+    const cacheRead = tokens('cache_read_input_tokens');
+    const cacheWrite = tokens('cache_creation_input_tokens');
     return {
       message: { role: 'assistant', content, origin: { provider: this.provider, model: this.request.model } },
       finishReason: content.some((part) => part.type === 'tool-call') ? 'tool-calls' : this.#reason(),
-      // Anthropic's input figure leaves out what it read from its cache or wrote to it.
-      usage: { input: input + cacheRead + cacheWrite, output, cacheRead, cacheWrite },
+      usage: {
+        // Anthropic's input figure leaves out what it read from its cache or wrote to it.
+        input: tokens('input_tokens') + cacheRead + cacheWrite,
+        output: tokens('output_tokens'),
+        cacheRead,
+        cacheWrite,
+        reasoning: numberAt(this.#usage, 'output_tokens_details', 'thinking_tokens'),
+      },
     };
   }
 
-  #count(usage: z.output<typeof usageSchema> | null | undefined): void {
-    if (!usage) return;
-    const tokens = this.#tokens;
-    tokens.input = usage.input_tokens ?? tokens.input;
-    tokens.output = usage.output_tokens ?? tokens.output;
-    tokens.cacheRead = usage.cache_read_input_tokens ?? tokens.cacheRead;
-    tokens.cacheWrite = usage.cache_creation_input_tokens ?? tokens.cacheWrite;
+  #read(message: unknown): void {
+    for (const [index, block] of listAt(message, 'content').entries()) this.#open(index, block);
+    this.#stopReason = stringAt(message, 'stop_reason') ?? this.#stopReason;
+    this.#count(valueAt(message, 'usage'));
   }
 
-  #partOf({ opening, body, signature }: Block, cutOff: boolean): AssistantPart[] {
-    switch (opening.type) {
+  #open(index: number, block: unknown): void {
+    if (!isRecord(block)) throw brokenStream(this.provider, 'held a block of an unknown shape');
+    this.#blocks.set(index, { ...block });
+    this.#announce(block.type, block);
+  }
+
+  /** A delta's strings continue the block's strings of the same name. */
+  #extend(index: number, delta: unknown): void {
+    const block = this.#blocks.get(index);
+    if (!block || !isRecord(delta))
+      throw brokenStream(this.provider, 'held a delta that belongs to no block');
+    for (const key in delta) {
+      const added = delta[key];
+      if (key !== 'type' && typeof added === 'string') block[key] = (stringAt(block, key) ?? '') + added;
+    }
+    this.#announce(block.type, delta);
+  }
+
+  #announce(type: unknown, { text, thinking }: Block): void {
+    if (type === 'text' && text && typeof text === 'string') this.call.onText(text);
+    if (type === 'thinking' && thinking && typeof thinking === 'string') this.call.onReasoning(thinking);
+  }
+
+  #count(usage: unknown): void {
+    if (!isRecord(usage)) return;
+    for (const [key, figure] of Object.entries(usage)) this.#usage[key] = figure ?? this.#usage[key];
+  }
+
+  #partOf({ partial_json: streamed, ...block }: Block, isLast: boolean): AssistantPart[] {
+    const field = (key: string) => stringAt(block, key) ?? '';
+    const reason = this.#reason();
+    const cutOff = isLast && reason === 'length';
+    switch (block.type) {
       case 'text':
-        return body ? [{ type: 'text', text: body }] : [];
-      case 'thinking':
-        return [{ type: 'reasoning', text: body, providerMetadata: { signature } }];
-      case 'redacted_thinking':
-        return [{ type: 'reasoning', text: '', providerMetadata: { redacted: opening.data } }];
-      case 'tool_use':
+        return field('text') ? [{ type: 'text', text: field('text') }] : [];
+      case 'thinking': {
+        const signature = field('signature');
+        const replayable = signature !== '' || reason === 'stop';
         return [
-          toolCallOf(
-            { id: opening.id ?? '', name: opening.name ?? '', json: body },
-            this.request.tools,
-            cutOff,
-          ),
+          {
+            type: 'reasoning',
+            text: field('thinking'),
+            ...(replayable && { providerMetadata: { signature } }),
+          },
         ];
+      }
+      case 'redacted_thinking':
+        return [{ type: 'reasoning', text: '', providerMetadata: { redacted: field('data') } }];
+      case 'tool_use': {
+        if (reason === 'refusal') return [];
+        // A whole message shows a call that was cut off as an object that lacks its last arguments.
+        const given = cutOff ? '' : JSON.stringify(block.input ?? {});
+        const json = typeof streamed === 'string' && streamed ? streamed : given;
+        return [
+          toolCallOf({ id: field('id') || newId(), name: field('name'), json }, this.request.tools, cutOff),
+        ];
+      }
       default:
-        return [];
+        // Such as a hosted tool's use and result. They go back as they came, unless one may lack its other half.
+        if (reason !== 'stop') return [];
+        if (typeof streamed === 'string' && streamed)
+          block.input = toolCallOf({ id: '', name: '', json: streamed }, [], false).input;
+        return [{ type: 'reasoning', text: '', providerMetadata: { block } }];
     }
   }
 
   #reason(): FinishReason {
     if (this.#stopReason === 'refusal') return 'refusal';
-    return this.#stopReason === 'max_tokens' ? 'length' : 'stop';
+    return CUT_SHORT.includes(this.#stopReason) ? 'length' : 'stop';
   }
 }
