@@ -1,17 +1,116 @@
-import { GanglionError } from '../../protocol/errors.js';
-import type { ModelReply, ProviderAdapter } from '../../protocol/model.js';
-import type { ProviderConfig } from '../../protocol/settings/providers.js';
+import { z } from 'zod';
+import type { ImagePart } from '../../protocol/messages.js';
+import type {
+  ModelCall,
+  ModelReply,
+  ModelRequest,
+  NativeRequest,
+  PlainCall,
+  ProviderAdapter,
+} from '../../protocol/model.js';
+import { type ProviderConfig, rulesFor } from '../../protocol/settings/providers.js';
+import { brokenStream, missingKey } from '../errors.js';
+import { listAt, stringAt } from '../plugin/fields.js';
+import { GeminiClient, resourceOf } from './client.js';
+import { generateImages, type ImageRequest } from './images.js';
+import { GenerateReply } from './reply.js';
+import { generateRequest } from './request.js';
 
+/** The most texts that the API embeds in one request. */
+const EMBED_BATCH = 100;
+const MAX_MODEL_PAGES = 20;
+
+const embeddingsSchema = z.object({ embeddings: z.array(z.object({ values: z.array(z.number()) })) });
+
+/** Google's Gemini API, through the official SDK. */
 export class GeminiProviderAdapter implements ProviderAdapter {
   readonly id: string;
   readonly family = 'gemini';
-  readonly defaultModel = 'gemini-2.5-pro';
+  readonly defaultModel: string;
+  readonly #options: ProviderConfig;
+  readonly #client: GeminiClient;
 
-  constructor({ id = 'gemini' }: ProviderConfig & { id?: string } = {}) {
+  /** Under another name and with an address of its own, it reads no variable, so that Google's key goes to no other server. */
+  constructor({ id = 'gemini', ...options }: ProviderConfig & { id?: string } = {}) {
+    const elsewhere = id !== 'gemini' && options.baseURL;
+    const { GEMINI_API_KEY, GOOGLE_API_KEY, GEMINI_BASE_URL, GOOGLE_GEMINI_BASE_URL } = process.env;
     this.id = id;
+    this.defaultModel = options.defaultModel ?? 'gemini-2.5-pro';
+    this.#options = {
+      ...options,
+      apiKey: options.apiKey || (elsewhere ? 'none' : GEMINI_API_KEY || GOOGLE_API_KEY),
+      baseURL: options.baseURL || GEMINI_BASE_URL || GOOGLE_GEMINI_BASE_URL,
+    };
+    this.#client = new GeminiClient(id, this.#options);
   }
 
-  async chat(): Promise<ModelReply> {
-    throw new GanglionError('INVALID_CONFIG', 'This release cannot call Gemini. Use another provider.');
+  checkReady(): void {
+    if (!this.#options.apiKey) throw missingKey(this.id, 'GEMINI_API_KEY');
+  }
+
+  async chat(request: ModelRequest, call: ModelCall): Promise<ModelReply> {
+    this.checkReady();
+    const { model } = request;
+    const { streaming = true, requireFinishReason = true } = this.#options;
+    const protocol = streaming ? 'gemini.streamGenerateContent' : 'gemini.generateContent';
+    const body = generateRequest(request, this.id, rulesFor(this.#options, model));
+    const reply = new GenerateReply(this.id, request, call);
+    for await (const chunks of this.#client.send({ protocol, streaming, model, body }, call)) {
+      for (const chunk of chunks) reply.add(chunk);
+    }
+    return reply.finish(streaming && requireFinishReason);
+  }
+
+  async embed(
+    { model, texts }: { model: string; texts: readonly string[] },
+    call: PlainCall,
+  ): Promise<number[][]> {
+    this.checkReady();
+    const vectors: number[][] = [];
+    for (let start = 0; start < texts.length; start += EMBED_BATCH) {
+      const requests = texts
+        .slice(start, start + EMBED_BATCH)
+        .map((text) => ({ model: resourceOf(model), content: { parts: [{ text }] } }));
+      const reply = await this.#client.fetchOne(
+        { protocol: 'gemini.batchEmbedContents', model, body: { requests } },
+        start === 0 ? call : { ...call, onRequest: undefined },
+      );
+      const embeddings = embeddingsSchema.safeParse(reply).data?.embeddings;
+      if (embeddings?.length !== requests.length)
+        throw brokenStream(this.id, 'did not hold one vector for each text');
+      vectors.push(...embeddings.map(({ values }) => values));
+    }
+    return vectors;
+  }
+
+  async generateImage(request: ImageRequest, call: PlainCall): Promise<ImagePart[]> {
+    this.checkReady();
+    // The rules under `*` are written for chat models.
+    const rules = this.#options.models?.[request.model] ?? {};
+    return generateImages({ provider: this.id, client: this.#client, rules }, request, call);
+  }
+
+  async listModels(call: PlainCall): Promise<string[]> {
+    this.checkReady();
+    const names: string[] = [];
+    let pageToken: string | undefined;
+    for (let page = 0; page === 0 || (pageToken && page < MAX_MODEL_PAGES); page++) {
+      const reply = await this.#client.fetchOne(
+        { protocol: 'gemini.models', body: { pageSize: 1000, pageToken } },
+        page === 0 ? call : { ...call, onRequest: undefined },
+      );
+      names.push(
+        ...listAt(reply, 'models').flatMap(
+          (model) => stringAt(model, 'name')?.replace(/^models\//, '') ?? [],
+        ),
+      );
+      pageToken = stringAt(reply, 'nextPageToken');
+    }
+    return names;
+  }
+
+  async *forward(request: NativeRequest, call: PlainCall): AsyncGenerator<unknown> {
+    this.checkReady();
+    for await (const chunks of this.#client.send(request, call)) yield* chunks;
   }
 }

@@ -1,0 +1,151 @@
+import type { Content, Part } from '@google/genai';
+import type {
+  AssistantMessage,
+  AssistantPart,
+  ContentPart,
+  Message,
+  ToolMessage,
+} from '../../protocol/messages.js';
+import { toolCallsOf } from '../../protocol/messages.js';
+import type { ModelRequest } from '../../protocol/model.js';
+import type { ModelRules } from '../../protocol/settings/providers.js';
+import { isRecord } from '../../protocol/validation.js';
+import { leftOut, sourceOf } from '../part-source.js';
+import { stringAt } from '../plugin/fields.js';
+import { withRules } from '../ruled-body.js';
+import { wireName, wireSchema } from '../tool-calls.js';
+import { withResultsGathered } from '../unnamed-calls.js';
+
+/** Gemini 3 refuses a call without a signature, unless it bears this. */
+const NEVER_SIGNED = 'skip_thought_signature_validator';
+
+interface Target {
+  provider: string;
+  model: string;
+  rules: ModelRules;
+}
+
+export function generateRequest(request: ModelRequest, provider: string, rules: ModelRules): object {
+  const { model, system, tools, maxOutputTokens, temperature, responseSchema } = request;
+  const functionDeclarations = tools.map((tool) => ({
+    name: wireName(tool.name),
+    description: tool.description,
+    parametersJsonSchema: wireSchema(tool),
+  }));
+  const { $schema, ...responseJsonSchema } = responseSchema ?? {};
+  // Models before Gemini 3 refuse JSON output together with tools.
+  const enforced = responseSchema && (rules.structuredOutput ?? tools.length === 0);
+  const generation = {
+    maxOutputTokens,
+    temperature,
+    ...(enforced && { responseMimeType: 'application/json', responseJsonSchema }),
+  };
+  const body = {
+    contents: wireContents(request.messages, { provider, model, rules }),
+    ...(system && { systemInstruction: { parts: [{ text: system }] } }),
+    ...(tools.length > 0 && { tools: [{ functionDeclarations }] }),
+    generationConfig: withRules(generation, { omit: rules.omit }),
+  };
+  return withRules(body, rules);
+}
+
+function wireContents(messages: readonly Message[], target: Target): Content[] {
+  const contents: { role: 'user' | 'model'; parts: Part[] }[] = [];
+  const add = (role: 'user' | 'model', parts: Part[]) => {
+    const last = contents.at(-1);
+    // A turn with calls must come straight after one of the user's.
+    if (role === 'model' && last?.role === role) last.parts.push(...parts);
+    else if (parts.length > 0) contents.push({ role, parts });
+  };
+  let asking: AssistantMessage | undefined;
+  for (const turn of withResultsGathered(messages)) {
+    if (Array.isArray(turn)) {
+      const calls = asking?.origin?.provider === target.provider ? toolCallsOf(asking) : [];
+      const idOf = ({ callId }: ToolMessage) =>
+        stringAt(
+          calls.find(({ id }) => id === callId),
+          'providerMetadata',
+          'id',
+        );
+      add(
+        'user',
+        turn.map((result) => responsePart(result, idOf(result))),
+      );
+      add(
+        'user',
+        turn.flatMap((result) => attachmentsOf(result, target.rules)),
+      );
+    } else if (turn.role === 'user') {
+      add(
+        'user',
+        turn.content.flatMap((part) => contentParts(part, target.rules)),
+      );
+    } else {
+      asking = turn;
+      add('model', modelParts(turn, target));
+    }
+  }
+  if (contents[0]?.role === 'model')
+    contents.unshift({ role: 'user', parts: [{ text: '[Earlier messages are left out.]' }] });
+  return contents;
+}
+
+function responsePart(result: ToolMessage, id: string | undefined): Part {
+  const text = result.content.flatMap((part) => (part.type === 'text' ? part.text : [])).join('\n');
+  const response = result.isError ? { error: text } : { output: text };
+  return { functionResponse: { id, name: wireName(result.name), response } };
+}
+
+/** Only Gemini 3 takes media inside a function's response, but every model takes it in the turn after. */
+function attachmentsOf({ name, content }: ToolMessage, rules: ModelRules): Part[] {
+  const parts = content.flatMap((part) => (part.type === 'text' ? [] : contentParts(part, rules)));
+  return parts.length > 0 ? [{ text: `From the result of ${wireName(name)}:` }, ...parts] : [];
+}
+
+function modelParts({ content, origin }: AssistantMessage, { provider, model, rules }: Target): Part[] {
+  const isOwn = origin?.provider === provider;
+  const parts = content.flatMap((part) => (isOwn ? ownParts(part, rules) : plainParts(part, rules)));
+  const firstCall = parts.find((part) => part.functionCall);
+  // What this very model left unsigned goes back as it came.
+  if (firstCall && !(isOwn && origin.model === model)) firstCall.thoughtSignature ??= NEVER_SIGNED;
+  return parts;
+}
+
+/** A signature goes back on the part that it came with, even one with no text. */
+function ownParts(part: AssistantPart, rules: ModelRules): Part[] {
+  const kept = part.providerMetadata?.part;
+  if (isRecord(kept)) return [kept];
+  const thoughtSignature = stringAt(part.providerMetadata, 'thoughtSignature');
+  if (part.type === 'tool-call') {
+    const id = stringAt(part.providerMetadata, 'id');
+    return [{ functionCall: { id, name: wireName(part.name), args: part.input }, thoughtSignature }];
+  }
+  if (!thoughtSignature) return plainParts(part, rules);
+  if (part.type === 'reasoning') return [{ text: part.text, thought: true, thoughtSignature }];
+  if (part.type === 'text') return [{ text: part.text, thoughtSignature }];
+  return contentParts(part, rules).map((media) => ({ ...media, thoughtSignature }));
+}
+
+function plainParts(part: AssistantPart, rules: ModelRules): Part[] {
+  if (part.type === 'tool-call') return [{ functionCall: { name: wireName(part.name), args: part.input } }];
+  return part.type === 'reasoning' ? [] : contentParts(part, rules);
+}
+
+function contentParts(part: ContentPart, rules: ModelRules): Part[] {
+  if (part.type === 'text') return part.text ? [{ text: part.text }] : [];
+  const source = sourceOf(part);
+  const { mimeType } = source;
+  if (source.kind === 'text') {
+    const name = part.type === 'file' && part.name;
+    return [{ text: `${name ? `File ${name}` : 'A file'}:\n${source.text}` }];
+  }
+  if (rules.vision === false && (part.type === 'image' || mimeType.startsWith('image/'))) {
+    return [{ text: leftOut(part, 'this model cannot see images') }];
+  }
+  const known = mimeType !== 'application/octet-stream';
+  if (source.kind === 'url') return [{ fileData: { fileUri: source.url, ...(known && { mimeType }) } }];
+  if (!/^(image|audio|video|text)\/|^application\/pdf$/.test(mimeType)) {
+    return [{ text: leftOut(part, `this model cannot read ${mimeType}`) }];
+  }
+  return [{ inlineData: { mimeType, data: source.data } }];
+}

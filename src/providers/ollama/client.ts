@@ -1,0 +1,86 @@
+import type { Ollama } from 'ollama/browser';
+import { GanglionError } from '../../protocol/errors.js';
+import type { NativeRequest, PlainCall } from '../../protocol/model.js';
+import type { ProviderConfig } from '../../protocol/settings/providers.js';
+import { fromStreamError } from '../errors.js';
+import { stringAt, valueAt } from '../plugin/fields.js';
+import {
+  jsonOrText,
+  linesOf,
+  parseObject,
+  type Reader,
+  rawResponse,
+  refusedWith,
+  wholeText,
+} from '../sdk-response.js';
+
+/** The SDK's types demand these fields. A body that lacks one means the same to the server with it empty. */
+const METHODS = new Map<string, (sdk: Ollama, body: object) => Promise<unknown>>([
+  ['ollama.chat', (sdk, body) => sdk.chat({ model: '', ...body })],
+  ['ollama.generate', (sdk, body) => sdk.generate({ model: '', prompt: '', ...body })],
+  ['ollama.embed', (sdk, body) => sdk.embed({ model: '', input: [], ...body })],
+  ['ollama.models', (sdk) => sdk.list()],
+]);
+
+/** Sends requests in Ollama's own protocols. */
+export class OllamaClient {
+  constructor(
+    private readonly provider: string,
+    private readonly options: ProviderConfig,
+  ) {}
+
+  /** Hands over the provider's objects a network chunk's worth at a time. An error among them is thrown. */
+  async *send(request: NativeRequest, call: PlainCall & Reader): AsyncGenerator<unknown[]> {
+    const { provider } = this;
+    const response = await this.#respond(request, call);
+    if (!response.ok) {
+      const text = await wholeText(response, provider, call);
+      throw refusedWith(response, provider, stringAt(jsonOrText(text), 'error') ?? text);
+    }
+    const batches = request.streaming
+      ? linesOf(response, provider, call)
+      : [[await wholeText(response, provider, call)]];
+    for await (const lines of batches) {
+      const chunks: unknown[] = [];
+      for (const line of lines) {
+        if (line.trim() === '') continue;
+        const chunk = parseObject(line, provider);
+        call.onChunk?.(chunk);
+        const error = valueAt(chunk, 'error');
+        if (error) {
+          yield chunks;
+          throw fromStreamError(provider, error);
+        }
+        chunks.push(chunk);
+      }
+      yield chunks;
+    }
+  }
+
+  async fetchOne(request: Omit<NativeRequest, 'streaming'>, call: PlainCall): Promise<unknown> {
+    let reply: unknown;
+    for await (const batch of this.send({ ...request, streaming: false }, call)) [reply] = batch;
+    return reply;
+  }
+
+  /** Each request has an SDK client of its own, so that cancelling one never ends another. */
+  async #respond(request: NativeRequest, call: PlainCall): Promise<Response> {
+    const { protocol, streaming } = request;
+    const method = METHODS.get(protocol);
+    if (!method) throw new GanglionError('INVALID_INPUT', `${protocol} is not one of Ollama's protocols.`);
+    const { baseURL: host, apiKey } = this.options;
+    const headers = {
+      ...request.headers,
+      ...(apiKey && { Authorization: `Bearer ${apiKey}` }),
+      ...this.options.headers,
+    };
+    // Where `stream` is absent the server streams, but the SDK sets it to false.
+    const body = streaming ? { ...request.body, stream: true } : request.body;
+    // The SDK's Node entry takes an image that spells a path for a file to read from our disk.
+    const { Ollama } = await import('ollama/browser');
+    call.onRequest?.(request);
+    return rawResponse(this.provider, this.options, call.signal, (fetch) =>
+      method(new Ollama({ host, headers, fetch }), body),
+    );
+  }
+}
