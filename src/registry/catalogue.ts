@@ -1,3 +1,4 @@
+import { resolve } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import type { Config } from '../protocol/config.js';
 import {
@@ -152,8 +153,11 @@ export class Catalogue implements ToolSource {
     // A user's rule of the same name takes the place of ours.
     const common = await load(commonRules.filter((name) => !this.get('rule', name)).map(commonRulePath));
     this.#problems = [...own, ...common];
-    for (const { path, line, level, message } of this.#problems)
+    for (const { path, line, level, message } of this.#problems) {
+      // The data folder is made on first use, so its absence is no news.
+      if (level === 'warning' && resolve(path) === resolve(this.config.dataDir)) continue;
       this.log[level === 'error' ? 'error' : 'warn']({ path, line }, `${path}:${line}: ${message}`);
+    }
   }
 
   async #add(fields: unknown, extras: Pick<Entry, 'origin' | 'execute'>): Promise<Descriptor> {
