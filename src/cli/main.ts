@@ -20,6 +20,10 @@ program
   .option('--model <name>', 'the model to use')
   .option('--api-base <url>', "the provider's base URL")
   .option('--api-key <key>', "the provider's API key (an environment variable is safer)")
+  .option('--organization <id>', "the provider's organisation")
+  .option('--project <id>', "the provider's project")
+  .option('--provider-timeout <ms>', 'how long a model call may take, in milliseconds', wholeNumber)
+  .option('--record <dir>', 'write each model call to this folder as a fixture')
   .option('-v, --verbose', 'show each phase')
   .action(async (prompt, options) => (await import('./run.js')).run(prompt, options));
 
@@ -39,6 +43,7 @@ configured(program, 'check', 'report what is wrong with descriptor files')
 configured(program, 'serve', 'serve neurons and tasks over HTTP')
   .option('--port <number>', '0 picks a free one (default: 7070)', wholeNumber)
   .option('--host <address>', 'the address to listen on (default: 127.0.0.1)')
+  .option('--record <dir>', 'write each model call to this folder as a fixture')
   .action(async (options) => (await import('./serve.js')).serve(options));
 
 const token = program.command('token').description('issue and revoke tokens');
