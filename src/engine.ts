@@ -9,6 +9,7 @@ import { Events } from './observe/events.js';
 import { createLogger } from './observe/log.js';
 import { secretsOf } from './observe/mask.js';
 import { Hooks } from './phases/hooks/hooks.js';
+import { Models } from './phases/models.js';
 import { Policies } from './phases/policies.js';
 import { failedOutput, idsOf, parseRequest } from './phases/run/request.js';
 import type { Parts } from './phases/run/services.js';
@@ -47,6 +48,7 @@ export class Engine {
   /** Listeners and handlers at the fourteen points around the phases. */
   readonly hooks: HookRegistry;
   readonly tasks: Tasks;
+  readonly models: Models;
   readonly #parts: Parts;
   #node: Promise<EngineNode> | undefined;
   #disposed: Promise<void> | undefined;
@@ -69,6 +71,8 @@ export class Engine {
       policies: new Policies(),
     };
     this.hooks = this.#parts.hooks;
+    this.models = new Models(this.#parts);
+    semantics.embedder = this.models.embedder;
     this.tasks = new Tasks(async () => (await this.#started()).board, config.gateway);
   }
 

@@ -9,6 +9,7 @@ export {
   OtelEmitter,
   type OtelEmitterOptions,
 } from './observe/index.js';
+export type { ModelOptions, Models } from './phases/models.js';
 export { PHASES, type Phase, type StreamChunk } from './protocol/chunks.js';
 export type { EngineConfig } from './protocol/config.js';
 export type {

@@ -1,6 +1,7 @@
 import { type EffectRecord, type JournalRecord, MAIN_THREAD, type RecordOf } from '../protocol/journal.js';
 import { type Message, textOf, toolCallsOf, toolError } from '../protocol/messages.js';
 import type { EngineOutput } from '../protocol/output.js';
+import type { ModelOverride } from '../protocol/settings/providers.js';
 import type { Journal } from '../store/journals.js';
 import { EndedRequests } from './ended-requests.js';
 import { NOT_RUN } from './pairing.js';
@@ -71,6 +72,7 @@ function withAnswer(messages: Message[], output: EngineOutput | undefined): Mess
 /** A session in memory: the fold of its journal. Recording a fact and replaying it are the same code. */
 export class Conversation {
   header: RecordOf<'session'> | undefined;
+  modelOverride: ModelOverride | undefined;
   #history: Message[] = [];
   open: OpenRequest | undefined;
   readonly ended: EndedRequests;
@@ -97,9 +99,17 @@ export class Conversation {
 
   /** Replaces the history with a compressed one. The journal keeps every earlier record. */
   checkpoint(history: Message[]): void {
-    const { header, ended } = this;
+    const { header, ended, modelOverride } = this;
     const open = this.open && { request: this.open.request, effects: [...this.open.effects] };
-    this.record({ type: 'checkpoint', at: Date.now(), header, history, ended: ended.save(), open });
+    this.record({
+      type: 'checkpoint',
+      at: Date.now(),
+      header,
+      modelOverride,
+      history,
+      ended: ended.save(),
+      open,
+    });
   }
 
   #apply(record: JournalRecord): void {
@@ -107,9 +117,13 @@ export class Conversation {
       this.header = record;
     } else if (record.type === 'checkpoint') {
       this.#restore(record);
+      this.modelOverride = record.modelOverride;
     } else if (record.type === 'request') {
       this.#closeRequest(undefined);
       this.open = new OpenRequest(record);
+      const { modelOverride } = record.settings;
+      if (modelOverride === null || modelOverride?.scope === 'session')
+        this.modelOverride = modelOverride ?? undefined;
     } else if (record.requestId === this.open?.request.requestId) {
       if (record.type === 'output') this.#closeRequest(record.output);
       else this.open.add(record);

@@ -47,7 +47,7 @@ export function composeOutput(run: Run, error: ErrorInfo | undefined): EngineOut
     );
   }
   if (validation.verdict === 'pass' && answer) {
-    const output = said(answer.cutOff ? 'partial' : 'success', answer.text);
+    const output = withMedia(said(answer.cutOff ? 'partial' : 'success', answer.text), run.media);
     return structured ? { ...output, type: 'structured', value: structured.value } : output;
   }
   if (answer?.text.trim()) return said('partial', `${answer.text}\n\n${REJECTED.userMessage}`);
@@ -57,6 +57,15 @@ export function composeOutput(run: Run, error: ErrorInfo | undefined): EngineOut
     )[0] ?? REJECTED;
   if (done.size + earlier.length > 0) return said('partial', account(cause));
   return { ...said('failed', account(cause)), error: cause };
+}
+
+function withMedia(output: EngineOutput, generatedMedia: Run['media']): EngineOutput {
+  const [first] = generatedMedia;
+  if (!first) return output;
+  const generatedImages = generatedMedia.filter((part) => part.type === 'image');
+  const metadata = { ...output.metadata, generatedMedia, generatedImages };
+  if (output.content.trim()) return { ...output, type: 'composite', metadata };
+  return { ...output, type: first.type, content: `The answer is the attached ${first.type}.`, metadata };
 }
 
 function stepsOf({ plan, results }: Run, error: ErrorInfo | undefined): StepStatus[] {

@@ -9,7 +9,8 @@ import { scopeOf } from './run/scope.js';
 /** Phase 4: fails early, and by name, if the model or the budget will not do, and warns of tools that are missing. */
 export function precheck(run: Run): void | Promise<void> {
   const { allowTools = [], outputSchema } = run.request.settings;
-  run.services.models.resolve(DEFAULT_CAPABILITY).adapter.checkReady?.();
+  const { adapter, provider } = run.route(DEFAULT_CAPABILITY);
+  if (run.services.models.fallbacksFor(DEFAULT_CAPABILITY, provider).length === 0) adapter.checkReady?.();
 
   // A resumed run replays what it has paid for already.
   const exhausted = run.recorded?.effects.length ? undefined : run.budget.checkTokens();

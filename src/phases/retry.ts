@@ -41,7 +41,11 @@ export function prepareReplan(run: Run, attempt: number): void {
       GROUNDWORK_PORTION,
     ),
   );
-  run.feedback ??= `This plan did not succeed:\n${JSON.stringify(run.plan)}\nThe reason: ${run.validation?.reason}\nMake a better one.`;
+  const plan = JSON.stringify(run.plan);
+  // About a tenth of the window, at three characters a token.
+  const room = Math.floor(run.services.config.memory.contextTokenLimit * 0.3);
+  const shown = plan.length > room ? `${plan.slice(0, room).replace(/\p{Cs}$/u, '')} [cut]` : plan;
+  run.feedback ??= `This plan did not succeed:\n${shown}\nThe reason: ${run.validation?.reason}\nMake a better one.`;
 }
 
 /** Takes back any text that has been streamed. */

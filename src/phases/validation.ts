@@ -57,7 +57,7 @@ function byRules(run: Run): ValidationResult {
       final: run.services.config.runtime.failFast || failures.some(({ error }) => FINAL.includes(error.code)),
     };
   }
-  if (run.answer?.text.trim()) return PASS;
+  if (run.answer?.text.trim() || (run.answer && run.media.length > 0)) return PASS;
   if (run.isPlanned) return { ...PASS, verdict: 'execution_issue', reason: 'the answer was empty' };
   throw new GanglionError('PROVIDER_REJECTED', 'The model gave an empty answer. Rephrase the request.');
 }

@@ -64,6 +64,8 @@ export const configSchema = section({
       ),
     )
     .default([]),
+  /** A folder that gets each model call as a harness fixture, without keys. */
+  record: z.string().min(1).optional(),
   models: section({
     /** Which model serves each capability. Unmapped capabilities use `high-reasoning`. */
     capabilityMapping: z.record(z.string(), routeSettings).default({}),

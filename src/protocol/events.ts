@@ -11,6 +11,7 @@ export type EngineEventType =
   | 'run_end'
   | 'step_start'
   | 'step_end'
+  | 'audit'
   | 'plan'
   | 'validation'
   | 'approval'

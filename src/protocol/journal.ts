@@ -4,6 +4,7 @@ import { messageSchema, toolMessageSchema, userMessageSchema } from './messages.
 import { modelReplySchema } from './model.js';
 import { artifactSchema, engineOutputSchema } from './output.js';
 import { runSettingsSchema } from './request.js';
+import { modelOverrideSchema } from './settings/providers.js';
 import { isRecord, parseOrThrow } from './validation.js';
 
 /** The version of everything that the store writes. Raise it only together with a migration. */
@@ -75,6 +76,7 @@ const checkpointRecord = z.object({
   at: z.number(),
   header: sessionRecord.optional(),
   /** The compressed messages of every request before the open one. */
+  modelOverride: modelOverrideSchema.optional(),
   history: z.array(messageSchema),
   /** A Bloom filter of the ids of the requests that have ended. */
   ended: z.string(),

@@ -17,8 +17,8 @@ const hasSource = (part: { data?: string; url?: string }) =>
   part.data !== undefined || part.url !== undefined;
 const NO_SOURCE = 'needs "data" (base64) or "url"';
 
-const imagePart = z.object({ type: z.literal('image'), ...source }).refine(hasSource, NO_SOURCE);
-const filePart = z
+export const imagePart = z.object({ type: z.literal('image'), ...source }).refine(hasSource, NO_SOURCE);
+export const filePart = z
   .object({ type: z.literal('file'), name: z.string().optional(), ...source })
   .refine(hasSource, NO_SOURCE);
 

@@ -1,5 +1,6 @@
 import { z } from 'zod';
 import { errorInfoSchema } from './errors.js';
+import { filePart, imagePart } from './messages.js';
 
 const stepStatusSchema = z.object({
   name: z.string(),
@@ -34,6 +35,10 @@ export const engineOutputSchema = z.object({
     tokenUsage: tokenUsageSchema,
     /** Tokens by the id of a plan's step, or by phase for calls outside any. */
     usageByStep: z.record(z.string(), tokenUsageSchema).optional(),
+    /** The images and files that the model made. */
+    generatedMedia: z.array(z.discriminatedUnion('type', [imagePart, filePart])).optional(),
+    /** The images among them. */
+    generatedImages: z.array(imagePart).optional(),
   }),
   /** Why the run failed. */
   error: errorInfoSchema.optional(),

@@ -2,6 +2,7 @@ import { z } from 'zod';
 import { GanglionError, messageOf } from './errors.js';
 import type { JsonSchema } from './json-schema.js';
 import { contentPartSchema, type UserMessage, userText } from './messages.js';
+import { modelOverrideSchema } from './settings/providers.js';
 import type { TypedSchema } from './standard-schema.js';
 import { count, isRecord, jsonObject, live, milliseconds, parseOrThrow, section } from './validation.js';
 
@@ -28,6 +29,8 @@ export const runSettingsSchema = z.object({
   activate: z.array(z.string()).optional(),
   /** Overrides `runtime.planMode`. */
   planMode: z.boolean().optional(),
+  /** Another model for this request or session. `null` ends a session's override. */
+  modelOverride: modelOverrideSchema.nullish(),
   /** W3C trace context of the caller. */
   traceparent: z.string().max(256).optional(),
   outputSchema: jsonObject.optional(),

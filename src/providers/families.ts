@@ -12,7 +12,11 @@ const OPENAI_COMPATIBLE = ['qwen', 'azure', 'deepseek', 'openrouter', 'vllm', 'l
 export const PROVIDER_TYPES = ['openai', 'anthropic', 'gemini', 'ollama', ...OPENAI_COMPATIBLE, 'mock'];
 
 /** The variables whose presence picks a provider when the configuration names none, in order. */
-export const KEY_VARIABLES = { openai: 'OPENAI_API_KEY', anthropic: 'ANTHROPIC_API_KEY' } as const;
+export const KEY_VARIABLES = {
+  openai: 'OPENAI_API_KEY',
+  anthropic: 'ANTHROPIC_API_KEY',
+  gemini: 'GEMINI_API_KEY',
+} as const;
 
 export function familyNamed(name: string): string | undefined {
   return PROVIDER_TYPES.find((type) => type === name);

@@ -1,6 +1,6 @@
 import { GanglionError } from '../protocol/errors.js';
 import { textOf } from '../protocol/messages.js';
-import type { ModelCall, ModelReply, ModelRequest } from '../protocol/model.js';
+import type { ModelCall, ModelReply, ModelRequest, Prompt, Usage } from '../protocol/model.js';
 import { delay, untilAborted } from '../protocol/waiting.js';
 import type { Route } from './router.js';
 
@@ -16,23 +16,50 @@ export interface RetryPolicy {
   streamingMs: number;
 }
 
-export interface RetriedCall extends Omit<ModelCall, 'onActivity'> {
-  /** Text that the failed attempt streamed is void. */
-  onRetry(retry: { attempt: number; delayMs: number; error: GanglionError }): void;
+/** Sees one attempt's traffic, and how it ended. */
+export interface CallWatcher extends Required<Pick<ModelCall, 'onRequest' | 'onChunk'>> {
+  /** Never rejects. */
+  end(outcome: { usage?: Usage; error?: unknown }): Promise<void>;
 }
 
-/** The one retry layer: the SDKs' own are off. */
-export async function chatWithRetries(
+export interface RetriedCall extends Omit<ModelCall, 'onActivity'> {
+  /** Called before each attempt. */
+  watch?(): CallWatcher | undefined;
+  /** Text that the failed attempt streamed is void. */
+  onRetry?(retry: { attempt: number; delayMs: number; error: GanglionError }): void;
+}
+
+export function chatWithRetries(
   route: Route,
-  prompt: Omit<ModelRequest, 'model'>,
+  prompt: Prompt,
   call: RetriedCall,
   policy: RetryPolicy,
 ): Promise<ModelReply> {
   const { model, maxOutputTokens, temperature } = route;
   const request = { model, maxOutputTokens, temperature, ...prompt };
+  const attempt = async () => {
+    const watcher = call.watch?.();
+    try {
+      const reply = await chatOnce(route, request, call, policy, watcher);
+      if (watcher) await watcher.end({ usage: reply.usage });
+      return reply;
+    } catch (error) {
+      await watcher?.end({ error });
+      throw error;
+    }
+  };
+  return withRetries(attempt, call, policy);
+}
+
+/** The one retry layer: the SDKs' own are off. */
+export async function withRetries<T>(
+  work: () => Promise<T>,
+  call: Pick<RetriedCall, 'signal' | 'onRetry'>,
+  policy: Pick<RetryPolicy, 'maxRetries' | 'retryDelayMs'>,
+): Promise<T> {
   for (let attempt = 1; ; attempt++) {
     try {
-      return await chatOnce(route, request, call, policy);
+      return await work();
     } catch (thrown) {
       call.signal.throwIfAborted();
       const error = GanglionError.from(thrown);
@@ -49,7 +76,7 @@ export async function chatWithRetries(
       const backoff =
         Math.min(policy.retryDelayMs * 2 ** (attempt - 1), MAX_WAIT_MS) * (0.75 + Math.random() / 4);
       const delayMs = Math.round(typeof asked === 'number' ? asked : backoff);
-      call.onRetry({ attempt, delayMs, error });
+      call.onRetry?.({ attempt, delayMs, error });
       await delay(delayMs, call.signal);
     }
   }
@@ -67,6 +94,7 @@ async function chatOnce(
   request: ModelRequest,
   call: RetriedCall,
   { idleMs, streamingMs }: RetryPolicy,
+  watcher: CallWatcher | undefined,
 ): Promise<ModelReply> {
   call.signal.throwIfAborted();
   const controller = new AbortController();
@@ -98,6 +126,8 @@ async function chatOnce(
         call.onText(delta);
       }),
       onReasoning: relay((delta) => call.onReasoning(delta)),
+      onRequest: watcher?.onRequest,
+      onChunk: watcher?.onChunk,
       onActivity: () => void (open && silence.refresh()),
     });
     const reply = await untilAborted(pending, signal);

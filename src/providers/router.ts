@@ -1,7 +1,7 @@
 import type { Config } from '../protocol/config.js';
 import { GanglionError } from '../protocol/errors.js';
 import type { ProviderAdapter } from '../protocol/model.js';
-import type { ModelRoute } from '../protocol/settings/providers.js';
+import type { ModelOverride, ModelRoute } from '../protocol/settings/providers.js';
 import { nearest } from '../protocol/validation.js';
 import { createAdapter, familyNamed, KEY_VARIABLES, PROVIDER_TYPES } from './families.js';
 
@@ -10,6 +10,14 @@ export const DEFAULT_CAPABILITY = 'high-reasoning';
 
 const FALLBACK_KEY = 'an entry of models.providerFallbackOrder';
 const mappingKey = (capability: string) => `models.capabilityMapping.${capability}.provider`;
+
+const NOT_CHAT = ['embedding', 'rerank', 'text-to-image'];
+
+function chatRoutesOf(mapping: Record<string, ModelRoute>): ModelRoute[] {
+  return Object.entries(mapping).flatMap(([capability, route]) =>
+    NOT_CHAT.includes(capability) ? [] : route,
+  );
+}
 
 /** A model, and the adapter that reaches it. */
 export interface Route extends ModelRoute {
@@ -22,9 +30,11 @@ export class ModelRouter {
   /** Families that are named but not set up. They are kept apart, so that none becomes the default provider. */
   readonly #implied = new Map<string, ProviderAdapter>();
 
-  constructor(private readonly config: Pick<Config, 'providers' | 'models'>) {
+  constructor(
+    private readonly config: Pick<Config, 'providers' | 'models'> & Partial<Pick<Config, 'plugins'>>,
+  ) {
     for (const [id, entry] of Object.entries(config.providers)) {
-      this.#adapters.set(id, 'chat' in entry ? entry : createAdapter(id, entry));
+      this.#adapters.set(id, 'chat' in entry ? entry : createAdapter(id, entry, config.plugins));
     }
   }
 
@@ -40,15 +50,32 @@ export class ModelRouter {
     for (const provider of this.config.models.providerFallbackOrder) this.#adapter(provider, FALLBACK_KEY);
   }
 
-  resolve(capability: string): Route {
+  resolve(capability: string, override?: ModelOverride): Route {
     const mapping = this.config.models.capabilityMapping;
-    const route =
-      (Object.hasOwn(mapping, capability) ? mapping[capability] : undefined) ??
-      (capability === 'intent' ? mapping['fast-cheap'] : undefined) ??
-      mapping[DEFAULT_CAPABILITY] ??
-      Object.values(mapping)[0] ??
-      this.#unmappedRoute();
+    const own = Object.hasOwn(mapping, capability)
+      ? mapping[capability]
+      : capability === 'intent'
+        ? mapping['fast-cheap']
+        : undefined;
+    const usual = () => mapping[DEFAULT_CAPABILITY] ?? chatRoutesOf(mapping)[0] ?? this.#unmappedRoute();
+    if (override && (!own || capability === DEFAULT_CAPABILITY)) {
+      const { provider = usual().provider, scope: _, ...rest } = override;
+      return { ...rest, provider, adapter: this.#adapter(provider, 'modelOverride.provider') };
+    }
+    const route = own ?? usual();
     return { ...route, adapter: this.#adapter(route.provider, mappingKey(capability)) };
+  }
+
+  /** The providers that the operator has set up, mapped or given a key in the environment. */
+  adapters(): ProviderAdapter[] {
+    const { capabilityMapping, providerFallbackOrder } = this.config.models;
+    const keyed = Object.entries(KEY_VARIABLES).flatMap(([provider, variable]) =>
+      process.env[variable] ? provider : [],
+    );
+    const mapped = Object.values(capabilityMapping).map(({ provider }) => provider);
+    return [...new Set([...this.#adapters.keys(), ...mapped, ...providerFallbackOrder, ...keyed])].map(
+      (provider) => this.#adapter(provider, FALLBACK_KEY),
+    );
   }
 
   /**
@@ -71,7 +98,7 @@ export class ModelRouter {
       return undefined;
     }
     const mapping = this.config.models.capabilityMapping;
-    const mapped = [mapping[capability], mapping[DEFAULT_CAPABILITY], ...Object.values(mapping)].find(
+    const mapped = [mapping[capability], mapping[DEFAULT_CAPABILITY], ...chatRoutesOf(mapping)].find(
       (route) => route?.provider === provider,
     );
     const model = mapped?.model ?? adapter.defaultModel;
@@ -100,7 +127,10 @@ export class ModelRouter {
   #adapter(provider: string, namedIn: string): ProviderAdapter {
     const known = this.#adapters.get(provider) ?? this.#implied.get(provider);
     if (known) return known;
-    const adapter = familyNamed(provider) && createAdapter(provider, {});
+    const { plugins = [] } = this.config;
+    const adapter =
+      (familyNamed(provider) || plugins.some(({ family }) => family === provider)) &&
+      createAdapter(provider, {}, plugins);
     if (!adapter) {
       const hint = nearest(provider, [...this.#adapters.keys(), ...PROVIDER_TYPES]);
       throw new GanglionError(

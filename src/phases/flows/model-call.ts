@@ -5,7 +5,8 @@ import type { ModelReply, Prompt } from '../../protocol/model.js';
 import { chatWithRetries, isSystemFailure, type RetryPolicy } from '../../providers/retry.js';
 import { DEFAULT_CAPABILITY, type Route } from '../../providers/router.js';
 import type { Run } from '../run/run.js';
-import { emitIn, type Scope } from '../run/scope.js';
+import { emitIn, originOf, type Scope } from '../run/scope.js';
+import { watchCall } from './audit.js';
 
 export interface ModelJob {
   /** Names the reply in the journal. */
@@ -39,6 +40,8 @@ async function replyFor(scope: Scope, job: ModelJob): Promise<ModelReply> {
     reply = await askInTurn(scope, job, await job.prompt());
     run.record({ type: 'reply', key: job.key, reply, activeMs: clock.elapsedMs });
   }
+  if (scope.streams)
+    run.media = reply.message.content.filter((part) => part.type === 'image' || part.type === 'file');
   budget.spendTokens(reply.usage, scope.stepId ?? run.phase);
   stream.push({
     type: 'usage',
@@ -78,7 +81,7 @@ async function askInTurn(scope: Scope, job: ModelJob, prompt: Prompt): Promise<M
   const { run } = scope;
   const { models } = run.services;
   const { purpose, capability = DEFAULT_CAPABILITY } = job;
-  const own = models.resolve(capability);
+  const own = run.route(capability);
   const rank = ({ provider }: Route) => Number(abandoned.get(run)?.has(provider) ?? false);
   const routes = [own, ...models.fallbacksFor(capability, own.provider)].sort((a, b) => rank(a) - rank(b));
   const relay = relayFor(scope);
@@ -122,8 +125,15 @@ async function ask(
   try {
     const reply = await chatWithRetries(
       route,
-      prompt,
+      { ...prompt, contextTokens: run.services.config.memory.contextTokenLimit },
       {
+        watch: () =>
+          watchCall(run.services, route, run.callContext, {
+            runId: run.id,
+            phase: run.phase,
+            parentSpan: key,
+            ...originOf(scope),
+          }),
         context: run.callContext,
         signal,
         onText,

@@ -70,7 +70,7 @@ async function askForSummary(
   tokens: number,
 ): Promise<string> {
   const { run } = scope;
-  const { config, models } = run.services;
+  const { config } = run.services;
   const window = config.memory.contextTokenLimit;
   const system = `${INSTRUCTIONS} Use at most ${Math.floor(tokens / 2)} words.`;
   // The answer is still to be paid for, from the same budget.
@@ -81,7 +81,7 @@ async function askForSummary(
   const key = KEY_PREFIX + createHash('sha256').update(transcript).digest('hex').slice(0, 16);
   const prompt = () => {
     const base = { system, messages: [userText(transcript)], tools: [] };
-    const cap = models.resolve(CAPABILITY).maxOutputTokens;
+    const cap = scope.run.route(CAPABILITY).maxOutputTokens;
     return cap ? { ...base, maxOutputTokens: Math.min(cap, window - tokenizer.prompt(base)) } : base;
   };
   try {

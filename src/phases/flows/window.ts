@@ -35,9 +35,9 @@ export async function fitToWindow(
   given: Prompt,
   capability = scope.agent?.model ?? DEFAULT_CAPABILITY,
 ): Promise<Prompt> {
-  const { config, models } = scope.run.services;
+  const { config } = scope.run.services;
   const { contextTokenLimit: limit, compressionThreshold } = config.memory;
-  const cap = given.maxOutputTokens ?? models.resolve(capability).maxOutputTokens;
+  const cap = given.maxOutputTokens ?? scope.run.route(capability).maxOutputTokens;
   const hard = limit - Math.min(Math.ceil(limit / 10), MAX_OUTPUT_RESERVE, cap ?? limit);
   const soft = Math.min(hard, limit * compressionThreshold);
   const window = RunWindow.of(scope.run);

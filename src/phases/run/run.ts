@@ -6,7 +6,7 @@ import type { EngineEventType, EventPlace } from '../../protocol/events.js';
 import { newId } from '../../protocol/ids.js';
 import type { EffectRecord } from '../../protocol/journal.js';
 import { type Logger, withFields } from '../../protocol/logger.js';
-import type { Message } from '../../protocol/messages.js';
+import type { FilePart, ImagePart, Message } from '../../protocol/messages.js';
 import type { AdapterCallContext } from '../../protocol/model.js';
 import {
   type Artifact,
@@ -17,6 +17,7 @@ import {
 import type { IntentResult, Plan, ValidationResult } from '../../protocol/plan.js';
 import { encodePayload } from '../../protocol/tasks.js';
 import { parseOrThrow } from '../../protocol/validation.js';
+import type { Route } from '../../providers/router.js';
 import { ActiveClock } from './active-clock.js';
 import { Budget } from './budget.js';
 import type { RunRequest } from './request.js';
@@ -79,6 +80,8 @@ export class Run {
   structured: { value: unknown } | undefined;
   /** What hooks have added for the model to see. */
   readonly enrichment: Record<string, unknown> = {};
+  /** Images and files that the model made as part of its answer. */
+  media: (ImagePart | FilePart)[] = [];
   readonly artifacts: Artifact[] = [];
   /** Nothing more is recorded once this is set. */
   ended = false;
@@ -133,6 +136,12 @@ export class Run {
   get answer(): Extract<StepResult, { status: 'completed' }> | undefined {
     const result = this.results.get(this.plan.steps.at(-1)?.id ?? '');
     return result?.status === 'completed' ? result : undefined;
+  }
+
+  /** The model for a capability, under this request's override or else its session's. */
+  route(capability: string): Route {
+    const { modelOverride = this.conversation.modelOverride } = this.request.settings;
+    return this.services.models.resolve(capability, modelOverride ?? undefined);
   }
 
   get callContext(): AdapterCallContext {

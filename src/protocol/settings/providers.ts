@@ -49,6 +49,16 @@ export const routeSettings = section({
   temperature: z.number().optional(),
 });
 
+/** Takes the place of the `high-reasoning` model, and so of every capability that is not mapped. */
+export const modelOverrideSchema = section({
+  ...routeSettings.shape,
+  /** Default: that of `high-reasoning`. */
+  provider: z.string().optional(),
+  /** With `session`, it also holds for the session's later requests. */
+  scope: z.enum(['request', 'session']).optional(),
+});
+
+export type ModelOverride = z.output<typeof modelOverrideSchema>;
 export type ProviderConfig = z.output<typeof providerSettings>;
 export type ModelRules = z.output<typeof modelRulesSchema>;
 export type ModelRoute = z.output<typeof routeSettings>;
