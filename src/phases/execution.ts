@@ -1,6 +1,7 @@
 import { MAIN_THREAD } from '../protocol/journal.js';
 import { type Message, textOf, toolCallsOf, userText } from '../protocol/messages.js';
 import type { PlanStep } from '../protocol/plan.js';
+import { actingAs, leadOf } from './flows/agents.js';
 import { answerOptions, makePlanTool } from './flows/answer.js';
 import { runToolLoop } from './flows/tool-loop.js';
 import { conversationFor } from './flows/window.js';
@@ -8,7 +9,7 @@ import { addGroundwork, describeRevisions } from './plans/report.js';
 import { schedule } from './plans/scheduler.js';
 import { runStep } from './plans/steps.js';
 import type { Run } from './run/run.js';
-import { scopeOf } from './run/scope.js';
+import { type Scope, scopeOf } from './run/scope.js';
 
 const GROUNDWORK_LENGTH = 2_000;
 
@@ -17,7 +18,11 @@ export async function execute(run: Run): Promise<{ needsPlan: boolean }> {
   run.round++;
   const { maxConcurrency, failFast } = run.services.config.runtime;
   const [first] = run.plan.steps;
-  if (first && !run.isPlanned) return answer(run, first);
+  if (first && !run.isPlanned) {
+    const scope = { ...scopeOf(run, run.round === 1 ? MAIN_THREAD : `answer${run.round}`), streams: true };
+    const lead = leadOf(run);
+    return lead ? actingAs(lead, scope, (own) => answer(own, first)) : answer(scope, first);
+  }
   await schedule(run.plan.steps, {
     maxConcurrency,
     failFast,
@@ -33,8 +38,8 @@ export async function execute(run: Run): Promise<{ needsPlan: boolean }> {
 }
 
 /** The two sub-flows. `direct-answer` is the tool loop with no tools on offer. */
-async function answer(run: Run, step: PlanStep): Promise<{ needsPlan: boolean }> {
-  const scope = { ...scopeOf(run, run.round === 1 ? MAIN_THREAD : `answer${run.round}`), streams: true };
+async function answer(scope: Scope, step: PlanStep): Promise<{ needsPlan: boolean }> {
+  const { run, agent } = scope;
   const { config } = run.services;
   // A later attempt goes on from the last, so that it sees what has been done.
   run.transcript ??= await conversationFor(scope);
@@ -51,7 +56,8 @@ async function answer(run: Run, step: PlanStep): Promise<{ needsPlan: boolean }>
     messages,
     query: textOf(run.request.message),
     offersTools: step.kind === 'tool-use',
-    handOver: run.plansMade === 0 && run.round === 1 && !run.inPlanMode ? makePlanTool(config) : undefined,
+    handOver:
+      !agent && run.plansMade === 0 && run.round === 1 && !run.inPlanMode ? makePlanTool(config) : undefined,
   });
   const needsPlan = result.status === 'completed' && result.handedOver === true;
   if (needsPlan || config.validation.mode === 'always') addGroundwork(run, callsIn(messages.slice(start)));

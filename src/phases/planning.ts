@@ -11,6 +11,9 @@ export function plan(run: Run): void | Promise<void> {
   const { feedback } = run;
   run.feedback = undefined;
   run.results.clear();
+  // A named agent works by its own instructions, unless a person is to review a plan first.
+  if (run.request.settings.agent !== undefined && !run.inPlanMode)
+    return adopt(run, [subFlow(hasTools(run))]);
   const isFirst = run.plan.steps.length === 0;
   const text = textOf(run.request.message);
   const template = isFirst ? config.planning.templates.find(({ match }) => match.test(text)) : undefined;

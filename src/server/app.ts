@@ -3,6 +3,7 @@ import cors from '@fastify/cors';
 import { type FastifyInstance, fastify } from 'fastify';
 import type { EngineNode } from '../actors/node.js';
 import { GanglionError } from '../protocol/errors.js';
+import { mountProviderRoutes } from './providers/routes.js';
 import { mount, sendError } from './route.js';
 import { adminRoutes } from './routes/admin.js';
 import { neuronRoutes } from './routes/neurons.js';
@@ -31,6 +32,7 @@ export async function createApp(node: EngineNode): Promise<FastifyInstance> {
   app.addHook('preClose', async () => closing.abort());
   for (const definition of [...neuronRoutes, ...taskRoutes, ...adminRoutes])
     mount(app, node, definition, closing.signal);
+  await app.register(async (scope) => mountProviderRoutes(scope, node));
   app.setNotFoundHandler(({ method, url }, reply) =>
     sendError(reply, new GanglionError('NOT_FOUND', `There is no route ${method} ${url.split('?')[0]}.`)),
   );

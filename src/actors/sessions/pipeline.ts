@@ -14,6 +14,8 @@ import type { Run } from '../../phases/run/run.js';
 import { checkSafety } from '../../phases/safety.js';
 import { openSession } from '../../phases/session.js';
 import { validate } from '../../phases/validation.js';
+import { GanglionError } from '../../protocol/errors.js';
+import { adoptHistory, refusalOfContext } from './given-context.js';
 import type { SessionActor } from './session-actor.js';
 
 /** The pipeline statechart, given the nine phases. */
@@ -31,7 +33,12 @@ export function providePipeline(sessionOf: (runId: string) => SessionActor) {
   return pipelineMachine.provide({
     actors: {
       openSession: phase(openSession),
-      checkSafety: phase((run, { runId }) => checkSafety(run, stopSignalOf(runId))),
+      checkSafety: phase(async (run, { runId }) => {
+        const refusal = !run.recorded && refusalOfContext(run.request, run.services.config);
+        if (refusal) throw GanglionError.fromInfo(refusal);
+        await checkSafety(run, stopSignalOf(runId));
+        adoptHistory(run);
+      }),
       analyseIntent: phase(hooked('beforeIntentAnalysis', analyseIntent, 'afterIntentAnalysis')),
       precheck: phase(hooked('beforePreCheck', precheck, 'afterPreCheck')),
       plan: phase(hooked('beforePlanning', plan, 'afterPlanning')),

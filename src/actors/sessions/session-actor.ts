@@ -11,6 +11,7 @@ import type { EngineOutput } from '../../protocol/output.js';
 import { deferred } from '../../protocol/waiting.js';
 import type { Journals } from '../../store/journals.js';
 import { backgroundClock } from '../clock.js';
+import { refusalOfContext } from './given-context.js';
 import { Ticket } from './ticket.js';
 
 const REPLACED = errorInfo(
@@ -199,7 +200,10 @@ export class SessionActor {
     const replaces =
       this.#actor.getSnapshot().context.runs.length > 0 &&
       this.#conversation?.open?.request.requestId !== request.requestId;
-    const refusal = replaces ? refusalOf(request.message, this.supervisor.services.config) : undefined;
+    const { config } = this.supervisor.services;
+    const refusal = replaces
+      ? (refusalOf(request.message, config) ?? refusalOfContext(request, config))
+      : undefined;
     if (earlier) {
       const output = earlier.output ?? failedOutput(request, REPLACED);
       if (!output.error) stream.push({ type: 'delta', content: output.content });

@@ -1,9 +1,11 @@
+import type { Config } from '../../protocol/config.js';
 import type { AgentDescriptor, ToolDescriptor } from '../../protocol/descriptors.js';
 import { GanglionError } from '../../protocol/errors.js';
 import { type Message, userText } from '../../protocol/messages.js';
+import type { RunSettings } from '../../protocol/request.js';
 import type { Tool } from '../../protocol/tool.js';
 import { ToolGate } from '../../tools/gate.js';
-import type { StepResult } from '../run/run.js';
+import type { Run, StepResult } from '../run/run.js';
 import type { Scope } from '../run/scope.js';
 
 const AGENT_THREAD = 'agent:';
@@ -47,13 +49,57 @@ export function gateFor(scope: Scope, runLoop: RunLoop): ToolGate {
       scope.agentLevels > 0
         ? services.registry.list('agent').map((agent) => agentTool(scope, agent, runLoop))
         : []);
-  const { availableTools, disallowedTools } = scope.agent ?? {};
+  const { availableTools, disallowedTools } = scope.agent ?? leadOf(scope.run) ?? {};
   // A denial with an argument pattern, such as Bash(rm:*), denies the whole tool.
   const limits = {
     only: availableTools?.flatMap(spellingsOf),
     never: disallowedTools?.flatMap((name) => spellingsOf(name.replace(/\(.*/, ''))),
   };
   return new ToolGate([...services.toolSources, { toolsFor }], services.config, request.settings, limits);
+}
+
+/** Whether a request may name `agent` to answer it: if it could call the agent without asking anyone. */
+export function mayLead(agent: AgentDescriptor, config: Config, settings: RunSettings): boolean {
+  const descriptor = asToolDescriptor(agent);
+  const source = { toolsFor: () => [{ descriptor, execute: neverCalled }] };
+  return (
+    !descriptor.requiresApproval && new ToolGate([source], config, { scopes: settings.scopes }).permitsAny()
+  );
+}
+
+function neverCalled(): never {
+  throw new GanglionError('INTERNAL', 'An agent was called while its rights were being checked.');
+}
+
+/** The agent that the request names to answer it, if it names one. */
+export function leadOf({ request: { settings }, services }: Run): AgentDescriptor | undefined {
+  if (settings.agent === undefined) return undefined;
+  const agent = services.registry.list('agent').find(({ name }) => name === settings.agent);
+  if (!agent)
+    throw new GanglionError('NOT_FOUND', `There is no agent named "${settings.agent}". Register it first.`);
+  if (mayLead(agent, services.config, settings)) return agent;
+  throw new GanglionError(
+    'FORBIDDEN',
+    `The agent ${agent.name} cannot answer this request. Check the request's scopes, tools.allow and the agent's requiresApproval.`,
+  );
+}
+
+/** Does `work` as `agent`, within its depth and its time. */
+export function actingAs<Result>(
+  agent: AgentDescriptor,
+  parent: Scope,
+  work: (scope: Scope) => Promise<Result>,
+): Promise<Result> {
+  const { name, timeout, maxDepth } = agent;
+  const timedOut = () =>
+    new GanglionError(
+      'TOOL_TIMEOUT',
+      `The agent ${name} did not finish within ${timeout} ms. Raise its timeout.`,
+    );
+  const agentLevels = Math.min(parent.agentLevels, maxDepth) - 1;
+  return parent.run.clock.limit(timeout, parent.signal, timedOut, (signal) =>
+    work({ ...parent, signal, agentLevels, agent }),
+  );
 }
 
 function spellingsOf(name: string): string[] {
@@ -91,39 +137,26 @@ function asToolDescriptor(agent: AgentDescriptor): ToolDescriptor {
 }
 
 function agentTool(parent: Scope, agent: AgentDescriptor, runLoop: RunLoop): Tool {
-  const { run } = parent;
-  const { name, timeout } = agent;
-  const timedOut = () =>
-    new GanglionError(
-      'TOOL_TIMEOUT',
-      `The agent ${name} did not finish within ${timeout} ms. Raise its timeout.`,
-    );
   return {
     descriptor: asToolDescriptor(agent),
     isAgent: true,
     // Running it again replays its own journal, in which each of its calls is guarded as usual.
     rejoinable: true,
-    execute: ({ task }, { signal: parentSignal, key }) =>
-      run.clock.limit(timeout, parentSignal, timedOut, async (signal) => {
-        const agentLevels = Math.min(parent.agentLevels, agent.maxDepth) - 1;
-        const scope: Scope = {
-          ...parent,
-          thread: `${AGENT_THREAD}${key}`,
-          span: key,
-          signal,
-          streams: false,
-          agentLevels,
-          agent,
-        };
-        const query = String(task);
-        const result = await runLoop(scope, {
-          instructions: agent.instructions,
-          messages: [userText(query)],
-          query,
-          offersTools: true,
-        });
-        if (result.status === 'completed') return result.text;
-        throw GanglionError.fromInfo(result.error);
-      }),
+    execute: ({ task }, { signal, key }) =>
+      actingAs(
+        agent,
+        { ...parent, thread: `${AGENT_THREAD}${key}`, span: key, signal, streams: false },
+        async (scope) => {
+          const query = String(task);
+          const result = await runLoop(scope, {
+            instructions: agent.instructions,
+            messages: [userText(query)],
+            query,
+            offersTools: true,
+          });
+          if (result.status === 'completed') return result.text;
+          throw GanglionError.fromInfo(result.error);
+        },
+      ),
   };
 }

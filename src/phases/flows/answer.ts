@@ -15,9 +15,11 @@ const NO_TOOLS =
 export function answerOptions({
   run,
   streams,
+  agent,
 }: Scope): Pick<LoopOptions, 'instructions' | 'suffix' | 'responseSchema'> {
   const responseSchema = streams ? run.request.settings.outputSchema : undefined;
   const notes = [
+    run.request.settings.instructions,
     run.intent?.complexity === 'complex' && run.plan.steps[0]?.kind === 'direct-answer' && NO_TOOLS,
     Object.keys(run.enrichment).length > 0 &&
       `Context from the application:\n${JSON.stringify(run.enrichment)}`,
@@ -25,7 +27,7 @@ export function answerOptions({
       `Your final answer must be JSON alone, matching this JSON Schema:\n${JSON.stringify(responseSchema)}`,
   ];
   return {
-    instructions: INSTRUCTIONS,
+    instructions: agent?.instructions ?? INSTRUCTIONS,
     suffix: notes.filter(Boolean).join('\n\n') || undefined,
     responseSchema,
   };

@@ -1,0 +1,126 @@
+import { mayLead } from '../../phases/flows/agents.js';
+import { idsOf, parseRequest } from '../../phases/run/request.js';
+import { ChunkReader } from '../../phases/run/stream.js';
+import type { StreamChunk } from '../../protocol/chunks.js';
+import { GanglionError } from '../../protocol/errors.js';
+import type { EngineOutput } from '../../protocol/output.js';
+import { isRecord } from '../../protocol/validation.js';
+import { listAt } from '../../providers/plugin/fields.js';
+import type { Approvals } from '../../tools/approvals.js';
+import { statusOf } from '../errors.js';
+import { type ProviderCall, respond } from './call.js';
+import { type ChatRequest, readChatRequest } from './chat-request.js';
+import { relay, upstreamOf } from './relay.js';
+
+const ENGINE = 'ganglion';
+const KEEP_ALIVE_MS = 10_000;
+
+export function isEngineModel(model = ''): boolean {
+  return model === ENGINE || model.startsWith(`${ENGINE}/`);
+}
+
+/** Lists the engine and the agents that the token may use, then the upstream's models. */
+export async function listModels(call: ProviderCall): Promise<void> {
+  const { services } = call.node.sessions;
+  const agents = services.registry
+    .list('agent')
+    .filter((agent) => mayLead(agent, services.config, { scopes: call.identity.scopes }));
+  const ours = [ENGINE, ...agents.map(({ name }) => `${ENGINE}/${name}`)].map((id) => ({
+    id,
+    object: 'model',
+    created: 0,
+    owned_by: ENGINE,
+  }));
+  const list = (theirs?: unknown) => ({
+    ...(isRecord(theirs) && theirs),
+    object: 'list',
+    data: [...ours, ...listAt(theirs, 'data')],
+  });
+  if (upstreamOf(services, call.plugin)) await relay(call, list);
+  else await call.reply.send(list());
+}
+
+/** Answers a chat request with a run. The run's own model calls leave the audit records. */
+export async function chatWithEngine(call: ProviderCall): Promise<void> {
+  const chat = readChatRequest(call.request.body);
+  await respond(call, ENGINE, completionOf(call, chat, start(call, chat)));
+}
+
+/** Says no to each question as it is asked, since a chat client has no way to answer. */
+class Refuser extends ChunkReader {
+  constructor(private readonly approvals: Approvals) {
+    super();
+  }
+
+  override push(chunk: StreamChunk): void {
+    const id =
+      chunk.type === 'approval-request' ? chunk.request.id : chunk.type === 'plan-preview' && chunk.id;
+    if (id) this.approvals.answer(id, { approved: false, reason: 'nobody can approve it in this chat' });
+  }
+}
+
+function start(
+  { node, identity, request, context, traceparent, signal }: ProviderCall,
+  { input, given }: ChatRequest,
+): Promise<EngineOutput> {
+  const { userId, orgId, scopes } = identity;
+  const { requestId, traceId } = context;
+  const agent = request.model === ENGINE ? undefined : request.model?.slice(ENGINE.length + 1);
+  const settings = {
+    ...given,
+    agent,
+    scopes,
+    principal: { userId, orgId },
+    requestId,
+    traceId,
+    traceparent,
+    signal,
+  };
+  const run = parseRequest(input, settings, idsOf(settings, 'complete'));
+  return node.sessions.submit(run, new Refuser(node.sessions.services.approvals));
+}
+
+/** A run may withdraw its text and this protocol cannot, so the answer is sent once it is final. */
+async function* completionOf(
+  { request, context }: ProviderCall,
+  { includesUsage }: ChatRequest,
+  running: Promise<EngineOutput>,
+): AsyncGenerator<unknown, unknown> {
+  const head = {
+    id: `chatcmpl-${context.requestId}`,
+    object: request.streaming ? 'chat.completion.chunk' : 'chat.completion',
+    created: Math.floor(Date.now() / 1000),
+    model: request.model,
+  };
+  const chunk = (delta: object, finish_reason: string | null = null) => ({
+    ...head,
+    choices: [{ index: 0, delta, finish_reason }],
+  });
+  while (request.streaming && !(await settlesWithin(running, KEEP_ALIVE_MS)))
+    yield chunk({ role: 'assistant', content: '' });
+
+  const { content, status, error, metadata } = await running;
+  if (error && status === 'failed')
+    throw new GanglionError(error.code, error.message, {
+      details: { status: statusOf(error), ...error.details },
+    });
+  const { input, output, total } = metadata.tokenUsage;
+  const usage = { prompt_tokens: input, completion_tokens: output, total_tokens: total };
+  const finish_reason = status === 'partial' ? 'length' : 'stop';
+  const message = { role: 'assistant', content };
+  if (!request.streaming) return { ...head, choices: [{ index: 0, message, finish_reason }], usage };
+  yield chunk(message);
+  yield { ...chunk({}, finish_reason), ...(!includesUsage && { usage }) };
+  return includesUsage ? { ...head, choices: [], usage } : undefined;
+}
+
+function settlesWithin(work: Promise<unknown>, ms: number): Promise<boolean> {
+  return new Promise((resolve) => {
+    const timer = setTimeout(resolve, ms, false);
+    const settled = () => {
+      clearTimeout(timer);
+      resolve(true);
+    };
+    work.then(settled, settled);
+  });
+}

@@ -1,0 +1,58 @@
+import { reportCall } from '../../phases/flows/audit.js';
+import type { Parts } from '../../phases/run/services.js';
+import { GanglionError } from '../../protocol/errors.js';
+import type { ProviderAdapter } from '../../protocol/model.js';
+import type { ProviderPlugin } from '../../protocol/plugin.js';
+import { brokenStream } from '../../providers/errors.js';
+import { pluginFor } from '../../providers/plugins.js';
+import { type ProviderCall, respond } from './call.js';
+
+/** The configured provider of a plugin's family that has `model` mapped to it, else the first. */
+export function upstreamOf(
+  { config, models }: Parts,
+  plugin: ProviderPlugin,
+  model?: string,
+): ProviderAdapter | undefined {
+  const mapped = Object.keys(config.models.capabilityMapping).map((capability) => models.resolve(capability));
+  return [
+    ...mapped.filter((route) => route.model === model).map(({ adapter }) => adapter),
+    ...models.adapters().filter(({ defaultModel }) => model !== undefined && defaultModel === model),
+    ...models.adapters(),
+    ...mapped.map(({ adapter }) => adapter),
+  ].find((adapter) => adapter.forward && pluginFor(adapter.family, config.plugins) === plugin);
+}
+
+/** Passes a call to its upstream, and audits it. `amend` may change a reply that is not streamed. */
+export async function relay(call: ProviderCall, amend = (reply: unknown) => reply): Promise<void> {
+  const { plugin, protocol, request, context, signal } = call;
+  const { services } = call.node.sessions;
+  const upstream = upstreamOf(services, plugin, request.model);
+  if (!upstream?.forward) {
+    throw new GanglionError(
+      'NOT_FOUND',
+      `This server has no upstream of the family ${plugin.family}. Its operator can add one under providers.`,
+    );
+  }
+  const { id } = upstream;
+  const settings = services.config.providers[id];
+  const mayEndBare = settings && 'requireFinishReason' in settings && settings.requireFinishReason === false;
+  const forward = upstream.forward.bind(upstream);
+
+  async function* objects(): AsyncGenerator<unknown, unknown> {
+    const seen: unknown[] = [];
+    for await (const chunk of forward(request, { context, signal })) {
+      signal.throwIfAborted();
+      seen.push(chunk);
+      if (request.streaming) yield chunk;
+    }
+    signal.throwIfAborted();
+    if (seen.length === 0) throw brokenStream(id, 'was empty');
+    if (!request.streaming) return amend(seen.at(-1));
+    if (!mayEndBare && protocol.isComplete?.(seen) === false)
+      throw brokenStream(id, 'ended before it was finished');
+    return undefined;
+  }
+
+  const { auditRecord: record, chunks, error } = await respond(call, id, objects());
+  await reportCall(services, { record, request, chunks, error, context });
+}
