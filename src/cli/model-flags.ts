@@ -1,4 +1,8 @@
 import type { Config } from '../protocol/config.js';
+import { GanglionError } from '../protocol/errors.js';
+import { providerSettings } from '../protocol/settings/providers.js';
+import { KEY_VARIABLES } from '../providers/families.js';
+import { MockProviderAdapter } from '../providers/mock/adapter.js';
 import { DEFAULT_CAPABILITY, ModelRouter } from '../providers/router.js';
 
 export interface ModelFlags {
@@ -6,35 +10,68 @@ export interface ModelFlags {
   model?: string;
   apiBase?: string;
   apiKey?: string;
+  organization?: string;
+  project?: string;
+  providerTimeout?: number;
 }
 
-/** Lays the flags over the configuration. Connection flags go to whichever provider ends up in use. */
-export function withModelFlags(config: Config, { provider, model, apiBase, apiKey }: ModelFlags): Config {
-  if (!provider && !model && !apiBase && !apiKey) return config;
-  const mapped = config.models.capabilityMapping[DEFAULT_CAPABILITY];
-  const name = provider ?? mapped?.provider ?? Object.keys(config.providers)[0] ?? providerFromEnvironment();
+const FLAG_OF_SETTING: Record<string, string> = { baseURL: '--api-base', timeoutMs: '--provider-timeout' };
+
+/** Lays the flags over the configuration. Connection flags go to whichever provider ends up in use, but never to a mock. */
+export function withModelFlags(config: Config, flags: ModelFlags): Config {
+  const { provider, model } = flags;
+  const connection = connectionOf(flags);
+  const connects = Object.keys(connection).length > 0;
+  if (!provider && !model && !connects) return config;
+
+  const mapping = config.models.capabilityMapping;
+  const mapped = mapping[DEFAULT_CAPABILITY] ?? Object.values(mapping)[0];
+  const name =
+    provider || (mapped?.provider ?? Object.keys(config.providers)[0] ?? providerFromEnvironment());
   const entry = config.providers[name] ?? {};
-  const connection = { ...(apiBase && { baseURL: apiBase }), ...(apiKey && { apiKey }) };
-  const chosen = { [name]: 'chat' in entry ? entry : { ...entry, ...connection } };
+  const isMock =
+    'chat' in entry
+      ? entry instanceof MockProviderAdapter || entry.id === 'mock'
+      : (entry.type ?? name) === 'mock';
+  if (connects && !isMock && 'chat' in entry) {
+    const message = `providers.${name} is an adapter object, which flags cannot change. Give its settings instead, or leave out the connection flags.`;
+    throw new GanglionError('INVALID_CONFIG', message);
+  }
+  const chosen = { [name]: isMock || 'chat' in entry ? entry : { ...entry, ...connection } };
+  const providers = { ...config.providers, ...chosen };
+  if (!provider && !model) return { ...config, providers };
 
   const keepsMapping = mapped?.provider === name;
-  const unmapped = { providers: chosen, models: { ...config.models, capabilityMapping: {} } };
-  const route = { ...(keepsMapping && mapped), provider: name };
+  const route = keepsMapping ? mapped : Object.values(mapping).find((other) => other.provider === name);
+  const unmapped = { ...config, providers: chosen, models: { ...config.models, capabilityMapping: {} } };
   const routed = {
     ...route,
-    model: model ?? route.model ?? new ModelRouter(unmapped).resolve(DEFAULT_CAPABILITY).model,
+    provider: name,
+    model: model || (route?.model ?? new ModelRouter(unmapped).resolve(DEFAULT_CAPABILITY).model),
   };
-  const capabilityMapping = {
-    ...(keepsMapping && config.models.capabilityMapping),
-    [DEFAULT_CAPABILITY]: routed,
-  };
-  return {
-    ...config,
-    providers: { ...config.providers, ...chosen },
-    models: { ...config.models, capabilityMapping },
-  };
+  const capabilityMapping = { ...(keepsMapping && mapping), [DEFAULT_CAPABILITY]: routed };
+  return { ...config, providers, models: { ...config.models, capabilityMapping } };
+}
+
+/** `--record`. The folder is checked now, since a call that cannot be recorded is only a warning once it is paid for. */
+export async function withRecording(config: Config, { record = config.record }: { record?: string }) {
+  if (record === undefined) return config;
+  await (await import('../providers/recorder.js')).prepareRecording(record);
+  return { ...config, record };
+}
+
+/** An empty flag, as an unset shell variable gives, counts as absent. */
+function connectionOf({ apiKey, apiBase, organization, project, providerTimeout }: ModelFlags) {
+  const settings = { apiKey, baseURL: apiBase, organization, project, timeoutMs: providerTimeout };
+  const given = Object.entries(settings).filter(([, value]) => value !== undefined && value !== '');
+  const { data, error } = providerSettings.safeParse(Object.fromEntries(given));
+  if (data) return data;
+  const problems = error.issues.map(
+    ({ path, message }) => `${FLAG_OF_SETTING[String(path[0])] ?? path}: ${message}`,
+  );
+  throw new GanglionError('INVALID_CONFIG', `Check ${problems.join('; ')}.`);
 }
 
 function providerFromEnvironment(): string {
-  return !process.env.OPENAI_API_KEY && process.env.ANTHROPIC_API_KEY ? 'anthropic' : 'openai';
+  return Object.entries(KEY_VARIABLES).find(([, variable]) => process.env[variable])?.[0] ?? 'openai';
 }

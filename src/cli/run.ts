@@ -2,17 +2,18 @@ import { Engine } from '../engine.js';
 import type { StreamChunk } from '../protocol/chunks.js';
 import { loadConfig } from './config-file.js';
 import { EXIT_INTERRUPTED } from './interrupt.js';
-import { type ModelFlags, withModelFlags } from './model-flags.js';
+import { type ModelFlags, withModelFlags, withRecording } from './model-flags.js';
 import { printable } from './printable.js';
 
 export interface RunFlags extends ModelFlags {
   session?: string;
+  record?: string;
   verbose?: boolean;
 }
 
 /** `ganglion run`: the answer goes to stdout, and everything else to stderr. */
 export async function run(prompt: string, flags: RunFlags): Promise<void> {
-  const engine = new Engine(withModelFlags(await loadConfig(), flags));
+  const engine = new Engine(await withRecording(withModelFlags(await loadConfig(), flags), flags));
   const interrupt = new AbortController();
   process.once('SIGINT', () => interrupt.abort());
   // The reader of a pipe may leave early, as `head` does.

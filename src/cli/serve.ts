@@ -1,16 +1,18 @@
 import { Engine } from '../engine.js';
 import { type ConfigFlags, loadConfig } from './config-file.js';
 import { interrupted } from './interrupt.js';
+import { withRecording } from './model-flags.js';
 import { recordServer } from './server-record.js';
 
 export interface ServeFlags extends ConfigFlags {
   port?: number;
   host?: string;
+  record?: string;
 }
 
 /** `ganglion serve`: prints its URL once it is ready, and serves until it is interrupted. */
 export async function serve({ port, host, ...flags }: ServeFlags): Promise<void> {
-  const config = await loadConfig(flags);
+  const config = await withRecording(await loadConfig(flags), flags);
   const engine = new Engine(config);
   const stopping = interrupted();
   try {
