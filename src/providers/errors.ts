@@ -7,6 +7,9 @@ const MAX_DETAIL_LENGTH = 1_000;
 /** The status that each kind of in-stream error would have had, had it come before the stream. */
 const STATUS_OF_KIND: Record<string, number> = {
   invalid_request_error: 400,
+  context_length_exceeded: 400,
+  content_filter: 400,
+  invalid_api_key: 401,
   authentication_error: 401,
   permission_error: 403,
   not_found_error: 404,
@@ -26,6 +29,7 @@ export interface Upstream {
 export function fromSdkError(thrown: unknown, { provider, baseURL }: Upstream): GanglionError {
   if (thrown instanceof GanglionError) return thrown;
   if (isRecord(thrown) && typeof thrown.status === 'number') {
+    if (isOutOfQuota(thrown)) return outOfQuota(provider, messageOf(thrown));
     const retryAfterMs = thrown.headers instanceof Headers ? retryAfterOf(thrown.headers) : undefined;
     return fromStatus(provider, thrown.status, messageOf(thrown), retryAfterMs);
   }
@@ -40,8 +44,9 @@ export function fromSdkError(thrown: unknown, { provider, baseURL }: Upstream): 
 /** An error object that arrived inside a stream whose status was 200. */
 export function fromStreamError(provider: string, error: unknown): GanglionError {
   const { code, type, message } = isRecord(error) ? error : { code: 500, type: undefined, message: error };
+  if (isOutOfQuota({ code, type })) return outOfQuota(provider, messageOf(message ?? error));
   const status =
-    Number(code) >= 400
+    Number(code) >= 400 && Number(code) < 600
       ? Number(code)
       : (STATUS_OF_KIND[String(code)] ?? STATUS_OF_KIND[String(type)] ?? 500);
   return fromStatus(provider, status, messageOf(message ?? error));
@@ -56,6 +61,21 @@ export function missingKey(provider: string, variable: string): GanglionError {
     'MISSING_API_KEY',
     `No API key for ${provider}. Set ${variable}, or providers.${provider}.apiKey.`,
   );
+}
+
+function isOutOfQuota({ code, type }: Record<string, unknown>): boolean {
+  return code === 'insufficient_quota' || type === 'insufficient_quota';
+}
+
+/** It has the status of a rate limit, but no wait cures it. */
+function outOfQuota(provider: string, detail: string): GanglionError {
+  const { code, message, details } = fromStatus(provider, 429, detail);
+  return new GanglionError(code, `${message} Add credit to the account, or raise its limit.`, {
+    details,
+    retryable: false,
+    userMessage:
+      'This service has used up its allowance for the language model. Please tell whoever runs it.',
+  });
 }
 
 function fromStatus(provider: string, status: number, detail: string, retryAfterMs?: number): GanglionError {

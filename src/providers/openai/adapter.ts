@@ -1,57 +1,160 @@
-import type OpenAI from 'openai';
-import type { ModelCall, ModelReply, ModelRequest, ProviderAdapter } from '../../protocol/model.js';
-import type { ProviderConfig } from '../../protocol/settings/providers.js';
-import { fromSdkError, missingKey } from '../errors.js';
-import { readEvents } from '../sse.js';
+import { z } from 'zod';
+import type { ImagePart } from '../../protocol/messages.js';
+import type {
+  ModelCall,
+  ModelReply,
+  ModelRequest,
+  NativeRequest,
+  PlainCall,
+  ProviderAdapter,
+} from '../../protocol/model.js';
+import { type ProviderConfig, rulesFor } from '../../protocol/settings/providers.js';
+import { brokenStream, fromStreamError } from '../errors.js';
+import { listAt, stringAt, valueAt } from '../plugin/fields.js';
+import { withRules } from '../ruled-body.js';
+import { imageAt } from './chat-content.js';
 import { ChatReply } from './chat-reply.js';
 import { chatRequest } from './chat-request.js';
+import { errorIn, OpenAIClient } from './client.js';
+import { type Server, serverOf } from './presets.js';
+import { ResponsesReply } from './responses-reply.js';
+import { responsesRequest } from './responses-request.js';
+import { OPENAI_PROTOCOLS } from './wire.js';
 
-/** OpenAI, and servers that speak its protocol, through the official SDK. */
+const EMBEDDING_BATCH = 2_048;
+
+const vectorSchema = z.array(z.number()).refine((vector) => vector.some((value) => value !== 0));
+const embeddingsSchema = z.array(z.object({ index: z.number().nullish(), embedding: vectorSchema }));
+const rankingSchema = z.array(
+  z.union([
+    z
+      .object({ index: z.int(), relevance_score: z.number() })
+      .transform(({ index, relevance_score: score }) => ({ index, score })),
+    z.object({ index: z.int(), score: z.number() }),
+  ]),
+);
+const modelsSchema = z.array(z.object({ id: z.string() }));
+
+/** OpenAI, and servers that speak its protocol, through the official SDK. `type` picks a server's preset. */
 export class OpenAIProviderAdapter implements ProviderAdapter {
   readonly id: string;
   readonly family = 'openai';
-  readonly defaultModel = 'gpt-4o';
-  readonly #options: ProviderConfig;
-  #client: Promise<OpenAI> | undefined;
+  readonly defaultModel: string | undefined;
+  readonly #server: Server;
+  readonly #client: OpenAIClient;
 
-  /** Only the provider named `openai` reads `OPENAI_*` variables, so that its key goes to no other server. */
-  constructor({ id = 'openai', ...options }: ProviderConfig & { id?: string } = {}) {
-    const env = id === 'openai' || !options.baseURL ? process.env : {};
-    this.id = id;
-    this.#options = {
-      ...options,
-      apiKey:
-        options.apiKey || env.OPENAI_API_KEY || (id !== 'openai' && options.baseURL ? 'none' : undefined),
-      baseURL: options.baseURL || env.OPENAI_BASE_URL,
-      organization: options.organization ?? env.OPENAI_ORG_ID,
-      project: options.project ?? env.OPENAI_PROJECT_ID,
-    };
+  constructor(options: ProviderConfig & { id?: string } = {}) {
+    this.#server = serverOf(options);
+    this.#client = new OpenAIClient(this.#server);
+    this.id = this.#server.id;
+    this.defaultModel = this.#server.defaultModel;
   }
 
   checkReady(): void {
-    if (!this.#options.apiKey) throw missingKey(this.id, 'OPENAI_API_KEY');
+    this.#client.checkReady();
   }
 
   async chat(request: ModelRequest, call: ModelCall): Promise<ModelReply> {
-    this.checkReady();
-    this.#client ??= this.#connect();
-    const client = await this.#client;
-    const reply = new ChatReply(this.id, request, call);
-    try {
-      const response = await client.chat.completions
-        .create(chatRequest(request), { signal: call.signal })
-        .asResponse();
-      await readEvents(response, this.id, call, (chunk) => reply.add(chunk));
-    } catch (error) {
-      call.signal.throwIfAborted();
-      throw fromSdkError(error, { provider: this.id, baseURL: client.baseURL });
+    const { model } = request;
+    const { api, preset, streaming = true, requireFinishReason } = this.#server;
+    const rules = { ...preset.rules, ...rulesFor(this.#server, model) };
+    const [protocol, body, Reply] =
+      api === 'responses'
+        ? ['openai.responses', responsesRequest(request, this.id, rules, streaming), ResponsesReply]
+        : ['openai.chatCompletions', chatRequest(request, this.#server, rules, streaming), ChatReply];
+    const reply = new Reply(this.id, request, call);
+    for await (const chunks of this.#client.send({ protocol, streaming, model, body }, call)) {
+      for (const chunk of chunks) reply.add(chunk);
     }
-    return reply.finish();
+    return reply.finish(requireFinishReason);
   }
 
-  async #connect(): Promise<OpenAI> {
-    const { apiKey, baseURL, organization = null, project = null, timeoutMs, fetch } = this.#options;
-    const { OpenAI } = await import('openai');
-    return new OpenAI({ apiKey, baseURL, organization, project, timeout: timeoutMs, fetch, maxRetries: 0 });
+  async embed(
+    { model, texts }: { model: string; texts: readonly string[] },
+    call: PlainCall,
+  ): Promise<number[][]> {
+    const size = this.#server.preset.embeddingBatch ?? EMBEDDING_BATCH;
+    const vectors: number[][] = [];
+    for (let start = 0; start < texts.length; start += size) {
+      // The API refuses an empty string.
+      const input = texts.slice(start, start + size).map((text) => text || ' ');
+      // However many batches it takes, this is one call to whoever audits it.
+      const batchCall = start === 0 ? call : { ...call, onRequest: undefined };
+      const reply = await this.#ask(
+        'openai.embeddings',
+        model,
+        { input, encoding_format: 'float' },
+        batchCall,
+      );
+      const rows = embeddingsSchema.safeParse(valueAt(reply, 'data')).data;
+      if (rows?.length !== input.length)
+        throw brokenStream(this.id, 'did not hold one vector, not all zeros, for each text');
+      vectors.push(...rows.sort((a, b) => (a.index ?? 0) - (b.index ?? 0)).map(({ embedding }) => embedding));
+    }
+    if (vectors.some(({ length }) => length !== vectors[0]?.length))
+      throw brokenStream(this.id, 'held vectors of different lengths');
+    return vectors;
+  }
+
+  async rerank(
+    {
+      model,
+      query,
+      documents,
+      limit,
+    }: { model: string; query: string; documents: readonly string[]; limit?: number },
+    call: PlainCall,
+  ): Promise<{ index: number; score: number }[]> {
+    if (documents.length === 0) return [];
+    const reply = await this.#ask('openai.rerank', model, { query, documents, top_n: limit }, call);
+    const ranking = rankingSchema.safeParse(
+      valueAt(reply, 'results') ?? valueAt(reply, 'data') ?? reply,
+    ).data;
+    if (!ranking?.every(({ index }) => index in documents))
+      throw brokenStream(this.id, 'is not a ranking of the documents');
+    return ranking.sort((a, b) => b.score - a.score).slice(0, limit);
+  }
+
+  async generateImage(
+    { model, prompt, count, size }: { model: string; prompt: string; count?: number; size?: string },
+    call: PlainCall,
+  ): Promise<ImagePart[]> {
+    const reply = await this.#ask('openai.images', model, { prompt, n: count, size }, call);
+    const format = stringAt(reply, 'output_format') ?? 'png';
+    const images = listAt(reply, 'data').flatMap((image) => {
+      const data = stringAt(image, 'b64_json');
+      return imageAt(data ? `data:image/${format};base64,${data}` : stringAt(image, 'url'));
+    });
+    if (images.length === 0) throw brokenStream(this.id, 'held no image');
+    return images;
+  }
+
+  async listModels(call: PlainCall): Promise<string[]> {
+    const reply = await this.#client.fetchOne({ protocol: 'openai.models', body: {} }, call);
+    const models = modelsSchema.safeParse(valueAt(reply, 'data') ?? reply).data;
+    if (!models) throw brokenStream(this.id, 'is not a list of models');
+    return models.map(({ id }) => id);
+  }
+
+  async *forward(request: NativeRequest, call: PlainCall): AsyncGenerator<unknown> {
+    const isComplete = OPENAI_PROTOCOLS.find(({ name }) => name === request.protocol)?.isComplete;
+    const needsEnding = request.streaming && this.#server.requireFinishReason !== false;
+    let finished = false;
+    for await (const chunks of this.#client.send(request, call)) {
+      for (const chunk of chunks) {
+        const error = errorIn(chunk) ?? valueAt(chunk, 'response', 'error');
+        if (error) throw fromStreamError(this.id, error);
+        finished ||=
+          !needsEnding || valueAt(chunk, 'object') === 'response' || (isComplete?.([chunk]) ?? true);
+        yield chunk;
+      }
+    }
+    if (!finished) throw brokenStream(this.id, 'ended before it was finished');
+  }
+
+  /** The rules under `*` are written for chat, so only the model's own apply. */
+  #ask(protocol: string, model: string, fields: object, call: PlainCall): Promise<unknown> {
+    const body = withRules({ model, ...fields }, this.#server.models?.[model] ?? {});
+    return this.#client.fetchOne({ protocol, model, body }, call);
   }
 }

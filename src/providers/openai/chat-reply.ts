@@ -1,55 +1,29 @@
-import { z } from 'zod';
-import { newId } from '../../protocol/ids.js';
-import type { AssistantPart } from '../../protocol/messages.js';
-import type { FinishReason, ModelCall, ModelReply, ModelRequest, Usage } from '../../protocol/model.js';
+import type { ImagePart } from '../../protocol/messages.js';
+import type { FinishReason, ModelCall, ModelReply, ModelRequest } from '../../protocol/model.js';
+import { isRecord } from '../../protocol/validation.js';
 import { brokenStream, fromStreamError } from '../errors.js';
-import { toolCallOf } from '../tool-calls.js';
+import { stringAt, valueAt } from '../plugin/fields.js';
+import { ChatCalls } from './chat-calls.js';
+import { imageAt } from './chat-content.js';
+import { ChatReasoning } from './chat-reasoning.js';
+import { errorIn } from './client.js';
+import { normalisedUsage, usageIn } from './usage.js';
 
-const text = z.string().nullish();
-const tokens = z.number().nullish();
+const CUT_SHORT: unknown[] = ['length', 'model_length', 'max_tokens'];
+/** Finish reasons by which a server says that it failed. */
+const FAILED: unknown[] = ['error', 'abort', 'network_error', 'insufficient_system_resource'];
 
-const callDeltaSchema = z.object({
-  index: z.number().nullish(),
-  id: text,
-  function: z.object({ name: text, arguments: text }).nullish(),
-});
-
-const chunkSchema = z.object({
-  error: z.unknown().optional(),
-  choices: z
-    .array(
-      z.object({
-        finish_reason: text,
-        delta: z
-          .object({
-            content: text,
-            refusal: text,
-            reasoning: text,
-            reasoning_content: text,
-            tool_calls: z.array(callDeltaSchema).nullish(),
-          })
-          .nullish(),
-      }),
-    )
-    .nullish(),
-  usage: z
-    .object({
-      prompt_tokens: tokens,
-      completion_tokens: tokens,
-      prompt_tokens_details: z.object({ cached_tokens: tokens }).nullish(),
-      completion_tokens_details: z.object({ reasoning_tokens: tokens }).nullish(),
-    })
-    .nullish(),
-});
-
-/** Assembles a reply from the chunks of a chat completion. */
+/** Assembles a reply from the chunks of a chat completion, or from a whole one. It runs for every token, so it uses no schema. */
 export class ChatReply {
   #text = '';
-  #reasoning = '';
   #refused = false;
+  #isWhole = false;
+  #hasBegun = false;
   #finishReason: string | undefined;
-  #usage: Usage = { input: 0, output: 0 };
-  readonly #calls: { index: number; id: string; name: string; json: string }[] = [];
+  #usage: unknown;
+  readonly #images: ImagePart[] = [];
+  readonly #calls = new ChatCalls();
+  readonly #reasoning = new ChatReasoning((delta) => this.call.onReasoning(delta));
 
   constructor(
     private readonly provider: string,
@@ -57,71 +31,86 @@ export class ChatReply {
     private readonly call: ModelCall,
   ) {}
 
-  add(event: unknown): void {
-    const chunk = chunkSchema.safeParse(event).data;
-    if (!chunk) throw brokenStream(this.provider, 'held a chunk of an unknown shape');
-    if (chunk.error) throw fromStreamError(this.provider, chunk.error);
-    const { usage } = chunk;
-    if (usage) {
-      this.#usage = {
-        input: usage.prompt_tokens ?? 0,
-        output: usage.completion_tokens ?? 0,
-        cacheRead: usage.prompt_tokens_details?.cached_tokens ?? undefined,
-        reasoning: usage.completion_tokens_details?.reasoning_tokens ?? undefined,
-      };
-    }
-    const { delta, finish_reason } = chunk.choices?.[0] ?? {};
-    if (finish_reason) this.#finishReason = finish_reason;
-    if (!delta) return;
-
-    const reasoning = delta.reasoning_content || delta.reasoning;
-    if (reasoning) {
-      this.#reasoning += reasoning;
-      this.call.onReasoning(reasoning);
-    }
-    const said = delta.content || delta.refusal;
-    if (said) {
-      this.#text += said;
-      this.call.onText(said);
-    }
-    if (delta.refusal) this.#refused = true;
-    for (const callDelta of delta.tool_calls ?? []) this.#addToCall(callDelta);
+  add(chunk: unknown): void {
+    const error = errorIn(chunk);
+    if (error) throw fromStreamError(this.provider, error);
+    this.#usage = usageIn(chunk) ?? this.#usage;
+    const choice = valueAt(chunk, 'choices', 0);
+    if (!isRecord(choice)) return;
+    const { delta, message, finish_reason: reason } = choice;
+    if (reason && typeof reason === 'string') this.#finishReason = reason;
+    // Some streams also carry the message so far, which only repeats their deltas.
+    if (isRecord(message) && !this.#hasBegun && !hasContent(delta)) {
+      this.#isWhole = !isRecord(delta);
+      this.#read(message, true);
+    } else if (isRecord(delta)) this.#read(delta, false);
+    this.#hasBegun ||= hasContent(delta) || hasContent(message);
   }
 
-  finish(): ModelReply {
-    if (this.#finishReason === undefined) throw brokenStream(this.provider, 'ended before it was finished');
-    const content: AssistantPart[] = [];
-    if (this.#reasoning) content.push({ type: 'reasoning', text: this.#reasoning });
-    if (this.#text) content.push({ type: 'text', text: this.#text });
-    for (const raw of this.#calls) {
-      const cutOff = this.#finishReason === 'length' && raw === this.#calls.at(-1);
-      content.push(toolCallOf({ ...raw, id: raw.id || newId() }, this.request.tools, cutOff));
+  /** With `requireFinishReason` false, a stream that has said something may end without one. */
+  finish(requireFinishReason = true): ModelReply {
+    if (FAILED.includes(this.#finishReason))
+      throw brokenStream(this.provider, `was broken off (${this.#finishReason})`);
+    const reason = this.#reason();
+    const calls =
+      this.#finishReason === 'content_filter' ? [] : this.#calls.parts(this.request, reason === 'length');
+    const text = this.#text ? [{ type: 'text' as const, text: this.#text }] : [];
+    const content = [...this.#reasoning.parts(calls.length > 0), ...text, ...this.#images, ...calls];
+    if (!this.#finishReason && !this.#isWhole && (requireFinishReason || content.length === 0)) {
+      const hint =
+        content.length > 0
+          ? `. If this server never sends a finish reason, set providers.${this.provider}.requireFinishReason to false`
+          : '';
+      throw brokenStream(this.provider, `ended before it was finished${hint}`);
     }
-    const origin = { provider: this.provider, model: this.request.model };
     return {
-      message: { role: 'assistant', content, origin },
-      finishReason: this.#reason(),
-      usage: this.#usage,
+      message: { role: 'assistant', content, origin: { provider: this.provider, model: this.request.model } },
+      finishReason: calls.length > 0 ? 'tool-calls' : reason,
+      usage: normalisedUsage(this.#usage),
     };
   }
 
-  /** Some servers give parallel calls the same index or none, so a new id also begins a new call. */
-  #addToCall({ index, id, function: fragment }: z.output<typeof callDeltaSchema>): void {
-    let call = this.#calls.findLast(
-      (known) => known.index === (index ?? 0) && (!id || !known.id || known.id === id),
-    );
-    if (!call) {
-      call = { index: index ?? 0, id: '', name: '', json: '' };
-      this.#calls.push(call);
-    }
-    call.id ||= id ?? '';
-    call.name ||= fragment?.name ?? '';
-    call.json += fragment?.arguments ?? '';
+  #read(said: Record<string, unknown>, isWhole: boolean): void {
+    const { content, refusal, images, tool_calls, function_call } = said;
+    this.#reasoning.add(said);
+    if (typeof content === 'string') this.#say(content);
+    else if (Array.isArray(content)) for (const piece of content) this.#readPiece(piece);
+    if (typeof refusal === 'string') this.#refuse(refusal);
+    if (Array.isArray(images)) for (const image of images) this.#addImage(image);
+    if (Array.isArray(tool_calls) && tool_calls.length > 0) {
+      for (const call of tool_calls) this.#calls.add(call, isWhole);
+    } else if (function_call) this.#calls.add({ function: function_call }, isWhole);
+  }
+
+  #readPiece(piece: unknown): void {
+    const type = valueAt(piece, 'type');
+    if (type === 'text') this.#say(stringAt(piece, 'text'));
+    else if (type === 'thinking') this.#reasoning.addPiece(piece);
+    else if (type === 'refusal') this.#refuse(stringAt(piece, 'refusal'));
+    else if (type === 'image_url') this.#addImage(piece);
+  }
+
+  #addImage(piece: unknown): void {
+    this.#images.push(...imageAt(stringAt(piece, 'image_url', 'url') ?? stringAt(piece, 'image_url')));
+  }
+
+  #refuse(words: string | undefined): void {
+    if (words) this.#refused = true;
+    this.#say(words);
+  }
+
+  #say(text: string | undefined): void {
+    if (!text) return;
+    this.#text += text;
+    this.call.onText(text);
   }
 
   #reason(): FinishReason {
-    if (this.#calls.length > 0) return 'tool-calls';
     if (this.#refused || this.#finishReason === 'content_filter') return 'refusal';
-    return this.#finishReason === 'length' ? 'length' : 'stop';
+    return CUT_SHORT.includes(this.#finishReason) ? 'length' : 'stop';
   }
+}
+
+function hasContent(delta: unknown): boolean {
+  return isRecord(delta) && Object.entries(delta).some(([key, value]) => key !== 'role' && value);
 }

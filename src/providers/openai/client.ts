@@ -1,0 +1,161 @@
+import type OpenAI from 'openai';
+import { GanglionError } from '../../protocol/errors.js';
+import type { ModelCall, NativeRequest, PlainCall } from '../../protocol/model.js';
+import { brokenStream, fromSdkError, fromStreamError, missingKey } from '../errors.js';
+import { stringAt, valueAt } from '../plugin/fields.js';
+import { parsePayload, payloadsOf } from '../sse.js';
+import type { Server } from './presets.js';
+
+const PATHS = new Map([
+  ['openai.chatCompletions', '/chat/completions'],
+  ['openai.responses', '/responses'],
+  ['openai.embeddings', '/embeddings'],
+  ['openai.models', '/models'],
+  ['openai.images', '/images/generations'],
+  ['openai.rerank', '/rerank'],
+]);
+/** Azure's dated API has these under each deployment. */
+const DEPLOYED = ['/chat/completions', '/embeddings', '/images/generations'];
+/** The only header of a client's that goes upstream. */
+const FEATURE_HEADER = 'openai-beta';
+
+/** Makes requests through the official SDK, and reads their responses itself. */
+export class OpenAIClient {
+  #sdk: Promise<OpenAI> | undefined;
+
+  constructor(private readonly server: Server) {}
+
+  checkReady(): void {
+    const { id, apiKey, preset, readsEnvironment, headers } = this.server;
+    addressOf(this.server);
+    if (apiKey || preset.keyless || !readsEnvironment) return;
+    const isInHeaders = Object.keys(headers ?? {}).some((name) => /^(authorization|api-key)$/i.test(name));
+    if (!isInHeaders) throw missingKey(id, preset.keyVariable);
+  }
+
+  /** Yields the provider's objects, a network chunk's worth at a time. Each is parsed as it is taken. */
+  async *send(
+    request: NativeRequest,
+    call: PlainCall & Partial<ModelCall>,
+  ): AsyncGenerator<Iterable<unknown>> {
+    const { id, baseURL } = this.server;
+    try {
+      const response = await this.#request(request, call);
+      for await (const payloads of payloadsOf(response, id, call)) yield objectsOf(payloads, id, call);
+    } catch (error) {
+      call.signal.throwIfAborted();
+      throw fromSdkError(error, { provider: id, baseURL: baseURL?.split('?')[0] });
+    }
+    call.signal.throwIfAborted();
+  }
+
+  async fetchOne(request: Omit<NativeRequest, 'streaming'>, call: PlainCall): Promise<unknown> {
+    let reply: unknown;
+    for await (const objects of this.send({ ...request, streaming: false }, call)) {
+      for (const object of objects) reply = object;
+    }
+    if (reply === undefined) throw brokenStream(this.server.id, 'was empty, or is not JSON');
+    const error = errorIn(reply);
+    if (error) throw fromStreamError(this.server.id, error);
+    return reply;
+  }
+
+  async #request(request: NativeRequest, call: PlainCall): Promise<Response> {
+    const { id, type } = this.server;
+    let path = PATHS.get(request.protocol);
+    if (!path) {
+      const message = `${id} does not speak ${request.protocol}. Use one of ${[...PATHS.keys()].join(', ')}.`;
+      throw new GanglionError('PROVIDER_REJECTED', message, { details: { provider: id, status: 400 } });
+    }
+    if (!this.#sdk) this.checkReady();
+    this.#sdk ??= connect(this.server);
+    const sdk = await this.#sdk;
+    if (type === 'azure' && sdk.baseURL.endsWith('/openai') && DEPLOYED.includes(path)) {
+      const deployment = request.model ?? stringAt(request.body, 'model') ?? '';
+      path = `/deployments/${encodeURIComponent(deployment)}${path}`;
+    }
+    const headers = Object.entries(request.headers ?? {}).filter(
+      ([name]) => name.toLowerCase() === FEATURE_HEADER,
+    );
+    const options = { signal: call.signal, headers };
+    call.onRequest?.(request);
+    const sent =
+      path === '/models'
+        ? sdk.get(path, { ...options, query: request.body })
+        : sdk.post(path, { ...options, body: request.body });
+    return sent.asResponse();
+  }
+}
+
+/** The error that an object reports, in any of the places where servers put one. */
+export function errorIn(object: unknown): unknown {
+  const error =
+    valueAt(object, 'error') || valueAt(object, 'choices', 0, 'error') || valueAt(object, 0, 'error');
+  if (error) return error;
+  return valueAt(object, 'object') === 'error' || valueAt(object, 'type') === 'error' ? object : undefined;
+}
+
+function* objectsOf(payloads: string[], provider: string, call: PlainCall): Generator<unknown> {
+  for (const payload of payloads) {
+    const object = parsePayload(payload, provider);
+    call.onChunk?.(object);
+    yield object;
+  }
+}
+
+function addressOf({ id, type, baseURL = '', apiVersion, preset }: Server): URL {
+  if (!/^https?:\/\//i.test(baseURL) || !URL.canParse(baseURL)) {
+    const message = `${id} needs the http(s) address of its server. Set providers.${id}.baseURL, or ${preset.urlVariable}.`;
+    throw new GanglionError('INVALID_CONFIG', message);
+  }
+  const url = new URL(baseURL);
+  if (apiVersion) url.searchParams.set('api-version', apiVersion);
+  if (type === 'azure' && /^\/(openai\/?)?$/.test(url.pathname))
+    url.pathname = /^\d/.test(url.searchParams.get('api-version') ?? '') ? '/openai' : '/openai/v1';
+  return url;
+}
+
+/** A null keeps the SDK from sending a header of its own. */
+function credentialsOf({ type, apiKey }: Server, { username, password }: URL): Record<string, string | null> {
+  const inKeyHeader = type === 'azure' && apiKey;
+  const pair = decodeURIComponent(`${username}:${password}`);
+  const basic = pair === ':' ? null : `Basic ${Buffer.from(pair).toString('base64')}`;
+  if (inKeyHeader) return { 'api-key': apiKey, authorization: basic };
+  return basic || !apiKey ? { authorization: basic } : {};
+}
+
+async function connect(server: Server): Promise<OpenAI> {
+  const { OpenAI } = await import('openai');
+  const url = addressOf(server);
+  const defaultHeaders = { ...credentialsOf(server, url), ...server.headers };
+
+  class Sdk extends OpenAI {
+    constructor() {
+      super({
+        apiKey: server.apiKey || 'none',
+        adminAPIKey: null,
+        organization: server.organization || null,
+        project: server.project || null,
+        baseURL: url.origin + url.pathname,
+        defaultQuery: Object.fromEntries(url.searchParams),
+        defaultHeaders,
+        timeout: server.timeoutMs,
+        fetch: server.fetch,
+        maxRetries: 0,
+      });
+      // The SDK has added OPENAI_CUSTOM_HEADERS, which may hold a key.
+      if (server.type !== 'openai' || !server.readsEnvironment) this._options.defaultHeaders = defaultHeaders;
+    }
+
+    /** The SDK would drop a reason that is not under `error`, as vLLM's, Mistral's and Gemini's are not. */
+    protected override makeStatusError(
+      status: number,
+      body: object,
+      text: string | undefined,
+      headers: Headers,
+    ) {
+      return super.makeStatusError(status, { error: errorIn(body) ?? body }, text, headers);
+    }
+  }
+  return new Sdk();
+}
