@@ -5,7 +5,9 @@ import {
   policyResultSchema,
   type SafetyPolicy,
 } from '../protocol/hooks.js';
+import { textOf } from '../protocol/messages.js';
 import type { EngineOutput } from '../protocol/output.js';
+import type { InputEnvelope, RunSettings } from '../protocol/request.js';
 import { callback, parseOrThrow } from '../protocol/validation.js';
 import { withTimeout } from '../protocol/waiting.js';
 import { copyOf } from './hooks/plain-data.js';
@@ -29,10 +31,15 @@ export class Policies {
     return add(this.#onOutput, policy);
   }
 
-  /** @throws unless every safety policy passes the run's input. */
+  /** @throws unless every safety policy passes the run's input, and the instructions and history that came with it. */
   async checkInput(run: Run, signal: AbortSignal): Promise<void> {
-    for (const { policy } of [...this.#onInput])
+    // Each call gets a copy of its context, so one that held the history would make this quadratic.
+    const { history: _, instructions: __, ...bare } = run.request.settings;
+    for (const { policy } of [...this.#onInput]) {
       await ask(run, 'SAFETY_VIOLATION', policy, run.request.input, signal);
+      for (const given of givenWith(run.request.settings))
+        await ask(run, 'SAFETY_VIOLATION', policy, given, signal, bare);
+    }
   }
 
   /** Gives each output policy what the one before it left. @throws unless they all pass it. */
@@ -52,9 +59,25 @@ export class Policies {
 }
 
 /** What a hook or a policy is told of the request. It is a copy, so neither can widen the run's rights. */
-export function contextOf({ request }: Run, signal: AbortSignal): CheckContext {
-  const { settings, traceId, sessionId, requestId } = request;
+export function contextOf(
+  { request }: Run,
+  signal: AbortSignal,
+  settings: RunSettings = request.settings,
+): CheckContext {
+  const { traceId, sessionId, requestId } = request;
   return { ...copyOf(settings), traceId, sessionId, requestId, signal };
+}
+
+/** All else that a caller puts before the model, each piece in the shape of an input. */
+function* givenWith({ instructions, history = [] }: RunSettings): Generator<InputEnvelope> {
+  if (instructions) yield { content: instructions, metadata: { source: 'instructions' } };
+  for (const message of history) {
+    const isText = message.content.every(({ type }) => type === 'text');
+    yield {
+      content: isText ? textOf(message) : message.content,
+      metadata: { source: 'history', role: message.role },
+    };
+  }
 }
 
 function add<Policy>(entries: Set<{ policy: Policy }>, policy: Policy): () => void {
@@ -70,12 +93,13 @@ async function ask<Subject>(
   policy: (subject: Subject, context: CheckContext) => unknown,
   subject: Subject,
   signal: AbortSignal,
+  settings?: RunSettings,
 ): Promise<string | undefined> {
   const { safety, hooks } = run.services.config;
   const ms = safety.policyTimeoutMs ?? hooks.writeHookTimeout;
   const name = policy.name ? `The policy "${policy.name}"` : 'A policy';
   const { passed, violations, content } = await withTimeout(
-    (own) => policy(copyOf(subject), contextOf(run, own)),
+    (own) => policy(copyOf(subject), contextOf(run, own, settings)),
     {
       ms,
       parent: signal,

@@ -2,7 +2,7 @@ import { mayLead } from '../../phases/flows/agents.js';
 import { idsOf, parseRequest } from '../../phases/run/request.js';
 import { ChunkReader } from '../../phases/run/stream.js';
 import type { StreamChunk } from '../../protocol/chunks.js';
-import { GanglionError } from '../../protocol/errors.js';
+import { type ErrorInfo, GanglionError } from '../../protocol/errors.js';
 import type { EngineOutput } from '../../protocol/output.js';
 import { isRecord } from '../../protocol/validation.js';
 import { listAt } from '../../providers/plugin/fields.js';
@@ -10,10 +10,12 @@ import type { Approvals } from '../../tools/approvals.js';
 import { statusOf } from '../errors.js';
 import { type ProviderCall, respond } from './call.js';
 import { type ChatRequest, readChatRequest } from './chat-request.js';
+import { LiveText } from './live-text.js';
 import { relay, upstreamOf } from './relay.js';
 
 const ENGINE = 'ganglion';
 const KEEP_ALIVE_MS = 10_000;
+const KEEP_ALIVE: StreamChunk = { type: 'delta', content: '' };
 
 export function isEngineModel(model = ''): boolean {
   return model === ENGINE || model.startsWith(`${ENGINE}/`);
@@ -43,12 +45,19 @@ export async function listModels(call: ProviderCall): Promise<void> {
 /** Answers a chat request with a run. The run's own model calls leave the audit records. */
 export async function chatWithEngine(call: ProviderCall): Promise<void> {
   const chat = readChatRequest(call.request.body);
-  await respond(call, ENGINE, completionOf(call, chat, start(call, chat)));
+  // A structured answer may be repaired or asked for again, and is of no use in part.
+  const isLive = call.request.streaming && !chat.given.outputSchema;
+  const reader = new ChatReader(call.node.sessions.services.approvals, isLive);
+  const running = start(call, chat, reader);
+  await respond(call, ENGINE, completionOf(call, chat, reader, running));
 }
 
 /** Says no to each question as it is asked, since a chat client has no way to answer. */
-class Refuser extends ChunkReader {
-  constructor(private readonly approvals: Approvals) {
+class ChatReader extends ChunkReader {
+  constructor(
+    private readonly approvals: Approvals,
+    readonly isLive: boolean,
+  ) {
     super();
   }
 
@@ -56,12 +65,28 @@ class Refuser extends ChunkReader {
     const id =
       chunk.type === 'approval-request' ? chunk.request.id : chunk.type === 'plan-preview' && chunk.id;
     if (id) this.approvals.answer(id, { approved: false, reason: 'nobody can approve it in this chat' });
+    if (this.isLive || chunk.type === 'done') super.push(chunk);
+  }
+
+  /** Yields the text to send, and an empty one now and then to keep the connection open. Leaving early cancels the run. */
+  async *texts(): AsyncGenerator<string> {
+    const text = new LiveText();
+    const timer = setInterval(() => super.push(KEEP_ALIVE), KEEP_ALIVE_MS);
+    try {
+      for await (const chunk of this) {
+        const content = text.take(chunk);
+        if (content || chunk === KEEP_ALIVE) yield content;
+      }
+    } finally {
+      clearInterval(timer);
+    }
   }
 }
 
 function start(
   { node, identity, request, context, traceparent, signal }: ProviderCall,
   { input, given }: ChatRequest,
+  reader: ChatReader,
 ): Promise<EngineOutput> {
   const { userId, orgId, scopes } = identity;
   const { requestId, traceId } = context;
@@ -77,13 +102,13 @@ function start(
     signal,
   };
   const run = parseRequest(input, settings, idsOf(settings, 'complete'));
-  return node.sessions.submit(run, new Refuser(node.sessions.services.approvals));
+  return node.sessions.submit(run, reader);
 }
 
-/** A run may withdraw its text and this protocol cannot, so the answer is sent once it is final. */
 async function* completionOf(
-  { request, context }: ProviderCall,
+  { request, context, reply }: ProviderCall,
   { includesUsage }: ChatRequest,
+  reader: ChatReader,
   running: Promise<EngineOutput>,
 ): AsyncGenerator<unknown, unknown> {
   const head = {
@@ -96,31 +121,32 @@ async function* completionOf(
     ...head,
     choices: [{ index: 0, delta, finish_reason }],
   });
-  while (request.streaming && !(await settlesWithin(running, KEEP_ALIVE_MS)))
-    yield chunk({ role: 'assistant', content: '' });
+  let role: 'assistant' | undefined = 'assistant';
+  for await (const content of request.streaming ? reader.texts() : []) {
+    yield chunk({ role, content });
+    role = undefined;
+  }
 
   const { content, status, error, metadata } = await running;
-  if (error && status === 'failed')
-    throw new GanglionError(error.code, error.message, {
-      details: { status: statusOf(error), ...error.details },
-    });
+  if (error && status === 'failed') {
+    // OpenAI's SDKs would send the request again, and its tools would run twice.
+    if (metadata.toolCalls.length > 0) reply.header('x-should-retry', 'false');
+    throw failureOf(error);
+  }
   const { input, output, total } = metadata.tokenUsage;
   const usage = { prompt_tokens: input, completion_tokens: output, total_tokens: total };
   const finish_reason = status === 'partial' ? 'length' : 'stop';
   const message = { role: 'assistant', content };
   if (!request.streaming) return { ...head, choices: [{ index: 0, message, finish_reason }], usage };
-  yield chunk(message);
+  if (!reader.isLive) yield chunk({ role, content });
+  else if (role) yield chunk({ role, content: '' });
   yield { ...chunk({}, finish_reason), ...(!includesUsage && { usage }) };
   return includesUsage ? { ...head, choices: [], usage } : undefined;
 }
 
-function settlesWithin(work: Promise<unknown>, ms: number): Promise<boolean> {
-  return new Promise((resolve) => {
-    const timer = setTimeout(resolve, ms, false);
-    const settled = () => {
-      clearTimeout(timer);
-      resolve(true);
-    };
-    work.then(settled, settled);
+function failureOf(error: ErrorInfo): GanglionError {
+  const isRefusal = error.code === 'SAFETY_VIOLATION' || error.code === 'OUTPUT_BLOCKED';
+  return new GanglionError(error.code, error.message, {
+    details: { status: isRefusal ? 400 : statusOf(error), ...error.details },
   });
 }

@@ -3,6 +3,7 @@ import type { Parts } from '../../phases/run/services.js';
 import { GanglionError } from '../../protocol/errors.js';
 import type { ProviderAdapter } from '../../protocol/model.js';
 import type { ProviderPlugin } from '../../protocol/plugin.js';
+import { withTimeout } from '../../protocol/waiting.js';
 import { brokenStream } from '../../providers/errors.js';
 import { pluginFor } from '../../providers/plugins.js';
 import { type ProviderCall, respond } from './call.js';
@@ -40,7 +41,9 @@ export async function relay(call: ProviderCall, amend = (reply: unknown) => repl
 
   async function* objects(): AsyncGenerator<unknown, unknown> {
     const seen: unknown[] = [];
-    for await (const chunk of forward(request, { context, signal })) {
+    const open = (signal: AbortSignal) => forward(request, { context, signal });
+    const idleMs = services.config.runtime.llmWaitFirstTokenMs;
+    for await (const chunk of request.streaming ? untilSilent(open, id, idleMs, signal) : open(signal)) {
       signal.throwIfAborted();
       seen.push(chunk);
       if (request.streaming) yield chunk;
@@ -55,4 +58,28 @@ export async function relay(call: ProviderCall, amend = (reply: unknown) => repl
 
   const { auditRecord: record, chunks, error } = await respond(call, id, objects());
   await reportCall(services, { record, request, chunks, error, context });
+}
+
+/** Ends a stream whose provider is silent for `ms`. Time spent waiting for a slow client does not count. */
+async function* untilSilent(
+  open: (signal: AbortSignal) => AsyncIterable<unknown>,
+  provider: string,
+  ms: number,
+  parent: AbortSignal,
+): AsyncGenerator<unknown> {
+  const onTimeout = () =>
+    new GanglionError(
+      'PROVIDER_TIMEOUT',
+      `${provider} sent nothing for ${ms} ms. Raise runtime.llmWaitFirstTokenMs if it needs longer.`,
+      { details: { provider, status: 504 } },
+    );
+  const ended = new AbortController();
+  const source = open(ended.signal)[Symbol.asyncIterator]();
+  const next = () => withTimeout(() => source.next(), { ms, parent, onTimeout });
+  try {
+    for (let item = await next(); !item.done; item = await next()) yield item.value;
+  } finally {
+    ended.abort();
+    source.return?.().catch(() => {});
+  }
 }
