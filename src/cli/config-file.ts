@@ -1,8 +1,8 @@
 import { existsSync } from 'node:fs';
 import { resolve } from 'node:path';
-import { fileURLToPath } from 'node:url';
 import { type Config, resolveConfig } from '../protocol/config.js';
 import { GanglionError, messageOf } from '../protocol/errors.js';
+import { importUserModule } from '../protocol/user-module.js';
 
 const NAMES = ['ts', 'mts', 'js', 'mjs'].map((extension) => `ganglion.config.${extension}`);
 
@@ -23,13 +23,8 @@ export async function loadConfig({ config: named, dataDir }: ConfigFlags = {}): 
 }
 
 async function importDefault(path: string): Promise<unknown> {
-  const { createJiti } = await import('jiti');
-  // The alias lets the file import "ganglion" when that is installed globally.
-  const own = (entry: string) => fileURLToPath(new URL(`../${entry}index.js`, import.meta.url));
-  const entries = ['providers', 'testing', 'tools'].map((entry) => [`ganglion/${entry}`, own(`${entry}/`)]);
-  const jiti = createJiti(path, { alias: { ...Object.fromEntries(entries), ganglion: own('') } });
   try {
-    return await jiti.import(path, { default: true });
+    return await importUserModule(path);
   } catch (cause) {
     throw new GanglionError('INVALID_CONFIG', `${path} could not be loaded: ${messageOf(cause)}`, { cause });
   }

@@ -5,6 +5,8 @@ import { duration, list, wholeNumber } from './flag-values.js';
 
 const { version }: { version: string } = createRequire(import.meta.url)('../../package.json');
 
+const repeated = (value: string, earlier: string[] = []): string[] => [...earlier, value];
+
 // Each command loads its code only when it runs, so that --help stays quick.
 const program = new Command('ganglion')
   .description('A runtime for LLM agents')
@@ -45,6 +47,26 @@ configured(program, 'serve', 'serve neurons and tasks over HTTP')
   .option('--host <address>', 'the address to listen on (default: 127.0.0.1)')
   .option('--record <dir>', 'write each model call to this folder as a fixture')
   .action(async (options) => (await import('./serve.js')).serve(options));
+
+program
+  .command('test')
+  .description('check provider plugins against fixtures (default: wire, audit and pipeline)')
+  .option('--fixtures <dir>', 'where to look for *.fixture.ts files (default: ./plugins)')
+  .option('--plugin <name>', 'only this family: openai, claude, gemini, ollama or one of your own')
+  .option('--protocol <name>', 'only this protocol, such as openai.responses')
+  .option('--tag <tag>', 'only fixtures with this tag; repeat it for any of several', repeated)
+  .option('--wire', 'check the wire format')
+  .option('--audit', 'check the audit record')
+  .option('--pipeline', 'check text, wire format and audit record on the code that serves the routes')
+  .option('--roundtrip', "check that the provider's SDK can read the wire output")
+  .option('--junit <file>', 'also write a JUnit XML report')
+  .option('--timeout <duration>', 'how long one check may take (default: 30s)', duration)
+  .option(
+    '--config <file>',
+    'the configuration, for its plugins (default: ganglion.config.ts in this folder)',
+  )
+  .option('-v, --verbose', 'show diffs on failure')
+  .action(async (options) => (await import('./test.js')).test(options));
 
 const token = program.command('token').description('issue and revoke tokens');
 const tokenCode = () => import('./token.js');

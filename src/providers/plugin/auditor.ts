@@ -59,7 +59,7 @@ export function errorMessageOf(error: unknown): string {
 }
 
 function statusOfFailure({ error, status }: { error: unknown; status?: number }): LlmStatus {
-  if (hasCode(error, 'PROVIDER_TIMEOUT')) return LlmStatus.TIMEOUT;
+  if (hasCode(error, 'PROVIDER_TIMEOUT') || status === 408 || status === 504) return LlmStatus.TIMEOUT;
   if (hasCode(error, 'PROVIDER_RATE_LIMITED') || status === 429) return LlmStatus.RATE_LIMITED;
   return LlmStatus.ERROR;
 }

@@ -1,10 +1,11 @@
 import type { AuditEnvelope, AuditRecord } from '../../protocol/audit.js';
-import { GanglionError } from '../../protocol/errors.js';
+import { GanglionError, hasCode } from '../../protocol/errors.js';
 import type { Protocol, ProviderPlugin } from '../../protocol/plugin.js';
 import type { ProviderEvent, WireChunk } from '../../protocol/wire.js';
+import { numberAt, valueAt } from './fields.js';
 
 type Unstamped<Event> = Event extends unknown ? Omit<Event, 'requestId' | 'seq' | 'ts'> : never;
-type Ending = Extract<ProviderEvent, { type: 'done' | 'error' }>;
+export type Ending = Extract<ProviderEvent, { type: 'done' | 'error' }>;
 
 /** The objects that a provider sent in one call, with their timing. It makes the call's events. */
 export class CallLog {
@@ -32,16 +33,16 @@ export class CallLog {
     return this.#stamp({ type: 'done', message, text, ...this.#ending() });
   }
 
+  /** Our own errors may carry the upstream's `status`, error `body` and `retryAfterMs` in their details. */
   failed(error: unknown): Ending {
-    const { status, retryAfterMs } =
-      error instanceof GanglionError ? (error.details ?? {}) : { status: undefined, retryAfterMs: undefined };
-    const headers =
-      typeof retryAfterMs === 'number' ? { 'Retry-After': `${Math.ceil(retryAfterMs / 1000)}` } : undefined;
+    const details = error instanceof GanglionError ? error.details : undefined;
+    const retryAfterMs = numberAt(details, 'retryAfterMs');
     return this.#stamp({
       type: 'error',
-      error,
-      status: typeof status === 'number' ? status : 502,
-      headers,
+      error: valueAt(details, 'body', 'error') === undefined ? error : details?.body,
+      status: numberAt(details, 'status') ?? (hasCode(error, 'PROVIDER_TIMEOUT') ? 504 : 502),
+      headers:
+        retryAfterMs === undefined ? undefined : { 'Retry-After': `${Math.ceil(retryAfterMs / 1000)}` },
       ...this.#ending(),
     });
   }
@@ -107,8 +108,9 @@ export async function runExchange({
     ending = log.failed(error);
     await source.return?.().catch(() => {});
   }
-  const auditRecord = await plugin.auditor.auditResponse(envelope, ending);
+  // The client is answered first, so that an auditor that throws cannot leave it waiting.
   await relay(ending);
+  const auditRecord = await plugin.auditor.auditResponse(envelope, ending);
   if (ending.type === 'error')
     return {
       auditRecord,

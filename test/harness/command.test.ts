@@ -1,0 +1,128 @@
+import { mkdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs';
+import { dirname, join } from 'node:path';
+import { expect, test } from 'vitest';
+import { scratchFolder } from '../support/folders.js';
+import { runCli } from '../support/processes.js';
+
+const ALL = ['--wire', '--audit', '--pipeline', '--roundtrip'];
+const PLAIN = { NO_COLOR: '1' };
+
+/** A project with no node_modules, as when we are installed globally. */
+function project(files) {
+  const cwd = scratchFolder();
+  for (const [name, text] of Object.entries(files)) {
+    mkdirSync(dirname(join(cwd, name)), { recursive: true });
+    writeFileSync(join(cwd, name), text);
+  }
+  return { cwd, run: (args = [], env: object = PLAIN) => runCli(['test', ...args], { cwd, env }) };
+}
+
+const fixture = (fields = '', imports = '') => `
+import type { FixtureScenario } from 'ganglion/harness';
+import { LlmStatus, ProviderResponseStatus } from 'ganglion/harness';
+${imports}
+const reply = { id: 'one', choices: [{ message: { content: 'Hi' } }] };
+const fixture: FixtureScenario = {
+  name: 'hello', plugin: 'openai', protocol: 'openai.chatCompletions', streaming: false,
+  providerChunks: [reply], expectedText: 'Hi', expectedWire: [JSON.stringify(reply)],
+  expectedStatus: 200, expectedHeaders: { 'Content-Type': 'application/json' },
+  expectedAudit: { access_model: LlmStatus.ERROR, status: ProviderResponseStatus.SUCCESS },
+  ...{ ${fields} },
+};
+export default fixture;`;
+
+test('our fixtures pass all four categories', async () => {
+  const { code, stdout } = await runCli(['test', '--fixtures', 'test/harness/fixtures', '-v', ...ALL], {
+    env: PLAIN,
+  });
+  expect(stdout).toMatch(/\n212 passed, 0 failed, 0 skipped\n$/);
+  expect(code).toBe(0);
+});
+
+test('a fixture imports its SDK adapter as .js, and that imports SDKs that the project lacks', async () => {
+  const { run } = project({
+    'plugins/mine/sdk-adapter.ts': `
+      import OpenAI from 'openai';
+      import Anthropic from '@anthropic-ai/sdk';
+      import { GoogleGenAI } from '@google/genai';
+      import { Ollama } from 'ollama';
+      for (const Sdk of [Anthropic, GoogleGenAI, Ollama]) new Sdk({ apiKey: 'k' });
+      export default {
+        family: 'openai',
+        call: (fixture, port: number) =>
+          new OpenAI({ apiKey: 'k', baseURL: 'http://localhost:' + port }).chat.completions.create(fixture.sdkRequest),
+        routes: () => ({ method: 'POST', path: '/chat/completions' }),
+      };`,
+    'plugins/mine/fixtures/a.fixture.ts': fixture(
+      `sdkAdapter, sdkRequest: { model: 'm' }, expectedSdkResult: { id: 'one' }`,
+      `import sdkAdapter from '../sdk-adapter.js';`,
+    ),
+  });
+  expect(await run(['--roundtrip'])).toMatchObject({
+    code: 0,
+    stdout: 'PASS roundtrip hello\n\n1 passed, 0 failed, 0 skipped\n',
+  });
+});
+
+test('files that do not load are reported while the rest run', async () => {
+  const { cwd, run } = project({
+    'plugins/a.fixture.ts': 'export default {',
+    'plugins/b.fixture.ts': fixture('expectedWire: undefined'),
+    'plugins/c.fixture.ts': fixture(),
+    'plugins/node_modules/d.fixture.ts': 'throw new Error()',
+  });
+  symlinkSync(join(cwd, 'plugins'), join(cwd, 'plugins/loop'));
+  const { code, stdout } = await run();
+  expect(stdout).toMatch(/FAIL load +plugins\/a.fixture.ts\n +ParseError/);
+  expect(stdout).toMatch(/FAIL load +plugins\/b.fixture.ts\n +Invalid fixture: expectedWire/);
+  expect(stdout).toContain('3 passed, 2 failed');
+  expect(code).toBe(1);
+});
+
+test('finding no fixture is a failure', async () => {
+  const { run } = project({ 'empty/notes.txt': '' });
+  for (const args of [[], ['--fixtures', 'empty']])
+    expect(await run(args)).toMatchObject({ code: 1, stdout: expect.stringContaining('No fixtures found') });
+});
+
+test('diffs need --verbose, colour yields to NO_COLOR, and JUnit escapes its text', async () => {
+  const { cwd, run } = project({
+    'plugins/a.fixture.ts': fixture(`name: '<a> & "b"\\u001b', expectedText: 'Ho', expectedAudit: undefined`),
+  });
+  const coloured = await run(['-v'], { NO_COLOR: '', FORCE_COLOR: '1' });
+  expect(coloured.stdout).toContain("\u001b[31m  - 'Ho'\u001b[39m\n     \u001b[32m  + 'Hi'");
+
+  const { code, stdout } = await run(['--junit', 'out/junit.xml'], { NO_COLOR: '1', FORCE_COLOR: '1' });
+  expect(code).toBe(1);
+  expect(stdout).toContain("text: expected 'Ho', got 'Hi'\n\n1 passed, 1 failed, 1 skipped");
+  expect(stdout).not.toContain('\u001b');
+
+  const xml = readFileSync(join(cwd, 'out/junit.xml'), 'utf8');
+  expect(xml).toContain('<testsuites name="ganglion" tests="3" failures="1" errors="0" skipped="1"');
+  expect(xml).toContain(
+    'name="&#60;a&#62; &#38; &#34;b&#34;\uFFFD" classname="pipeline" file="plugins/a.fixture.ts"',
+  );
+  expect(xml).toContain('<skipped message="no expectedAudit"/>');
+  expect(xml).toContain(`<failure message="text: expected 'Ho', got 'Hi'">`);
+});
+
+test("the configuration's plugins are tested", async () => {
+  const { run } = project({
+    'ganglion.config.ts': `export default { plugins: [{
+      family: 'acme',
+      protocols: [{ name: 'acme.say', method: 'POST', paths: ['/say'], capability: 'chat' }],
+      createAdapter() {},
+      createWireAdapter: () => ({ fromProviderEvent: ({ message }) => [{ body: message.id, status: 200, done: true }] }),
+      auditor: { auditResponse: ({ access_model }) => ({ access_model, status: 'success' }) },
+    }] };`,
+    'plugins/a.fixture.ts': fixture(
+      `plugin: 'acme', protocol: 'acme.say', expectedWire: ['one'], expectedHeaders: {}, tags: ['a b']`,
+    ),
+    'plugins/b.fixture.ts': fixture(`tags: ['a b']`),
+  });
+  const { code, stdout } = await run(['--plugin', 'acme', '--tag', 'a b', '--tag', 'c']);
+  expect(stdout).toContain(
+    'PASS pipeline  hello (text skipped: acme.say has no textOf)\n\n3 passed, 0 failed',
+  );
+  expect(code).toBe(0);
+});
