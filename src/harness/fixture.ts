@@ -74,6 +74,7 @@ const fixtureSchema = z
       status: httpStatus.optional(),
       body: z.unknown().optional(),
       message: z.string().optional(),
+      retryAfterMs: z.number().nonnegative().optional(),
     }).optional(),
     expectedText: z.string(),
     expectedWire: z.array(z.string()),

@@ -1,7 +1,9 @@
 import { mkdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { expect, test } from 'vitest';
+import { testEngine } from '../support/engine.js';
 import { scratchFolder } from '../support/folders.js';
+import { dialects, modelServer } from '../support/model-server.js';
 import { runCli } from '../support/processes.js';
 
 const ALL = ['--wire', '--audit', '--pipeline', '--roundtrip'];
@@ -125,4 +127,16 @@ test("the configuration's plugins are tested", async () => {
     'PASS pipeline  hello (text skipped: acme.say has no textOf)\n\n3 passed, 0 failed',
   );
   expect(code).toBe(0);
+});
+
+test.each(['openai', 'anthropic'])('a recording of %s passes, its refusal too', async (type) => {
+  const { cwd, run } = project({});
+  const refuse = (_, response) =>
+    void response
+      .writeHead(429, { 'content-type': 'application/json', 'retry-after-ms': '1' })
+      .end('{"error":{"message":"Slow down"}}');
+  const { url } = await modelServer([refuse, dialects[type].text('Good ', 'day')]);
+  const providers = { live: { type, apiKey: 'key', baseURL: url } };
+  await testEngine({ providers, record: join(cwd, 'plugins') }).run('Hi');
+  expect(await run()).toMatchObject({ code: 0, stdout: expect.stringContaining('6 passed, 0 failed') });
 });

@@ -12,6 +12,8 @@ export interface ProviderError {
   body?: unknown;
   /** Without such a body, this is put into one of the family's shape. */
   message?: string;
+  /** Becomes a `Retry-After` header. */
+  retryAfterMs?: number;
 }
 
 /** What a provider sent in one call. */
@@ -46,7 +48,7 @@ function leadingChunks({ providerChunks, providerError }: CapturedCall): readonl
   return providerError ? providerChunks : providerChunks.slice(0, -1);
 }
 
-function failureOf({ status, body, message }: ProviderError): GanglionError {
+function failureOf({ status, body, message, retryAfterMs }: ProviderError): GanglionError {
   const said = message ?? errorMessageOf(body ?? 'The provider failed.');
-  return new GanglionError('PROVIDER_REJECTED', said, { details: { status, body } });
+  return new GanglionError('PROVIDER_REJECTED', said, { details: { status, body, retryAfterMs } });
 }
