@@ -1,4 +1,5 @@
 // A developer's own keys and servers must never be reached by a test.
-const OUTSIDE = /^(OPENAI_|ANTHROPIC_|GEMINI_|GOOGLE_|OLLAMA_|DASHSCOPE_|QWEN_|GANGLION_(NATS|REDIS|AUTH))/;
+const OUTSIDE =
+  /^(OPENAI_|ANTHROPIC_|GEMINI_|GOOGLE_|OLLAMA_|DASHSCOPE_|AZURE_OPENAI_|DEEPSEEK_|OPENROUTER_|VLLM_|LITELLM_|BRAVE_|QWEN_|GANGLION_(NATS|REDIS|AUTH))/;
 
 for (const name of Object.keys(process.env)) if (OUTSIDE.test(name)) delete process.env[name];

@@ -33,7 +33,11 @@ export const ANTHROPIC_PROTOCOLS: Protocol[] = [
     paths: ['/v1/messages'],
     capability: 'chat',
     streams: (body) => body.stream === true,
-    textOf: (chunks) => chunks.map(textIn).join(''),
+    textOf: (chunks) =>
+      chunks
+        .filter((chunk) => chunks.length === 1 || valueAt(chunk, 'type') !== 'message')
+        .map(textIn)
+        .join('') || textIn(chunks.at(-1)),
     isComplete: (chunks) => chunks.some((chunk) => valueAt(chunk, 'type') === 'message_stop'),
   },
   { name: 'claude.count_tokens', method: 'POST', paths: ['/v1/messages/count_tokens'], capability: 'count' },

@@ -46,7 +46,7 @@ export const GEMINI_PROTOCOLS: Protocol[] = [
 const FRAMING: Framing = {
   headers: SSE_HEADERS,
   frame: dataFrame,
-  // The SDK takes a framed error for an ordinary chunk, and throws only on bare JSON.
+  // Older SDKs take a framed error for an ordinary chunk. Every version throws on bare JSON.
   frameError: (body) => JSON.stringify(body),
   errorBody: (message, code) => ({
     error: {

@@ -18,7 +18,8 @@ export const openAIAuditor = createAuditor('openai', (chunk) => {
   const ending = stringAt(body, 'choices', 0, 'finish_reason') ?? stringAt(body, 'status');
   return {
     usage,
-    status: valueAt(body, 'error') ? LlmStatus.ERROR : STATUSES.get(ending),
+    status:
+      valueAt(body, 'error') || valueAt(chunk, 'type') === 'error' ? LlmStatus.ERROR : STATUSES.get(ending),
     input: numberAt(usage, 'prompt_tokens') ?? numberAt(usage, 'input_tokens'),
     output: numberAt(usage, 'completion_tokens') ?? numberAt(usage, 'output_tokens'),
     cache_read: cachedTokens(usage) ?? numberAt(usage, 'input_tokens_details', 'cached_tokens'),
