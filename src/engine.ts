@@ -1,6 +1,7 @@
 import type { NeuronInfo } from './actors/neurons/directory.js';
 import { createIpcBridge } from './actors/neurons/ipc-bridge.js';
 import { EngineNode } from './actors/node.js';
+import { SessionManager } from './actors/sessions/manager.js';
 import { ENGINE_STOPPED } from './actors/sessions/sessions.js';
 import { Tasks } from './actors/tasks/tasks.js';
 import { BusTransport } from './neuron/bus-transport.js';
@@ -49,6 +50,7 @@ export class Engine {
   readonly hooks: HookRegistry;
   readonly tasks: Tasks;
   readonly models: Models;
+  readonly sessions = new SessionManager(async () => (await this.#started()).sessions);
   readonly #parts: Parts;
   #node: Promise<EngineNode> | undefined;
   #disposed: Promise<void> | undefined;

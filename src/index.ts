@@ -1,5 +1,8 @@
 export type { NeuronInfo } from './actors/neurons/directory.js';
+export type { SessionDetail, SessionFilter, SessionInfo } from './actors/sessions/library.js';
+export type { SessionManager } from './actors/sessions/manager.js';
 export type { RunTaskOptions, SubmitOptions, TaskFilter, Tasks, WaitOptions } from './actors/tasks/tasks.js';
+export type { Turn } from './context/transcript.js';
 export { Engine } from './engine.js';
 export {
   ConsoleEmitter,
@@ -65,6 +68,7 @@ export type {
   ToolContext,
   ToolExecutor,
 } from './protocol/tool.js';
+export { ToolContent } from './protocol/tool.js';
 export type { Embedder, VectorItem, VectorMatch, VectorStore } from './protocol/vectors.js';
 export { LocalEmbedder } from './providers/local-embedder.js';
 export type { Match } from './registry/discovery/ranker.js';

@@ -9,6 +9,8 @@ import { Subjects } from '../protocol/subjects.js';
 import type { Semantics } from '../protocol/vectors.js';
 import { withTimeout } from '../protocol/waiting.js';
 import { openStore } from '../store/open.js';
+import { mountBuiltins } from '../tools/builtin.js';
+import type { Mounted, ToolHost } from '../tools/host.js';
 import type { Host } from './host.js';
 import { NeuronEdge } from './neurons/edge.js';
 import { Gateway } from './neurons/gateway.js';
@@ -17,6 +19,7 @@ import { startRetention } from './sessions/retention.js';
 import { Sessions } from './sessions/sessions.js';
 import { TaskBoard } from './tasks/board.js';
 import { Tasks } from './tasks/tasks.js';
+import { createToolHost } from './tool-host.js';
 
 /** How long a stopping node waits for its journals before it closes the store under them. */
 const STOP_TIMEOUT_MS = 5_000;
@@ -32,6 +35,8 @@ export class EngineNode {
   readonly sessions: Sessions;
   /** Front doors to close when the node stops, once their neurons have been told. */
   readonly doors = new Set<{ close(): Promise<void> }>();
+  readonly #toolHost: ToolHost;
+  #mcp: Mounted | undefined;
   readonly #stopRetention: () => void;
   readonly #semantics: Semantics;
 
@@ -47,12 +52,7 @@ export class EngineNode {
       const key = config.bus.url === undefined ? undefined : await storedKey(store, 'nodes');
       const peers = new Peers(bus, subjects, nodeId, key);
       node = new EngineNode({ nodeId, config, log, bus, subjects, peers, store }, parts);
-      await parts.registry.load(
-        () =>
-          node?.gateway.directory
-            .list()
-            .flatMap(({ capabilities }) => capabilities.map(({ type }) => type)) ?? [],
-      );
+      await node.#loadTools(parts.registry);
       await node.gateway.start();
       return node;
     } catch (error) {
@@ -74,9 +74,10 @@ export class EngineNode {
     this.gateway = new Gateway(host, this.board, this.tokens, this.revocations);
     this.edge = new NeuronEdge(host, this.gateway, this.tokens);
     this.tasks = new Tasks(async () => this.board, config.gateway);
+    this.#toolHost = createToolHost(host, this.gateway.directory, this.tasks);
     const neuronTools = new NeuronTools(
       this.gateway.directory,
-      this.tasks,
+      this.#toolHost.neurons.run,
       config.runtime.defaultTaskTimeoutMs,
     );
     this.sessions = new Sessions(
@@ -86,6 +87,19 @@ export class EngineNode {
     this.#stopRetention = startRetention(host);
   }
 
+  async #loadTools(registry: Parts['registry']): Promise<void> {
+    const { directory } = this.gateway;
+    const { tools, mcpServers } = this.host.config;
+    const fromNeurons = () =>
+      directory.list().flatMap(({ capabilities }) => capabilities.map(({ type }) => type));
+    await registry.load(fromNeurons, async () => {
+      if (tools.builtin) await mountBuiltins(registry, this.#toolHost);
+      if (Object.keys(mcpServers).length === 0) return;
+      const { mountConfiguredServers } = await import('../tools/mcp/mount.js');
+      this.#mcp = await mountConfiguredServers(registry, this.#toolHost);
+    });
+  }
+
   async stop(): Promise<void> {
     const { bus, store, log } = this.host;
     this.#stopRetention();
@@ -93,6 +107,7 @@ export class EngineNode {
       ms: STOP_TIMEOUT_MS,
       onTimeout: () => new Error('timed out'),
     }).catch((err: unknown) => log.warn({ err }, 'some sessions did not stop cleanly'));
+    await this.#mcp?.close();
     this.gateway.stop();
     this.board.stop();
     if (this.doors.size > 0) await bus.flush().catch(() => {});

@@ -38,7 +38,7 @@ export class OpenRequest {
   }
 
   /** Its share of the history. Every call is followed by exactly one result, an error if need be. */
-  messages(): Message[] {
+  messages(output?: EngineOutput): Message[] {
     const messages: Message[] = [this.request.message];
     for (const record of this.effects) {
       if (record.type !== 'reply' || !record.key.startsWith(`${MAIN_THREAD}/`)) continue;
@@ -53,7 +53,7 @@ export class OpenRequest {
         messages.push(this.find('tool-result', key)?.message ?? toolError(call, missing));
       }
     }
-    return messages;
+    return withAnswer(messages, output);
   }
 }
 
@@ -112,6 +112,24 @@ export class Conversation {
     });
   }
 
+  /** Forgets the history, and gives up any request that was left open. */
+  clear(): void {
+    this.record({
+      type: 'checkpoint',
+      at: Date.now(),
+      header: this.header,
+      modelOverride: this.modelOverride,
+      history: [],
+      ended: this.#endOpen(),
+      cleared: true,
+    });
+  }
+
+  #endOpen(): string {
+    this.#closeRequest(undefined);
+    return this.ended.save();
+  }
+
   #apply(record: JournalRecord): void {
     if (record.type === 'session') {
       this.header = record;
@@ -130,7 +148,8 @@ export class Conversation {
     }
   }
 
-  #restore({ header, history, ended, open }: RecordOf<'checkpoint'>): void {
+  #restore({ header, history, ended, open, cleared }: RecordOf<'checkpoint'>): void {
+    if (cleared) this.#closeRequest(undefined);
     this.header = header;
     this.#history = [...history];
     this.ended.restore(ended);
@@ -141,7 +160,7 @@ export class Conversation {
 
   #closeRequest(output: EngineOutput | undefined): void {
     if (!this.open) return;
-    this.#history.push(...withAnswer(this.open.messages(), output));
+    this.#history.push(...this.open.messages(output));
     this.ended.set(this.open.request.requestId, output);
     this.open = undefined;
   }

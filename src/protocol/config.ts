@@ -4,6 +4,7 @@ import type { Logger } from './logger.js';
 import type { ProviderAdapter } from './model.js';
 import type { ProviderPlugin } from './plugin.js';
 import { discoverySettings } from './settings/discovery.js';
+import { mcpSettings } from './settings/mcp.js';
 import { memorySettings } from './settings/memory.js';
 import { observabilitySettings } from './settings/observability.js';
 import {
@@ -16,6 +17,7 @@ import {
 import { providerSettings, routeSettings } from './settings/providers.js';
 import { registrySettings } from './settings/registry.js';
 import { hookSettings, safetySettings } from './settings/safety.js';
+import { toolSettings } from './settings/tools.js';
 import { count, isRecord, live, milliseconds, parseOrThrow, section } from './validation.js';
 
 const HOUR = 3_600_000;
@@ -76,10 +78,9 @@ export const configSchema = section({
     /** The wait before the first repeat; it doubles each time. */
     retryDelayMs: z.number().min(0).max(60_000).default(500),
   }).prefault({}),
-  tools: section({
-    /** The only tools that any request may use: exact names, or prefixes ending in `*`. */
-    allow: z.array(z.string()).optional(),
-  }).prefault({}),
+  tools: toolSettings.prefault({}),
+  /** MCP servers whose tools the engine mounts, by the name that prefixes those tools. */
+  mcpServers: mcpSettings.default({}),
   registry: registrySettings.prefault({}),
   discovery: discoverySettings.prefault({}),
   runtime: runtimeSettings.prefault({}),

@@ -73,6 +73,8 @@ const effectRecord = z.discriminatedUnion('type', [
 /** All that the records before it fold to, so a session can be loaded from its last checkpoint on. */
 const checkpointRecord = z.object({
   type: z.literal('checkpoint'),
+  /** The history was cleared rather than compressed. */
+  cleared: z.boolean().optional(),
   at: z.number(),
   header: sessionRecord.optional(),
   /** The compressed messages of every request before the open one. */

@@ -1,6 +1,7 @@
 import type { SideEffect, ToolDescriptor } from './descriptors.js';
 import type { Progress } from './frames.js';
 import type { Logger } from './logger.js';
+import type { ContentPart } from './messages.js';
 import type { Artifact } from './output.js';
 import type { Principal } from './request.js';
 
@@ -40,6 +41,11 @@ export interface ToolContext {
   addArtifact(artifact: Artifact): void;
 }
 
+/** A tool's result that holds images or files beside its text. */
+export class ToolContent {
+  constructor(readonly parts: ContentPart[]) {}
+}
+
 /** Does a tool's work. A string goes to the model as it is, and anything else as JSON. */
 export type ToolExecutor = (input: Record<string, unknown>, context: ToolContext) => unknown;
 
@@ -49,6 +55,10 @@ export interface Tool {
   execute: ToolExecutor;
   /** Executing it again with the same `idempotencyKey` joins the first execution rather than repeating it. */
   rejoinable?: boolean;
+  /** Lets one call of a tool that needs approval go without it. It never lifts `requireApprovalGlobal`. */
+  isPreApproved?(input: Record<string, unknown>): boolean;
+  /** What a person should see before approving a call: the command, or a unified diff. */
+  preview?(input: Record<string, unknown>, context: { sessionId: string }): string | Promise<string>;
   /** It runs a sub-agent. */
   isAgent?: boolean;
 }
@@ -68,6 +78,8 @@ export interface ApprovalRequest {
   tool: string;
   input: Record<string, unknown>;
   sideEffect: SideEffect;
+  /** The command, or a unified diff, if the tool can say what the call would do. */
+  preview?: string;
   /** The plan's step that makes the call, if any. */
   stepId?: string;
   /** The sub-agent that makes the call, if any. */

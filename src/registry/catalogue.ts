@@ -55,17 +55,25 @@ export class Catalogue implements ToolSource {
   /**
    * Reads `registry.descriptorPaths`, once; the engine does so when it starts. A bad file is logged and left out.
    * `elsewhere` names the tools that other sources offer now, which count towards `requires`.
+   * So do those that `mount` registers, once the files are in.
    */
-  async load(elsewhere?: () => Iterable<string>): Promise<void> {
+  async load(elsewhere?: () => Iterable<string>, mount?: () => Promise<void>): Promise<void> {
     if (elsewhere) this.#inForce.elsewhere = elsewhere;
     this.#loading ??= this.#loadFiles();
     await this.#loading;
+    await mount?.();
     this.#inForce.current();
   }
 
   /** Adds a descriptor, or the result of `defineTool`. @throws if it is malformed, or its name and version are taken. */
   async register(entry: DescriptorInput | Tool): Promise<void> {
-    await (isTool(entry) ? this.#add(entry.descriptor, { execute: entry.execute }) : this.#add(entry, {}));
+    await (isTool(entry) ? this.#add(entry.descriptor, { code: entry }) : this.#add(entry, {}));
+  }
+
+  /** Adds the tool that a descriptor file describes, with its code. @returns what is wrong with the file. */
+  async registerFile(path: string, code: Omit<Tool, 'descriptor'>): Promise<DescriptorProblem[]> {
+    const { loadFiles } = await import('./files/load.js');
+    return loadFiles([path], this.config.dataDir, (fields) => this.#add(fields, { code }));
   }
 
   /** Removes one version, or all. @returns whether there was any. @throws if the name is reserved. */
@@ -122,9 +130,9 @@ export class Catalogue implements ToolSource {
     const { lists, entries } = this.#inForce.current();
     const tools =
       this.#tools.get(lists.tool) ??
-      entries.flatMap(({ descriptor, execute }) =>
+      entries.flatMap(({ descriptor, code }) =>
         descriptor.kind === 'tool'
-          ? { descriptor, execute: execute ?? this.#executor(descriptor.execute ?? descriptor.name) }
+          ? { execute: this.#executor(descriptor.execute ?? descriptor.name), ...code, descriptor }
           : [],
       );
     this.#tools.set(lists.tool, tools);
@@ -160,7 +168,7 @@ export class Catalogue implements ToolSource {
     }
   }
 
-  async #add(fields: unknown, extras: Pick<Entry, 'origin' | 'execute'>): Promise<Descriptor> {
+  async #add(fields: unknown, extras: Pick<Entry, 'origin' | 'code'>): Promise<Descriptor> {
     const descriptor = parseOrThrow(descriptorSchema, fields, 'INVALID_DESCRIPTOR', 'descriptor');
     refuseReserved(descriptor.kind, descriptor.name);
     const version = descriptor.version === undefined ? undefined : await parseVersion(descriptor);

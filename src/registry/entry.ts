@@ -2,7 +2,7 @@ import type { SemVer } from 'semver';
 import type { Descriptor } from '../protocol/descriptors.js';
 import { GanglionError, messageOf } from '../protocol/errors.js';
 import { validatorFor } from '../protocol/json-schema.js';
-import type { ToolExecutor } from '../protocol/tool.js';
+import type { Tool } from '../protocol/tool.js';
 
 /** The version of a descriptor that states none. */
 export const UNVERSIONED = '0.0.0';
@@ -20,7 +20,7 @@ export interface Entry {
   version?: SemVer;
   origin?: Origin;
   /** The function that came with it, from `defineTool`. */
-  execute?: ToolExecutor;
+  code?: Omit<Tool, 'descriptor'>;
 }
 
 export const keyOf = ({ kind, name }: Pick<Descriptor, 'kind' | 'name'>): string => `${kind} "${name}"`;

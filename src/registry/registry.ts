@@ -42,8 +42,8 @@ export class Registry extends Catalogue {
     this.ranker = new Ranker(semantics, config.discovery.timeoutMs, log);
   }
 
-  override async load(elsewhere: () => Iterable<string>): Promise<void> {
-    await super.load(elsewhere);
+  override async load(elsewhere: () => Iterable<string>, mount?: () => Promise<void>): Promise<void> {
+    await super.load(elsewhere, mount);
     if (this.config.registry.enableVectorIndexing) await this.ranker.index(this.#all());
   }
 

@@ -82,7 +82,9 @@ export class ToolGate {
       tool,
       input,
       needsApproval:
-        !isReserved && (descriptor.requiresApproval || this.config.runtime.toolLoop.requireApprovalGlobal),
+        !isReserved &&
+        ((descriptor.requiresApproval && !tool.isPreApproved?.(input)) ||
+          this.config.runtime.toolLoop.requireApprovalGlobal),
     };
   }
 

@@ -4,7 +4,7 @@ import { audiencesOf } from '../../protocol/identity.js';
 import type { Principal } from '../../protocol/request.js';
 import type { Audience } from '../../protocol/tasks.js';
 import type { Tool, ToolSource } from '../../protocol/tool.js';
-import type { Tasks } from '../tasks/tasks.js';
+import type { ToolHost } from '../../tools/host.js';
 import type { Directory } from './directory.js';
 
 const SEVERITY: SideEffect[] = ['readonly', 'write', 'irreversible'];
@@ -16,7 +16,7 @@ export class NeuronTools implements ToolSource {
 
   constructor(
     private readonly directory: Directory,
-    private readonly tasks: Tasks,
+    private readonly runTask: ToolHost['neurons']['run'],
     private readonly timeoutMs: number,
   ) {}
 
@@ -60,16 +60,7 @@ export class NeuronTools implements ToolSource {
         requiresApproval: capability.requiresApproval ?? false,
         timeout: this.timeoutMs,
       },
-      execute: (input, { idempotencyKey, principal, signal, progress, traceparent }) =>
-        this.tasks.run(type, wrapped ? input.input : input, {
-          taskId: idempotencyKey,
-          onBehalfOf: principal.userId,
-          orgId: principal.orgId,
-          timeoutMs: this.timeoutMs,
-          signal,
-          traceparent,
-          onProgress: progress,
-        }),
+      execute: (input, context) => this.runTask(type, wrapped ? input.input : input, context),
     };
   }
 }

@@ -1,4 +1,5 @@
 import { fromPromise } from 'xstate';
+import { Conversation } from '../../context/conversation.js';
 import { sessionMachine } from '../../machines/session.js';
 import type { RunRequest } from '../../phases/run/request.js';
 import type { Services } from '../../phases/run/services.js';
@@ -60,6 +61,19 @@ export class Sessions implements Supervisor {
 
   cancel(sessionId: string, requestId?: string): boolean {
     return this.#actors.get(sessionId)?.cancel(CANCELLED, requestId) ?? false;
+  }
+
+  async clear(sessionId: string): Promise<void> {
+    const actor = this.#actors.get(sessionId);
+    actor?.cancel(CANCELLED);
+    await actor?.passivate();
+    const { journal, records } = await this.journals.open(sessionId);
+    try {
+      if (records.length > 0) new Conversation(journal, records).clear();
+      await journal.flush();
+    } finally {
+      await journal.close();
+    }
   }
 
   onGone({ sessionId }: SessionActor): void {

@@ -66,6 +66,10 @@ export class ToolCall {
     const verdict = this.#verdict;
     if (!('tool' in verdict) || !this.needsApproval) return;
     const { scope, call } = this;
+    // A call that cannot be previewed is still asked about, and then fails by itself.
+    const preview = await (async () => verdict.tool.preview?.(verdict.input, scope.run.request))().catch(
+      () => undefined,
+    );
     const decision = await decide(scope.run, this.key, (ids) => {
       const { sideEffect } = verdict.tool.descriptor;
       const request = {
@@ -74,6 +78,7 @@ export class ToolCall {
         callId: call.id,
         tool: call.name,
         input: structuredClone(verdict.input),
+        ...(preview !== undefined && { preview }),
         sideEffect,
       };
       return {
@@ -169,7 +174,7 @@ export class ToolCall {
     }
     // Nothing is done for a reply that a crash, or another owner of the session, could still take back.
     await run.conversation.journal.flush({ sync: !idempotent });
-    let result: string;
+    let result: Awaited<ReturnType<typeof invokeTool>>;
     try {
       result = await invokeTool(scope, key, call.id, tool, input);
     } catch (thrown) {
@@ -177,9 +182,18 @@ export class ToolCall {
       const error = toErrorInfo(thrown, 'TOOL_FAILED');
       return this.#failure({ ...error, retryable: error.retryable && idempotent });
     }
-    const { text, clipped } = await presentResult(scope, key, result || '(no output)');
+    const { text, clipped } = await presentResult(
+      scope,
+      key,
+      result.text || (result.media.length > 0 ? '(see attached)' : '(no output)'),
+    );
     return {
-      message: { role: 'tool', callId: call.id, name: call.name, content: [{ type: 'text', text }] },
+      message: {
+        role: 'tool',
+        callId: call.id,
+        name: call.name,
+        content: [{ type: 'text', text }, ...result.media],
+      },
       clipped: clipped || undefined,
     };
   }

@@ -1,17 +1,20 @@
+import { z } from 'zod';
 import { GanglionError, messageOf } from '../../protocol/errors.js';
 import { validatorFor } from '../../protocol/json-schema.js';
-import type { Tool, ToolContext } from '../../protocol/tool.js';
+import { type ContentPart, contentPartSchema } from '../../protocol/messages.js';
+import { type Tool, ToolContent, type ToolContext } from '../../protocol/tool.js';
+import { parseOrThrow } from '../../protocol/validation.js';
 import { withTimeout } from '../../protocol/waiting.js';
 import { originOf, type Scope } from '../run/scope.js';
 
-/** Runs a tool that has passed the gate, within its time limit. @returns its result as text. */
+/** Runs a tool that has passed the gate, within its time limit. @returns its result as text, and any images or files. */
 export async function invokeTool(
   scope: Scope,
   key: string,
   callId: string,
   tool: Tool,
   input: Record<string, unknown>,
-): Promise<string> {
+): Promise<{ text: string; media: ContentPart[] }> {
   const { name, timeout, idempotent, outputSchema } = tool.descriptor;
   const execute = (signal: AbortSignal) => tool.execute(input, contextFor(scope, key, callId, name, signal));
   const doubt = idempotent ? '' : ' It may still have taken effect.';
@@ -22,6 +25,16 @@ export async function invokeTool(
     ? execute(scope.signal)
     : withTimeout(execute, { ms: timeout, parent: scope.signal, onTimeout }));
 
+  if (result instanceof ToolContent) {
+    const parts = parseOrThrow(
+      z.array(contentPartSchema),
+      result.parts,
+      'TOOL_INVALID_OUTPUT',
+      `result of ${name}`,
+    );
+    const texts = parts.flatMap((part) => (part.type === 'text' ? part.text : []));
+    return { text: texts.join('\n'), media: parts.filter(({ type }) => type !== 'text') };
+  }
   const problems = outputSchema ? (await validatorFor(outputSchema))(result) : [];
   if (problems.length > 0) {
     throw new GanglionError(
@@ -30,7 +43,7 @@ export async function invokeTool(
     );
   }
   try {
-    return typeof result === 'string' ? result : (JSON.stringify(result) ?? '');
+    return { text: typeof result === 'string' ? result : (JSON.stringify(result) ?? ''), media: [] };
   } catch (error) {
     throw new GanglionError(
       'TOOL_INVALID_OUTPUT',

@@ -1,0 +1,48 @@
+import { audiencesOf } from '../protocol/identity.js';
+import type { Store } from '../store/store.js';
+import type { ToolHost } from '../tools/host.js';
+import type { Host } from './host.js';
+import type { Directory } from './neurons/directory.js';
+import type { Tasks } from './tasks/tasks.js';
+
+const STATE_TTL_MS = 30 * 24 * 3_600_000;
+const STATE_NAMES = ['cwd', 'todos'] as const;
+
+const stateOf = (store: Store) => store.table('tool-state');
+
+export function createToolHost({ config, log, store }: Host, directory: Directory, tasks: Tasks): ToolHost {
+  return {
+    config,
+    log,
+    sessionState: {
+      get: (sessionId, name) => stateOf(store).get(`${name} ${sessionId}`),
+      set: (sessionId, name, value) =>
+        stateOf(store).set(`${name} ${sessionId}`, value, { ttlMs: STATE_TTL_MS }),
+    },
+    neurons: {
+      serve: (type, principal) =>
+        directory
+          .entries()
+          .filter(({ state }) => state === 'ready')
+          .flatMap(({ capabilities }) => capabilities)
+          .some(
+            ({ capability, audience }) =>
+              capability.type === type && audiencesOf(principal).includes(audience),
+          ),
+      run: (type, input, { idempotencyKey, principal, signal, progress, traceparent }) =>
+        tasks.run(type, input, {
+          taskId: idempotencyKey,
+          onBehalfOf: principal.userId,
+          orgId: principal.orgId,
+          timeoutMs: config.runtime.defaultTaskTimeoutMs,
+          traceparent,
+          signal,
+          onProgress: progress,
+        }),
+    },
+  };
+}
+
+export async function forgetToolState(store: Store, sessionId: string): Promise<void> {
+  await Promise.all(STATE_NAMES.map((name) => stateOf(store).delete(`${name} ${sessionId}`)));
+}

@@ -1,0 +1,64 @@
+import type { JournalRecord } from '../protocol/journal.js';
+import { type Message, textOf, toolCallsOf } from '../protocol/messages.js';
+import type { EngineOutput } from '../protocol/output.js';
+import { OpenRequest } from './conversation.js';
+
+/** One request of a session, with all that was said in it. */
+export interface Turn {
+  requestId: string;
+  /** Milliseconds since the epoch. */
+  at: number;
+  messages: Message[];
+  /** Absent while it runs or waits, and if a crash cut it short and a newer request replaced it. */
+  output?: EngineOutput;
+}
+
+/** Every turn of a journal since its history was last cleared. Compression leaves these whole. */
+export function turnsOf(records: readonly JournalRecord[]): Turn[] {
+  let requests: { open: OpenRequest; output?: EngineOutput }[] = [];
+  for (const record of records) {
+    const last = requests.at(-1);
+    if (record.type === 'request') requests.push({ open: new OpenRequest(record) });
+    else if (record.type === 'checkpoint') requests = record.cleared ? [] : requests;
+    else if (record.type === 'session' || record.requestId !== last?.open.request.requestId) continue;
+    else if (record.type === 'output') last.output = record.output;
+    else last.open.add(record);
+  }
+  return requests.map(({ open, output }) => ({
+    requestId: open.request.requestId,
+    at: open.request.at,
+    messages: open.messages(output),
+    output,
+  }));
+}
+
+export function toMarkdown(sessionId: string, turns: readonly Turn[]): string {
+  const sections = turns.flatMap(({ messages, output }) => [
+    ...messages.flatMap(sectionsOf),
+    ...(output?.error ? [`> Failed: ${output.error.userMessage}`] : []),
+  ]);
+  return `${[`# Session ${sessionId.replace(/\s+/g, ' ')}`, ...sections].join('\n\n')}\n`;
+}
+
+function sectionsOf(message: Message): string[] {
+  const text = textOf(message);
+  if (message.role === 'tool')
+    return [`${message.isError ? 'Error from' : 'Result of'} \`${message.name}\`:`, fenced(text)];
+  const media = message.content.flatMap(({ type }) =>
+    type === 'image' || type === 'file' ? `(${type})` : [],
+  );
+  const calls = message.role === 'assistant' ? toolCallsOf(message) : [];
+  return [
+    message.role === 'user' ? '## User' : '## Assistant',
+    ...(text ? [text] : []),
+    ...media,
+    ...calls.flatMap(({ name, input }) => [`Call to \`${name}\`:`, fenced(JSON.stringify(input, null, 2))]),
+  ];
+}
+
+/** The fence is longer than any run of backticks in the text. */
+function fenced(text: string): string {
+  const longest = (text.match(/`+/g) ?? []).reduce((most, run) => Math.max(most, run.length), 2);
+  const fence = '`'.repeat(longest + 1);
+  return `${fence}\n${text}\n${fence}`;
+}

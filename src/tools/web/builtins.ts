@@ -1,0 +1,3 @@
+import type { BuiltinGroup } from '../host.js';
+
+export const builtins: BuiltinGroup = () => ({});
