@@ -1,14 +1,16 @@
+import { spawn } from 'node:child_process';
+import { once } from 'node:events';
 import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import fc from 'fast-check';
 import { replayRecording } from 'ganglion/testing';
 import { createJiti } from 'jiti';
-import { describe, expect, test } from 'vitest';
+import { describe, expect, onTestFinished, test } from 'vitest';
 import { redacted } from '../../src/providers/recording/redact.js';
 import { addTool, testEngine } from '../support/engine.js';
 import { scratchFolder } from '../support/folders.js';
 import { dialects, modelServer, writeEvents } from '../support/model-server.js';
-import { runCli } from '../support/processes.js';
+import { CLI, runCli } from '../support/processes.js';
 
 const KEY = 'key-0123456789abcdef';
 
@@ -28,6 +30,7 @@ const ollama = (messages) => (_, response) => {
   response.end(lines.map((line) => `${JSON.stringify(line)}\n`).join(''));
 };
 const families = {
+  openai: dialects.openai,
   anthropic: dialects.anthropic,
   gemini: {
     text: (...deltas) => [...deltas.map((text) => gemini([{ text }])), gemini([], 'STOP')],
@@ -228,3 +231,47 @@ test.each([['run', 'Hi'], ['serve']])('%s refuses a folder that it cannot record
   const { code, stderr } = await runCli([...command, '--record', 'taken'], { cwd });
   expect([code, stderr]).toEqual([1, expect.stringMatching(/Cannot record to .*taken/)]);
 });
+
+test('serve records what a client sends through it, without the key or the token', async () => {
+  const cwd = scratchFolder();
+  const server = await modelServer([text('Hello.')]);
+  const config = { providers: { anthropic: { apiKey: KEY, baseURL: server.url } } };
+  writeFileSync(join(cwd, 'ganglion.config.mjs'), `export default ${JSON.stringify(config)}`);
+  const child = spawn(process.execPath, [CLI, 'serve', '--port', '0', '--record', 'calls'], { cwd });
+  const closed = once(child, 'close');
+  onTestFinished(async () => void (child.kill('SIGKILL') && (await closed)));
+  const url = String(await once(child.stdout, 'data')).trim();
+  const token = (await runCli(['token', '--user', 'u', '--uses', 'providers'], { cwd })).stdout.trim();
+
+  const body = {
+    model: 'm',
+    stream: true,
+    messages: [],
+    mcp_servers: [{ authorization_token: 'of-the-client' }],
+  };
+  const headers = { 'x-api-key': token, 'content-type': 'application/json' };
+  const sent = await (
+    await fetch(`${url}/v1/messages`, { method: 'POST', headers, body: JSON.stringify(body) })
+  ).text();
+  const folder = join(cwd, 'calls');
+  await expect.poll(() => sourcesIn(folder).join('')).toContain('export default');
+  expect((await fixturesIn(folder))[0].expectedWire.join('')).toBe(sent);
+  for (const secret of [KEY, token, 'of-the-client']) expect(sourcesIn(folder)[0]).not.toContain(secret);
+}, 90_000);
+
+test('recorded fixtures of every family pass ganglion test', async () => {
+  const folder = scratchFolder();
+  for (const [type, { text, call }] of Object.entries(families)) {
+    const steps = [
+      refusal(429, 'slow down', { 'retry-after-ms': '1' }),
+      call('weather', {}),
+      text('It is ', KEY),
+    ];
+    await record(type, steps, { folder });
+  }
+  await record('anthropic', [text('It sn').slice(0, 3), text('It rains.')], { folder });
+  expect(filesIn(folder)).toHaveLength(14);
+  const categories = ['--wire', '--audit', '--pipeline', '--roundtrip'];
+  const result = await runCli(['test', '--fixtures', folder, '--verbose', ...categories], { cwd: folder });
+  expect(result.code, result.stdout + result.stderr).toBe(0);
+}, 90_000);
