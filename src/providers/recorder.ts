@@ -1,7 +1,7 @@
 import { access, constants, mkdir, open, readdir, rm } from 'node:fs/promises';
 import { join, resolve } from 'node:path';
 import { GanglionError, hasCode, messageOf } from '../protocol/errors.js';
-import { fixtureOf, type RecordedCall, type RecordedFixture, sourceOf } from './recording/fixture.js';
+import { fixtureOf, moduleOf, type RecordedCall, type RecordedFixture } from './recording/fixture.js';
 
 export type { RecordedCall } from './recording/fixture.js';
 
@@ -39,7 +39,7 @@ export async function prepareRecording(folder: string): Promise<number> {
 async function append(folder: string, fixture: RecordedFixture): Promise<void> {
   for (;;) {
     const number = String(await prepareRecording(folder)).padStart(4, '0');
-    const source = sourceOf({ ...fixture, name: `${fixture.name}/${number}` });
+    const source = moduleOf({ ...fixture, name: `${fixture.name}/${number}` });
     if (await create(join(folder, `${number}.fixture.ts`), source)) return;
   }
 }

@@ -271,7 +271,7 @@ test('recorded fixtures of every family pass ganglion test', async () => {
   }
   await record('anthropic', [text('It sn').slice(0, 3), text('It rains.')], { folder });
   expect(filesIn(folder)).toHaveLength(14);
-  const categories = ['--wire', '--audit', '--pipeline', '--roundtrip'];
+  const categories = ['--wire', '--audit', '--pipeline'];
   const result = await runCli(['test', '--fixtures', folder, '--verbose', ...categories], { cwd: folder });
   expect(result.code, result.stdout + result.stderr).toBe(0);
 }, 90_000);

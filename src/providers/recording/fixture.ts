@@ -4,6 +4,7 @@ import type { NativeRequest } from '../../protocol/model.js';
 import type { Protocol, ProviderPlugin } from '../../protocol/plugin.js';
 import type { WireChunk } from '../../protocol/wire.js';
 import { errorMessageOf } from '../plugin/auditor.js';
+import { type ProviderError, sourceOf } from '../plugin/captured.js';
 import { runExchange } from '../plugin/exchange.js';
 import { numberAt } from '../plugin/fields.js';
 import { credentialsIn, REDACTED, redacted } from './redact.js';
@@ -17,12 +18,6 @@ export interface RecordedCall {
   error?: unknown;
   /** Never written. */
   secrets: string[];
-}
-
-interface Failure {
-  status: number;
-  message: string;
-  retryAfterMs?: number;
 }
 
 export type RecordedFixture = Awaited<ReturnType<typeof fixtureOf>>;
@@ -44,7 +39,7 @@ export async function fixtureOf({ plugin, record, error, ...call }: RecordedCall
     plugin,
     protocol,
     isStreaming: request.streaming,
-    source: sourceFrom(chunks, failure),
+    source: sourceOf({ providerChunks: chunks, providerError: failure }),
     write: (chunk) => void wire.push(chunk),
     envelope: {
       request_id: record.request_id,
@@ -72,7 +67,7 @@ export async function fixtureOf({ plugin, record, error, ...call }: RecordedCall
 }
 
 /** A module that holds one JSON value, so that nothing that a user or a model said can become code. */
-export function sourceOf(fixture: RecordedFixture): string {
+export function moduleOf(fixture: RecordedFixture): string {
   const literal = JSON.stringify(fixture, null, 2)
     .replace(/[\u2028\u2029]/g, (separator) => `\\u${separator.charCodeAt(0).toString(16)}`)
     // In a literal, unlike in JSON, this key would set the prototype.
@@ -88,7 +83,7 @@ function protocolOf({ family, protocols }: ProviderPlugin, { protocol: name }: N
 }
 
 /** What the provider said, without the words that an adapter puts around it and will add again on replay. */
-function failureOf(error: unknown, secrets: readonly string[]): Failure | undefined {
+function failureOf(error: unknown, secrets: readonly string[]): ProviderError | undefined {
   if (error === undefined) return undefined;
   const said = errorMessageOf(error).replace(/^\S+ answered \d{3}: (.*?)(?: Check its API key\.)?$/s, '$1');
   const status = numberAt(error, 'details', 'status') ?? (hasCode(error, 'PROVIDER_TIMEOUT') ? 408 : 502);
@@ -98,14 +93,4 @@ function failureOf(error: unknown, secrets: readonly string[]): Failure | undefi
     .sort((a, b) => b.length - a.length)
     .reduce((text, secret) => text.replaceAll(secret, REDACTED), said);
   return { status, message, retryAfterMs: numberAt(error, 'details', 'retryAfterMs') };
-}
-
-/** As the harness plays a fixture: the last object is the ending, unless an error follows it. */
-async function* sourceFrom(
-  chunks: unknown[],
-  failure: Failure | undefined,
-): AsyncGenerator<unknown, unknown> {
-  yield* failure ? chunks : chunks.slice(0, -1);
-  if (!failure) return chunks.at(-1);
-  throw new GanglionError('PROVIDER_REJECTED', failure.message, { details: { status: failure.status } });
 }
