@@ -67,13 +67,15 @@ test('ended requests take fixed memory, and none is forgotten', async () => {
   ]);
 });
 
-test('Anthropic gets breakpoints on tools, stable system text, earlier turns and the latest message', () => {
+test('Anthropic gets breakpoints on tools, stable system text, earlier turns and the latest message', async () => {
   const tools = ['a', 'b'].map((name) => ({ name, description: name, inputSchema: { type: 'object' } }));
   const said = { role: 'assistant', content: [{ type: 'text', text: 'Hello' }] };
   const messages = [userText('Hi'), said, userText('Go'), calls(['c']), result('c')];
-  const body = messagesRequest(
+  const body = await messagesRequest(
     { model: 'm', system: 'Stable. Today', stableSystemLength: 7, tools, messages },
     'anthropic',
+    {},
+    true,
   );
   const marked = (blocks) =>
     blocks.filter((block) => block.cache_control).map((b) => b.text ?? b.name ?? b.type);
