@@ -1,0 +1,52 @@
+import { commit } from './commit.js';
+import { Draft, type DraftFile } from './draft.js';
+import { failure } from './failure.js';
+import { patchDraft } from './patch.js';
+import { diffOf } from './preview.js';
+import { type FileEdit, replace } from './replace.js';
+import type { Workspace } from './workspace.js';
+
+/** A file's whole content, edits to make in one file in order, or a patch. */
+export type FileChange =
+  { path: string; content: string } | { path: string; edits: FileEdit[] } | { patch: string };
+
+export interface ChangedFile {
+  path: string;
+  action: 'created' | 'updated' | 'deleted';
+}
+
+export async function preview(workspace: Workspace, change: FileChange): Promise<string> {
+  return (await plan(workspace, change)).map(diffOf).join('');
+}
+
+export async function apply(
+  workspace: Workspace,
+  change: FileChange,
+  signal?: AbortSignal,
+): Promise<ChangedFile[]> {
+  const files = await plan(workspace, change);
+  await commit(files, signal);
+  return files.map(({ name, stored, text }) => ({
+    path: name,
+    action: text === undefined ? 'deleted' : stored ? 'updated' : 'created',
+  }));
+}
+
+async function plan(workspace: Workspace, change: FileChange): Promise<DraftFile[]> {
+  const draft = new Draft(workspace);
+  if ('content' in change) {
+    (await draft.open(change.path)).write(change.content);
+    return draft.changed();
+  }
+  if ('patch' in change) await patchDraft(draft, change.patch);
+  else {
+    const { path, edits } = change;
+    const where = (index: number) => (edits.length > 1 ? `Edit ${index + 1} of ${path}` : path);
+    (await draft.open(path)).edit((text) =>
+      edits.reduce((result, edit, index) => replace(result, edit, where(index)), text),
+    );
+  }
+  const files = draft.changed();
+  if (files.length === 0) throw failure('That would change nothing. Read the file again.');
+  return files;
+}

@@ -1,0 +1,28 @@
+import { failure } from './failure.js';
+import { toLf } from './line-ends.js';
+
+/** One exact replacement. Line ends need not match the file's. */
+export interface FileEdit {
+  oldString: string;
+  newString: string;
+  /** Replace every occurrence. Without it, there must be exactly one. */
+  replaceAll?: boolean;
+}
+
+/** Makes an edit in LF text. `where` names the file in errors. */
+export function replace(text: string, edit: FileEdit, where: string): string {
+  const [from, to] = [toLf(edit.oldString), toLf(edit.newString)];
+  const refuse = (reason: string) => failure(`${where}: ${reason}. Nothing was changed.`);
+  if (from === '') throw refuse('oldString is empty. Use write-file to write a whole file');
+  if (from === to) throw refuse('oldString and newString are the same');
+  const first = text.indexOf(from);
+  if (first < 0) throw refuse('oldString was not found. Copy it from the file exactly, without line numbers');
+  const second = text.indexOf(from, first + 1);
+  if (second >= 0 && !edit.replaceAll) {
+    const lineAt = (index: number) => text.slice(0, index).split('\n').length;
+    throw refuse(
+      `oldString occurs more than once, first on lines ${lineAt(first)} and ${lineAt(second)}. Add the text around it, or set replaceAll`,
+    );
+  }
+  return text.replaceAll(from, () => to);
+}
