@@ -2,7 +2,7 @@ import { fileURLToPath } from 'node:url';
 import { GanglionError } from '../protocol/errors.js';
 import { BUILTIN_GROUPS } from '../protocol/settings/tools.js';
 import type { Catalogue } from '../registry/catalogue.js';
-import type { BuiltinGroup, ToolHost } from './host.js';
+import type { Builtin, BuiltinGroup, ToolHost } from './host.js';
 
 const GROUPS: [names: readonly string[], load: () => Promise<{ builtins: BuiltinGroup }>][] = [
   [BUILTIN_GROUPS.files, () => import('./files/builtins.js')],
@@ -16,22 +16,23 @@ export async function mountBuiltins(registry: Catalogue, host: ToolHost): Promis
   const { builtin = false } = host.config.tools;
   const isWanted = (name: string) =>
     Array.isArray(builtin) ? builtin.some((wanted) => wanted === name) : builtin;
-  for (const [names, load] of GROUPS) {
-    const wanted = names.filter((name) => isWanted(name) && !registry.get('tool', name));
-    if (wanted.length === 0) continue;
-    const group = (await load()).builtins(host);
-    for (const name of wanted) {
-      const code = group[name];
-      if (!code) continue;
-      const [problem] = await registry.registerFile(
-        fileURLToPath(new URL(`../../descriptors/tools/${name}.md`, import.meta.url)),
-        code,
-      );
-      if (problem)
-        throw new GanglionError(
-          'INVALID_DESCRIPTOR',
-          `${problem.path}:${problem.line}: ${problem.message} Install ganglion again.`,
-        );
-    }
-  }
+  const groups = await Promise.all(
+    GROUPS.map(async ([names, load]) => {
+      const wanted = names.filter((name) => isWanted(name) && !registry.get('tool', name));
+      return { wanted, code: wanted.length > 0 ? (await load()).builtins(host) : {} };
+    }),
+  );
+  // One at a time, so that the registry's order is the same on every start.
+  for (const { wanted, code } of groups)
+    for (const name of wanted) if (code[name]) await mount(registry, name, code[name]);
+}
+
+async function mount(registry: Catalogue, name: string, code: Builtin): Promise<void> {
+  const path = fileURLToPath(new URL(`../../descriptors/tools/${name}.md`, import.meta.url));
+  const [problem] = await registry.registerFile(path, code);
+  if (problem)
+    throw new GanglionError(
+      'INVALID_DESCRIPTOR',
+      `${problem.path}:${problem.line}: ${problem.message} Install ganglion again.`,
+    );
 }
