@@ -19,3 +19,10 @@ export function duration(text: string): number {
 export function list(text: string, earlier: string[] = []): string[] {
   return [...earlier, ...text.split(/[,\s]+/).filter(Boolean)];
 }
+
+/** Milliseconds, or a duration with a unit, up to the 24 days that a timer can count. */
+export function timeLimit(text: string): number {
+  const ms = duration(/^\d+$/.test(text) ? `${text}ms` : text);
+  if (ms < 2 ** 31) return ms;
+  throw new InvalidArgumentError('Give at most 24 days.');
+}

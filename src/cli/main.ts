@@ -1,7 +1,7 @@
 #!/usr/bin/env node
 import { createRequire } from 'node:module';
 import { Command, Option } from 'commander';
-import { duration, list, wholeNumber } from './flag-values.js';
+import { duration, list, timeLimit, wholeNumber } from './flag-values.js';
 
 const { version }: { version: string } = createRequire(import.meta.url)('../../package.json');
 
@@ -13,22 +13,6 @@ const program = new Command('ganglion')
   .version(version)
   .showHelpAfterError();
 
-program
-  .command('run')
-  .description('run one prompt and stream the answer')
-  .argument('<prompt>', 'what to ask')
-  .option('--session <id>', 'continue this session')
-  .option('--provider <name>', 'the provider to use')
-  .option('--model <name>', 'the model to use')
-  .option('--api-base <url>', "the provider's base URL")
-  .option('--api-key <key>', "the provider's API key (an environment variable is safer)")
-  .option('--organization <id>', "the provider's organisation")
-  .option('--project <id>', "the provider's project")
-  .option('--provider-timeout <ms>', 'how long a model call may take, in milliseconds', wholeNumber)
-  .option('--record <dir>', 'write each model call to this folder as a fixture')
-  .option('-v, --verbose', 'show each phase')
-  .action(async (prompt, options) => (await import('./run.js')).run(prompt, options));
-
 /** A command that reads the configuration. */
 const configured = (parent: Command, usage: string, description: string, isDefault = false): Command =>
   parent
@@ -36,6 +20,76 @@ const configured = (parent: Command, usage: string, description: string, isDefau
     .description(description)
     .option('--config <file>', 'the configuration (default: ganglion.config.ts in this folder)')
     .option('--data-dir <folder>', 'the local store (default: .ganglion)');
+
+program
+  .command('init')
+  .description('set up a project: ganglion.config.ts and .ganglion/')
+  .addOption(
+    new Option('--template <name>', 'how much to write').choices(['minimal', 'full']).default('minimal'),
+  )
+  .option('--force', 'overwrite existing files without asking')
+  .option('--path <dir>', 'where to write (default: this folder)')
+  .option('--provider <name>', 'the default provider, such as openai or anthropic', 'mock')
+  .option('--no-examples', 'write no example descriptors')
+  .action(async (options) => (await import('./init.js')).init(options));
+
+/** A command that talks to the agent. */
+const agentCommand = (name: string, description: string): Command =>
+  configured(program, name, description)
+    .option('--session <id>', 'use this session')
+    .addOption(new Option('--resume', 'continue the most recent session').conflicts('session'))
+    .option('--provider <name>', 'the provider to use')
+    .option('--model <name>', 'the model to use')
+    .option('--api-base <url>', "the provider's base URL")
+    .option('--api-key <key>', "the provider's API key (an environment variable is safer)")
+    .option('--organization <id>', "the provider's organisation")
+    .option('--project <id>', "the provider's project")
+    .option('--provider-timeout <ms>', 'how long a model call may take, in milliseconds', wholeNumber)
+    .option('--timeout <ms>', 'how long a request may take, in milliseconds or as 90s or 5m', timeLimit)
+    .option('--plan-mode', 'show a plan for review before anything runs')
+    .option('--no-validation', 'skip the validation phase')
+    .option('--record <dir>', 'write each model call to this folder as a fixture')
+    .option('--markdown', 'render Markdown (default: on a terminal with colour)')
+    .option('--no-markdown', 'print the answer as it is written')
+    .option('--no-color', 'use no colour, as with NO_COLOR; implies --no-markdown')
+    .option('-v, --verbose', 'show each phase and its duration')
+    .option('--debug', 'as --verbose, and show every engine event on stderr');
+
+agentCommand('run', 'run one prompt and stream the answer')
+  .argument('[prompt...]', 'what to ask (default: stdin); a - among the words stands for stdin')
+  .option('--input <file>', 'read the prompt from this file')
+  .option('--json', 'parse the prompt as JSON')
+  .addOption(
+    new Option('-o, --output <format>', 'what goes to stdout')
+      .choices(['text', 'json', 'markdown'])
+      .default('text'),
+  )
+  .option('--save-image <path>', 'save the images that the model makes to this file or folder')
+  .option('-y, --yes', 'approve every tool call and plan without asking')
+  .action(async (words, options) => (await import('./run.js')).run(words.join(' '), options));
+
+agentCommand('chat', 'talk to the agent, turn by turn')
+  .option('--history', 'list the sessions and exit')
+  .option('--export <file>', 'write a session to this Markdown file and exit')
+  .action(async (options) => (await import('./chat/command.js')).chat(options));
+
+const approval = program.command('approval').description('list and revoke saved approvals');
+const approvalCode = () => import('./approvals/command.js');
+
+const approvalCommand = (usage: string, description: string): Command =>
+  configured(approval, usage, description)
+    .addOption(new Option('--scope <scope>', 'only those saved for this').choices(['project', 'user']))
+    .option('--json', 'print one JSON document');
+
+approvalCommand('list', 'list saved approvals').action(async (options) =>
+  (await approvalCode()).listApprovals(options),
+);
+approvalCommand('revoke <id>', 'revoke one saved approval').action(async (id, options) =>
+  (await approvalCode()).revokeApproval(id, options),
+);
+approvalCommand('clear', 'revoke saved approvals').action(async (options) =>
+  (await approvalCode()).clearApprovals(options),
+);
 
 configured(program, 'check', 'report what is wrong with descriptor files')
   .argument('[dir]', 'a descriptor folder or file (default: registry.descriptorPaths, else .ganglion)')

@@ -1,0 +1,1 @@
+export async function chat(_options: object): Promise<void> {}

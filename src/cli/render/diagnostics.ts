@@ -1,0 +1,55 @@
+import type { Config } from '../../protocol/config.js';
+import { messageOf } from '../../protocol/errors.js';
+import type { Emitter, EngineEventType } from '../../protocol/events.js';
+import { type Logger, silentLogger } from '../../protocol/logger.js';
+import { isRecord } from '../../protocol/validation.js';
+import type { Style, Terminal } from './terminal.js';
+
+const LEVELS = [
+  ['error', 'error', 'red'],
+  ['warn', 'warning', 'yellow'],
+  ['info', 'info', 'dim'],
+  ['debug', 'debug', 'dim'],
+] as const;
+
+/** Fields that tell requests apart in a server's log, and tell a person at a terminal nothing. */
+const CORRELATION = ['traceId', 'sessionId', 'requestId', 'runId'];
+
+/** Logs as sentences on stderr. */
+export function terminalLogger(terminal: Terminal, level: Config['logLevel']): Logger {
+  const log = { ...silentLogger };
+  for (const [name, label, style] of LEVELS.slice(0, LEVELS.findIndex(([name]) => name === level) + 1)) {
+    log[name] = (meta, message = '') => {
+      const details = Object.entries(meta)
+        .filter(([key, value]) => value !== undefined && !CORRELATION.includes(key))
+        .map(([key, value]) => [key, textOf(value)] as const)
+        .filter(([, text]) => !message.includes(text))
+        .map(([key, text]) => `${key}: ${text}`);
+      terminal.note(`${label}: ${message}${details.length > 0 ? ` (${details.join(', ')})` : ''}`, style);
+    };
+  }
+  return log;
+}
+
+/** `--debug`: one line for each event. */
+export function terminalEmitter(terminal: Terminal): Emitter {
+  return {
+    emit({ timestamp, phase, stepId, agent, type, payload }) {
+      const time = new Date(timestamp).toISOString().slice(11, -1);
+      const place = [phase, stepId, agent].filter(Boolean).join('/');
+      terminal.note(`${time} ${place} ${type} ${JSON.stringify(payload)}`, styleOf(type));
+    },
+  };
+}
+
+function styleOf(type: EngineEventType): Style {
+  if (type === 'error' || type === 'budget_exhausted') return 'red';
+  if (/warning|retry|fallback/.test(type)) return 'yellow';
+  if (type.startsWith('llm_')) return 'magenta';
+  return type.startsWith('tool_') ? 'cyan' : 'dim';
+}
+
+/** An error is shown by its message, without its stack. */
+function textOf(value: unknown): string {
+  return isRecord(value) && typeof value.message === 'string' ? value.message : messageOf(value);
+}
