@@ -70,10 +70,10 @@ export class Catalogue implements ToolSource {
     await (isTool(entry) ? this.#add(entry.descriptor, { code: entry }) : this.#add(entry, {}));
   }
 
-  /** Adds the tool that a descriptor file describes, with its code. @returns what is wrong with the file. */
+  /** Adds a built-in tool from its descriptor file, with its code. @returns what is wrong with the file. */
   async registerFile(path: string, code: Omit<Tool, 'descriptor'>): Promise<DescriptorProblem[]> {
     const { loadFiles } = await import('./files/load.js');
-    return loadFiles([path], this.config.dataDir, (fields) => this.#add(fields, { code }));
+    return loadFiles([path], this.config.dataDir, (fields) => this.#add(fields, { code }, true));
   }
 
   /** Removes one version, or all. @returns whether there was any. @throws if the name is reserved. */
@@ -168,7 +168,11 @@ export class Catalogue implements ToolSource {
     }
   }
 
-  async #add(fields: unknown, extras: Pick<Entry, 'origin' | 'code'>): Promise<Descriptor> {
+  async #add(
+    fields: unknown,
+    extras: Pick<Entry, 'origin' | 'code'>,
+    isBuiltin = false,
+  ): Promise<Descriptor> {
     const descriptor = parseOrThrow(descriptorSchema, fields, 'INVALID_DESCRIPTOR', 'descriptor');
     refuseReserved(descriptor.kind, descriptor.name);
     const version = descriptor.version === undefined ? undefined : await parseVersion(descriptor);
@@ -186,7 +190,8 @@ export class Catalogue implements ToolSource {
     // The name is taken before the wait, so that two registrations at once cannot both succeed.
     this.#versions.set(key, [...others, entry].sort(newestFirst));
     this.#inForce.invalidate();
-    await checkSchemas(descriptor).catch((error: unknown) => {
+    // Built-in tools are tested, so their schemas wait for a call rather than delay every start.
+    await (isBuiltin ? Promise.resolve() : checkSchemas(descriptor)).catch((error: unknown) => {
       this.#remove(key, (other) => other === entry);
       throw error;
     });
