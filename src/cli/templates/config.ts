@@ -1,0 +1,92 @@
+import { resolveConfig } from '../../protocol/config.js';
+
+export const TEMPLATES = ['minimal', 'full'] as const;
+export const PROVIDERS = ['openai', 'anthropic', 'gemini', 'ollama', 'mock'] as const;
+
+export type Template = (typeof TEMPLATES)[number];
+export type Provider = (typeof PROVIDERS)[number];
+
+const MODELS: Record<Provider, Record<string, string>> = {
+  openai: { 'high-reasoning': 'gpt-4o', 'fast-cheap': 'gpt-4o-mini' },
+  anthropic: { 'high-reasoning': 'claude-sonnet-4-6', 'fast-cheap': 'claude-haiku-4-5' },
+  gemini: { 'high-reasoning': 'gemini-2.5-pro', 'fast-cheap': 'gemini-2.5-flash' },
+  ollama: { 'high-reasoning': 'llama3.2' },
+  mock: { 'high-reasoning': 'mock' },
+};
+
+const ABOUT_PROVIDER: Record<Provider, string> = {
+  openai: 'The key is read from OPENAI_API_KEY.',
+  anthropic: 'The key is read from ANTHROPIC_API_KEY.',
+  gemini: 'The key is read from GEMINI_API_KEY.',
+  ollama: 'Set baseURL if Ollama is not on this machine.',
+  mock: 'The mock needs no key and is no real model. Name openai, anthropic, gemini or ollama here and below.',
+};
+
+/** The text of `ganglion.config.ts`. It imports only a type, so it loads where the package is not installed. */
+export function configTemplate(template: Template, provider: Provider): string {
+  const routes = Object.entries(MODELS[provider]).map(
+    ([capability, model]) => `      '${capability}': { provider: '${provider}', model: '${model}' },`,
+  );
+  return `import type { EngineConfig } from 'ganglion';
+
+const config: EngineConfig = {
+  // ${ABOUT_PROVIDER[provider]}
+  providers: { ${provider}: {} },
+
+  models: {
+    // Capabilities that are not mapped use high-reasoning.
+    capabilityMapping: {
+${routes.join('\n')}
+    },
+  },
+
+  // Rules, skills, tools and agents, as Markdown files.
+  registry: { descriptorPaths: ['.ganglion'] },
+${template === 'full' ? commonSettings() : ''}};
+
+export default config;
+`;
+}
+
+/** The values come from the schema, so they are always the real defaults. */
+function commonSettings(): string {
+  const { runtime, memory, budget, safety, observability, hooks } = resolveConfig({}, {});
+  return `
+  // The values below are the defaults. Times are in milliseconds.
+  runtime: {
+    planMode: ${runtime.planMode}, // true shows each plan for review before anything runs
+    maxConcurrency: ${runtime.maxConcurrency}, // steps of a plan that run at once
+    defaultTaskTimeoutMs: ${runtime.defaultTaskTimeoutMs},
+    failFast: ${runtime.failFast},
+  },
+
+  memory: {
+    contextTokenLimit: ${memory.contextTokenLimit}, // the model's window
+    compressionThreshold: ${memory.compressionThreshold}, // the share of it at which history is summarised
+    headKeep: ${memory.headKeep},
+    tailKeep: ${memory.tailKeep},
+    vectorIndexLimit: ${memory.vectorIndexLimit},
+  },
+
+  // Limits on each request. Waiting for your approval does not count as time.
+  budget: {
+    maxTokens: ${budget.maxTokens},
+    maxToolCalls: ${budget.maxToolCalls},
+    maxWallTimeMs: ${budget.maxWallTimeMs},
+  },
+
+  safety: {
+    workspaceRoot: process.cwd(), // file tools stay inside it
+    maxInputSizeBytes: ${safety.maxInputSizeBytes},
+    maxRecursionDepth: ${safety.maxRecursionDepth},
+    promptInjectionPatterns: [],
+  },
+
+  // Such as: docs: { command: 'node', args: ['docs-server.js'] }
+  mcpServers: {},
+
+  observability: { enabled: ${observability.enabled}, maskSensitiveData: ${observability.maskSensitiveData} },
+
+  hooks: { writeHookTimeout: ${hooks.writeHookTimeout}, failureBehavior: '${hooks.failureBehavior}' },
+`;
+}
