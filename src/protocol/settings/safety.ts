@@ -7,6 +7,8 @@ export const safetySettings = section({
   maxRecursionDepth: count.max(100).default(10),
   /** The folder that file tools stay inside. Default: the working folder. */
   workspaceRoot: z.string().min(1).optional(),
+  /** Regular expressions for commands that `run-shell` runs without asking. Every command of a line must match one. */
+  shellAutoApprovePatterns: z.array(pattern).default([]),
   /** Regular expressions, without regard to case. An input that matches one causes a `warning` event. */
   promptInjectionPatterns: z.array(pattern).default([]),
   /** `true` adds the built-in patterns to those; `false` turns them all off. */

@@ -1,7 +1,9 @@
 import { z } from 'zod';
-import { section } from '../validation.js';
+import { pattern, section } from '../validation.js';
 
 export const shellSettings = section({
   /** Environment variables that commands get, besides the usual few such as `PATH` and `HOME`. */
   env: z.array(z.string()).default([]),
+  /** Regular expressions for commands that `run-shell` refuses, besides the built-in ones. */
+  denyPatterns: z.array(pattern).default([]),
 });
