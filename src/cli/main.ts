@@ -44,7 +44,11 @@ const agentCommand = (name: string, description: string): Command =>
     .option('--api-key <key>', "the provider's API key (an environment variable is safer)")
     .option('--organization <id>', "the provider's organisation")
     .option('--project <id>', "the provider's project")
-    .option('--provider-timeout <ms>', 'how long a model call may take, in milliseconds', wholeNumber)
+    .option(
+      '--provider-timeout <ms>',
+      'how long to wait for a model to begin its reply, in milliseconds',
+      wholeNumber,
+    )
     .option('--timeout <ms>', 'how long a request may take, in milliseconds or as 90s or 5m', timeLimit)
     .option('--plan-mode', 'show a plan for review before anything runs')
     .option('--no-validation', 'skip the validation phase')
