@@ -1,11 +1,14 @@
-import { existsSync } from 'node:fs';
-import { resolve } from 'node:path';
+import { createReadStream, existsSync } from 'node:fs';
+import { rm, writeFile } from 'node:fs/promises';
+import { basename, dirname, join, resolve } from 'node:path';
 import { type Config, type EngineConfig, resolveConfig } from '../protocol/config.js';
 import { GanglionError, messageOf } from '../protocol/errors.js';
 import { importUserModule } from '../protocol/user-module.js';
 import { isRecord } from '../protocol/validation.js';
+import { readText } from './read-text.js';
 
 const NAMES = ['ts', 'mts', 'js', 'mjs'].map((extension) => `ganglion.config.${extension}`);
+const MAX_BYTES = 4_000_000;
 
 export interface ConfigFlags {
   config?: string;
@@ -27,10 +30,22 @@ export async function loadConfig(
 }
 
 async function importDefault(path: string): Promise<unknown> {
+  const { text, isUtf8 } = await readText(createReadStream(path), path, MAX_BYTES).catch((cause: unknown) => {
+    throw new GanglionError('INVALID_CONFIG', messageOf(cause), { cause });
+  });
+  // Module loaders read only UTF-8. A copy beside the file has the same relative imports.
+  const loaded = isUtf8 ? path : join(dirname(path), `.${process.pid}.${basename(path)}`);
   try {
-    return await importUserModule(path);
+    if (!isUtf8) await writeFile(loaded, text, { mode: 0o600 });
+    return await importUserModule(loaded);
   } catch (cause) {
-    throw new GanglionError('INVALID_CONFIG', `${path} could not be loaded: ${messageOf(cause)}`, { cause });
+    const reason = messageOf(cause)
+      .split('\nRequire stack:')[0]
+      ?.replaceAll(loaded, path)
+      .replace(/\s+/g, ' ');
+    throw new GanglionError('INVALID_CONFIG', `${path} could not be loaded: ${reason}`, { cause });
+  } finally {
+    if (!isUtf8) await rm(loaded, { force: true });
   }
 }
 

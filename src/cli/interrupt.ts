@@ -1,3 +1,5 @@
+import { constants } from 'node:os';
+
 export const EXIT_INTERRUPTED = 130;
 
 const SIGNALS = ['SIGINT', 'SIGTERM'] as const;
@@ -11,4 +13,20 @@ export function interrupted(): Promise<void> {
     };
     for (const signal of SIGNALS) process.on(signal, onSignal);
   });
+}
+
+/**
+ * Calls `cancel` at the first signal that asks a command to stop, with the exit code that a shell would give it.
+ * A second one exits at once, though by `process.exit`, so that exit handlers still end child processes.
+ */
+export function onInterrupt(cancel: (exitCode: number) => void): void {
+  let cancelled = false;
+  for (const signal of [...SIGNALS, 'SIGHUP'] as const) {
+    process.on(signal, () => {
+      const exitCode = 128 + constants.signals[signal];
+      if (cancelled) process.exit(exitCode);
+      cancelled = true;
+      cancel(exitCode);
+    });
+  }
 }

@@ -1,6 +1,6 @@
 #!/usr/bin/env node
 import { createRequire } from 'node:module';
-import { Command, Option } from 'commander';
+import { Command, CommanderError, Option } from 'commander';
 import { duration, list, timeLimit, wholeNumber } from './flag-values.js';
 
 const { version }: { version: string } = createRequire(import.meta.url)('../../package.json');
@@ -59,8 +59,9 @@ const agentCommand = (name: string, description: string): Command =>
     .option('-v, --verbose', 'show each phase and its duration')
     .option('--debug', 'as --verbose, and show every engine event on stderr');
 
-agentCommand('run', 'run one prompt and stream the answer')
-  .argument('[prompt...]', 'what to ask (default: stdin); a - among the words stands for stdin')
+const run = agentCommand('run', 'run one prompt and stream the answer')
+  .exitOverride()
+  .argument('[prompt...]', 'what to ask (default: stdin); end it with - to wait for stdin')
   .option('--input <file>', 'read the prompt from this file')
   .option('--json', 'parse the prompt as JSON')
   .addOption(
@@ -70,7 +71,7 @@ agentCommand('run', 'run one prompt and stream the answer')
   )
   .option('--save-image <path>', 'save the images that the model makes to this file or folder')
   .option('-y, --yes', 'approve every tool call and plan without asking')
-  .action(async (words, options) => (await import('./run.js')).run(words.join(' '), options));
+  .action(async (words, options) => (await import('./run.js')).run(words, options));
 
 agentCommand('chat', 'talk to the agent, turn by turn')
   .option('--history', 'list the sessions and exit')
@@ -204,7 +205,11 @@ for (const [name, description] of [
 try {
   await program.parseAsync();
 } catch (error) {
-  const { printable } = await import('./printable.js');
-  process.stderr.write(`ganglion: ${printable(error instanceof Error ? error.message : String(error))}\n`);
-  process.exitCode ??= 1;
+  if (!(error instanceof CommanderError)) {
+    const { printable } = await import('./printable.js');
+    process.stderr.write(`ganglion: ${printable(error instanceof Error ? error.message : String(error))}\n`);
+    process.exitCode ??= 1;
+  } else if (error.exitCode !== 0) {
+    (await import('./run.js')).refuseUsage(error.message, run.opts());
+  }
 }

@@ -44,7 +44,7 @@ export class Terminal {
   readonly #spinner: Spinner | undefined;
   #status: string | undefined;
   #midLine = false;
-  #pauses = new Set<Promise<unknown>>();
+  readonly #pauses = new Set<Promise<unknown>>();
 
   constructor({
     color = true,
@@ -132,7 +132,8 @@ export class Terminal {
   }
 
   #refresh(): void {
-    const hidden = this.isPaused || (this.isTTY && this.#midLine);
+    // Even redirected text may reach the screen, through `tee`, and a frame would erase its line.
+    const hidden = this.isPaused || this.#midLine;
     this.#spinner?.show(hidden ? undefined : this.#status);
   }
 }
