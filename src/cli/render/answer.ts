@@ -8,7 +8,6 @@ const ENDS_MID_CHARACTER = /[\uD800-\uDBFF]$/;
 export class AnswerWriter {
   #markdown: MarkdownStream | undefined;
   #halfCharacter = '';
-  #line: 'fresh' | 'open' | 'broken' = 'fresh';
   #shown = false;
 
   constructor(
@@ -27,10 +26,6 @@ export class AnswerWriter {
     let text = printable(this.#halfCharacter + delta);
     this.#halfCharacter = ENDS_MID_CHARACTER.test(text) ? text.slice(-1) : '';
     if (this.#halfCharacter) text = text.slice(0, -1);
-    if (text === '') return;
-    // `flush` has already written this line end.
-    if (this.#line === 'broken' && text.startsWith('\n')) text = text.slice(1);
-    this.#line = text === '' || text.endsWith('\n') ? 'fresh' : 'open';
     this.#show(this.#markdown ? this.#markdown.push(text) : text);
   }
 
@@ -38,7 +33,6 @@ export class AnswerWriter {
   flush(): void {
     this.#show(this.#markdown?.flush() ?? '');
     this.terminal.endLine();
-    if (this.#line === 'open') this.#line = 'broken';
   }
 
   /** Drops what is not shown yet. @returns whether any text was shown, and so has to be disowned. */

@@ -2,8 +2,6 @@ import { createRequire } from 'node:module';
 import type { Marked, MarkedExtension, Token } from 'marked';
 import { printable } from '../printable.js';
 
-// biome-ignore lint/suspicious/noControlCharactersInRegex: these are the renderer's own colour codes
-const BETWEEN_COLORS = /(\u001b\[[\d;]*m)/;
 /** The highlighter is slow to guess a language, and complains on stderr about one that it lacks. */
 const HIGHLIGHTED =
   /^(bash|sh|zsh|shell|c|cpp|cs|csharp|css|diff|dockerfile|go|html|ini|java|javascript|js|jsx|json|kotlin|lua|makefile|markdown|php|powershell|py|python|r|rb|ruby|rust|scala|scss|sql|swift|toml|ts|tsx|typescript|xml|yaml|yml)$/;
@@ -57,10 +55,13 @@ export class MarkdownStream {
   }
 }
 
-/** A character reference such as `&#x202e;` is text until it is parsed, so the result is checked again. */
+/** A character reference such as `&#27;` is harmless until it is parsed, so each token is made printable again. */
 function renderBlock(block: Token): string {
-  const pieces = parser().parser([block]).trimEnd().split(BETWEEN_COLORS);
-  return pieces.map((piece, index) => (index % 2 === 1 ? piece : printable(piece))).join('');
+  parser().walkTokens([block], (token) => {
+    for (const [key, value] of Object.entries(token))
+      if (typeof value === 'string') Reflect.set(token, key, printable(value));
+  });
+  return parser().parser([block]).trimEnd();
 }
 
 /** Loads on first use, and synchronously, so that a prompt cannot overtake the text that came before it. */
