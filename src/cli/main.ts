@@ -61,6 +61,7 @@ const agentCommand = (name: string, description: string): Command =>
 
 const run = agentCommand('run', 'run one prompt and stream the answer')
   .exitOverride()
+  .showHelpAfterError('The flags are listed by: ganglion run --help')
   .argument('[prompt...]', 'what to ask (default: stdin); end it with - to wait for stdin')
   .option('--input <file>', 'read the prompt from this file')
   .option('--json', 'parse the prompt as JSON')

@@ -62,20 +62,17 @@ export async function readPrompt(
 function stdinSpeaks(terminal: Terminal): Promise<boolean> {
   const { stdin } = process;
   return new Promise((resolve) => {
-    let isLate = false;
     const timer = setTimeout(() => {
-      isLate = stdin instanceof Socket;
-      if (!isLate) return;
+      if (!(stdin instanceof Socket)) return;
       stdin.unref();
+      terminal.note(
+        'warning: stdin is silent, so it is left out. End the prompt with - to wait for it.',
+        'yellow',
+      );
       resolve(false);
     }, STDIN_GRACE_MS);
     const onReady = () => {
       clearTimeout(timer);
-      if (isLate && stdin.readableLength > 0)
-        terminal.note(
-          'warning: stdin came too late for the prompt. End the prompt with - to wait for it.',
-          'yellow',
-        );
       resolve(true);
     };
     stdin.once('readable', onReady).once('error', onReady);
