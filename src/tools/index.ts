@@ -20,5 +20,11 @@ export {
   mountMcpServers,
   setupMcpServersFromConfig,
 } from './mcp/mount.js';
+export {
+  type CommandOptions,
+  type CommandResult,
+  TerminalBackend,
+  type TerminalOptions,
+} from './terminal/backend.js';
 export { WebBackend, type WebBackendOptions, type WebRequest, type WebResponse } from './web/backend.js';
 export { type PageRendererOptions, servePageRenderer } from './web/renderer.js';
