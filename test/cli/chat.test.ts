@@ -103,6 +103,26 @@ test('Ctrl+C cancels, then within a second quits, then forces', () => {
   expect(pressAt(9000)).toEqual([true, true, [130]]);
 });
 
+test('a third Ctrl+C ends a process that something keeps alive', async () => {
+  const { start, path } = project();
+  writeFileSync(path('ganglion.config.mjs'), `${CONFIG} setInterval(() => {}, 1000);`);
+  const terminal = start();
+  await terminal.answer(PROMPT, 'one\r');
+  await terminal.shows('heard');
+  await terminal.answer(PROMPT, '\x03\x03');
+  await terminal.answer('Session saved', '\x03');
+  expect(await terminal.exited).toBe(130);
+});
+
+test('--debug names the gated MCP servers that a message matches', async () => {
+  const { pipe, path } = project();
+  const gated = (word) => ({ command: './missing', expandOnKeywordMatch: true, keywords: [word] });
+  const servers = JSON.stringify({ db: gated('SQL'), maps: gated('route'), plain: { command: './missing' } });
+  writeFileSync(path('ganglion.config.mjs'), CONFIG.replace('budget:', `mcpServers: ${servers}, budget:`));
+  const { stderr } = await pipe(['some sql'], '--debug');
+  expect(stderr).toContain('gated MCP servers: db activated by "SQL", maps not matched\n');
+});
+
 test('piped lines are turns and commands, in order', async () => {
   const { pipe, path } = project();
   const lines = `one\n\n/new\n/etc/hosts\n/load s\ntwo\n/save\n/history\n/stats\n/list\n/help

@@ -3,6 +3,7 @@ import type { Config } from '../../protocol/config.js';
 import { messageOf } from '../../protocol/errors.js';
 import type { Terminal } from '../render/terminal.js';
 import { renderTurn, type TurnOptions } from '../render/turn.js';
+import { gatingSummary } from './gated-servers.js';
 import type { Interrupts } from './interrupts.js';
 import { counted } from './sessions.js';
 import { type CommandContext, commandIn } from './slash-commands.js';
@@ -71,6 +72,8 @@ export class Chat implements CommandContext {
 
   async #send(message: string): Promise<boolean> {
     const { engine, sessionId, terminal } = this;
+    const gating = this.options.debug && gatingSummary(this.config.mcpServers, message);
+    if (gating) terminal.note(gating, 'dim');
     const stream = engine.runStream(message, { sessionId, signal: this.interrupts.nextTurn() });
     const { status } = await renderTurn(stream, terminal, this.options);
     terminal.endLine();
