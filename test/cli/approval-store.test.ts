@@ -50,6 +50,20 @@ test('with no terminal, a saved command runs and anything more is denied with a 
   expect(notes.filter((note) => note.includes('Run this in a terminal'))).toHaveLength(inputs.length - 1);
 });
 
+test('a command saved for one folder is asked about again once the session has moved', async () => {
+  const root = scratchFolder();
+  mkdirSync(join(root, 'lib'));
+  for (const command of ['touch x', 'cd lib']) await storeIn(root).save('project', shell(command));
+  const calls = ['touch x', 'cd lib', 'touch x'].map((command) => callTo('run-shell', { command }));
+  const { engine } = scriptedEngine([...calls, 'Done.'], {
+    ...configIn(root),
+    tools: { builtin: ['run-shell'] },
+  });
+  installApprovals(engine, configIn(root), unattended().terminal);
+  const { metadata } = await engine.run('go');
+  expect(metadata.toolCalls.map(({ errorCode }) => errorCode)).toEqual([undefined, undefined, 'TOOL_DENIED']);
+});
+
 test.each(['echo $(id)', 'echo `id`', 'echo a > b', 'sh < b', `echo ${'a'.repeat(2000)}`])(
   '%.20s cannot be remembered',
   (command) => expect(shell(command)).toBeUndefined(),

@@ -22,10 +22,16 @@ export type Grant = z.output<typeof grantSchema>;
  * What remembering this call would allow: any call of the tool, or, if it takes a `command`, that one command.
  * @returns nothing for a command whose text does not say all that it does, such as one with a substitution.
  */
-export function grantFor({ tool, input }: Pick<ApprovalRequest, 'tool' | 'input'>): Grant | undefined {
+export function grantFor({
+  tool,
+  input,
+  preview,
+}: Pick<ApprovalRequest, 'tool' | 'input' | 'preview'>): Grant | undefined {
   const { command } = input;
   if (command === undefined && tool !== 'run-shell') return { tool };
   const kept = Object.fromEntries(Object.entries(input).filter(([name]) => !INCIDENTAL.includes(name)));
+  // The preview also names the folder that the session has moved to, which the arguments do not.
+  if (tool === 'run-shell' && preview?.endsWith(`\n${command}`)) kept.command = preview;
   if (JSON.stringify(kept).length > MAX_INPUT_LENGTH) return undefined;
   if (typeof command === 'string' && EXPANDS_OR_REDIRECTS.test(command)) return undefined;
   return { tool, input: kept };
