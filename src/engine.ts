@@ -2,7 +2,7 @@ import type { NeuronInfo } from './actors/neurons/directory.js';
 import { createIpcBridge } from './actors/neurons/ipc-bridge.js';
 import { EngineNode } from './actors/node.js';
 import { SessionManager } from './actors/sessions/manager.js';
-import { ENGINE_STOPPED } from './actors/sessions/sessions.js';
+import { ENGINE_STOPPED } from './actors/sessions/ticket.js';
 import { Tasks } from './actors/tasks/tasks.js';
 import { BusTransport } from './neuron/bus-transport.js';
 import type { AuthCallback, Transport } from './neuron/transport.js';
@@ -12,9 +12,9 @@ import { secretsOf } from './observe/mask.js';
 import { Hooks } from './phases/hooks/hooks.js';
 import { Models } from './phases/models.js';
 import { Policies } from './phases/policies.js';
+import { ChunkReader } from './phases/run/reader.js';
 import { failedOutput, idsOf, parseRequest } from './phases/run/request.js';
 import type { Parts } from './phases/run/services.js';
-import { ChunkReader } from './phases/run/stream.js';
 import type { StreamChunk } from './protocol/chunks.js';
 import { type EngineConfig, resolveConfig } from './protocol/config.js';
 import { GanglionError, toErrorInfo } from './protocol/errors.js';
@@ -26,6 +26,7 @@ import type { ProviderAdapter } from './protocol/model.js';
 import type { EngineOutput } from './protocol/output.js';
 import type { PlanReview, PlanReviewHandler } from './protocol/plan.js';
 import type { ExecutionContext, InputEnvelope } from './protocol/request.js';
+import type { Decision } from './protocol/session-wire.js';
 import type { TypedSchema } from './protocol/standard-schema.js';
 import { Subjects } from './protocol/subjects.js';
 import type { ApprovalAnswer, ApprovalHandler } from './protocol/tool.js';
@@ -50,7 +51,7 @@ export class Engine {
   readonly hooks: HookRegistry;
   readonly tasks: Tasks;
   readonly models: Models;
-  readonly sessions = new SessionManager(async () => (await this.#started()).sessions);
+  readonly sessions = new SessionManager(async () => (await this.#started()).router);
   readonly #parts: Parts;
   #node: Promise<EngineNode> | undefined;
   #disposed: Promise<void> | undefined;
@@ -106,7 +107,7 @@ export class Engine {
   /** Cancels what a session is running, or only the run with `requestId`. @returns whether there was any. */
   async cancel(sessionId: string, requestId?: string): Promise<boolean> {
     if (this.#disposed) return false;
-    return (await this.#started()).sessions.cancel(sessionId, requestId);
+    return this.sessions.cancel(sessionId, { requestId });
   }
 
   /** Sets the handler that decides on tool calls that need approval. @returns a function that removes it. */
@@ -120,10 +121,7 @@ export class Engine {
 
   /** Answers an `approval-request` chunk, given its `request` or that request's id. @returns false if it no longer waits. */
   async approve(request: string | { id: string }, answer: ApprovalAnswer = true): Promise<boolean> {
-    return this.#parts.approvals.answer(
-      typeof request === 'string' ? request : request.id,
-      decisionOnCall(answer),
-    );
+    return this.#decide(typeof request === 'string' ? request : request.id, decisionOnCall(answer));
   }
 
   /** Sets the handler that reviews plans in plan mode. @returns a function that removes it. */
@@ -137,7 +135,7 @@ export class Engine {
 
   /** Answers a `plan-preview` chunk that has an `id`. @returns false if it no longer waits. */
   async reviewPlan(id: string, review: PlanReview): Promise<boolean> {
-    return this.#parts.approvals.answer(id, decisionOnPlan(review));
+    return this.#decide(id, decisionOnPlan(review));
   }
 
   /**
@@ -225,6 +223,15 @@ export class Engine {
     });
   }
 
+  /**
+   * Takes no new work, and lets the runs that are at work finish, for up to `timeoutMs` (default 30,000).
+   * Call it before {@link dispose}, which hands what is left to the other nodes.
+   */
+  async drain({ timeoutMs = 30_000 }: { timeoutMs?: number } = {}): Promise<void> {
+    const node = await this.#node?.catch(() => undefined);
+    await node?.router.sessions.drain(AbortSignal.timeout(timeoutMs));
+  }
+
   /** Interrupts the runs in progress, which stay resumable, and closes everything. It leaves no handle open. */
   dispose(): Promise<void> {
     this.#disposed ??= (async () => {
@@ -241,16 +248,19 @@ export class Engine {
     reader?: ChunkReader,
   ): Promise<EngineOutput> {
     const ids = idsOf(context, reader ? 'streaming' : 'complete');
+    let output: EngineOutput;
     try {
       const request = parseRequest(input, context, ids);
-      return await (await this.#started()).sessions.submit(request, reader);
+      output = await (await this.#started()).router.submit(request, reader);
     } catch (thrown) {
-      const error = toErrorInfo(thrown);
-      const output = failedOutput(ids, error);
-      reader?.push({ type: 'error', error });
-      reader?.push({ type: 'done', output });
-      return output;
+      output = failedOutput(ids, toErrorInfo(thrown));
     }
+    reader?.finish(output);
+    return output;
+  }
+
+  async #decide(questionId: string, decision: Decision): Promise<boolean> {
+    return !this.#disposed && this.sessions.decide(questionId, decision);
   }
 
   async #started(): Promise<EngineNode> {

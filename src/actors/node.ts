@@ -3,7 +3,7 @@ import { Revocations } from '../auth/revocations.js';
 import { Tokens } from '../auth/tokens.js';
 import { openBus } from '../bus/open.js';
 import { Peers } from '../bus/peers.js';
-import type { Parts } from '../phases/run/services.js';
+import type { Parts, Services } from '../phases/run/services.js';
 import { newId } from '../protocol/ids.js';
 import { Subjects } from '../protocol/subjects.js';
 import type { Semantics } from '../protocol/vectors.js';
@@ -15,8 +15,10 @@ import type { Host } from './host.js';
 import { NeuronEdge } from './neurons/edge.js';
 import { Gateway } from './neurons/gateway.js';
 import { NeuronTools } from './neurons/neuron-tools.js';
-import { startRetention } from './sessions/retention.js';
+import { SessionManager } from './sessions/manager.js';
+import { SessionRouter } from './sessions/router.js';
 import { Sessions } from './sessions/sessions.js';
+import { Upkeep } from './sessions/upkeep.js';
 import { TaskBoard } from './tasks/board.js';
 import { Tasks } from './tasks/tasks.js';
 import { createToolHost } from './tool-host.js';
@@ -32,12 +34,14 @@ export class EngineNode {
   readonly tasks: Tasks;
   readonly edge: NeuronEdge;
   readonly gateway: Gateway;
-  readonly sessions: Sessions;
+  readonly services: Services;
+  readonly router: SessionRouter;
+  readonly sessions: SessionManager;
+  readonly upkeep: Upkeep;
   /** Front doors to close when the node stops, once their neurons have been told. */
   readonly doors = new Set<{ close(): Promise<void> }>();
   readonly #toolHost: ToolHost;
   #mcp: Mounted | undefined;
-  readonly #stopRetention: () => void;
   readonly #semantics: Semantics;
 
   /** Connects to the bus and the store. On failure it leaves nothing open. */
@@ -54,6 +58,7 @@ export class EngineNode {
       node = new EngineNode({ nodeId, config, log, bus, subjects, peers, store }, parts);
       await node.#loadTools(parts.registry);
       await node.gateway.start();
+      node.upkeep.start();
       return node;
     } catch (error) {
       await Promise.allSettled(node ? [node.stop()] : opening.map(async (part) => (await part).close()));
@@ -75,16 +80,26 @@ export class EngineNode {
     this.edge = new NeuronEdge(host, this.gateway, this.tokens);
     this.tasks = new Tasks(async () => this.board, config.gateway);
     this.#toolHost = createToolHost(host, this.gateway.directory, this.tasks);
-    const neuronTools = new NeuronTools(
-      this.gateway.directory,
-      this.#toolHost.neurons.run,
-      config.runtime.defaultTaskTimeoutMs,
-    );
-    this.sessions = new Sessions(
-      { ...parts, store, toolSources: [parts.registry, neuronTools] },
-      store.journals,
-    );
-    this.#stopRetention = startRetention(host);
+    const { directory } = this.gateway;
+    const toolsOf = (offered: ConstructorParameters<typeof NeuronTools>[0]) =>
+      new NeuronTools(offered, this.#toolHost.neurons.run, config.runtime.defaultTaskTimeoutMs);
+    const recentNeuronTools = async () => {
+      const [remembered, revoked] = await Promise.all([
+        directory.remembered(),
+        this.revocations.capabilities(),
+      ]);
+      const capabilities = remembered.filter(({ capability }) => !revoked.has(capability.type));
+      return toolsOf({ version: 0, entries: () => [{ capabilities }] });
+    };
+    this.services = {
+      ...parts,
+      store,
+      toolSources: [parts.registry, toolsOf(directory)],
+      recentNeuronTools,
+    };
+    this.router = new SessionRouter(new Sessions(host, this.services));
+    this.sessions = new SessionManager(async () => this.router);
+    this.upkeep = new Upkeep(this.router.sessions);
   }
 
   async #loadTools(registry: Parts['registry']): Promise<void> {
@@ -102,11 +117,12 @@ export class EngineNode {
 
   async stop(): Promise<void> {
     const { bus, store, log } = this.host;
-    this.#stopRetention();
-    await withTimeout(() => this.sessions.stop(), {
+    this.upkeep.stop();
+    await withTimeout(() => this.router.sessions.stop(), {
       ms: STOP_TIMEOUT_MS,
       onTimeout: () => new Error('timed out'),
     }).catch((err: unknown) => log.warn({ err }, 'some sessions did not stop cleanly'));
+    this.router.stop();
     await this.#mcp?.close();
     this.gateway.stop();
     this.board.stop();

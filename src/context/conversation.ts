@@ -11,6 +11,8 @@ export const OUTCOME_UNKNOWN =
 
 /** A request that was accepted and has no output yet, with all that it has done. */
 export class OpenRequest {
+  /** It waits for a person and for nothing else, so no process need take it up until it is answered. */
+  isParked = false;
   readonly effects: EffectRecord[] = [];
   readonly #byKey = new Map<string, EffectRecord>();
 
@@ -24,6 +26,13 @@ export class OpenRequest {
     if (record.type === 'tool-start' && record.fingerprint) {
       this.#starts.set(record.fingerprint, [...this.startsOf(record.fingerprint), record]);
     }
+  }
+
+  /** The questions that have no answer yet. */
+  questions(): RecordOf<'question'>[] {
+    return this.effects
+      .filter((record) => record.type === 'question')
+      .filter(({ key }) => !this.find('approval', key));
   }
 
   /** Each start of a side effect with this tool and these arguments. */
@@ -75,6 +84,8 @@ export class Conversation {
   modelOverride: ModelOverride | undefined;
   #history: Message[] = [];
   open: OpenRequest | undefined;
+  /** When its last record was made. */
+  updatedAt = 0;
   readonly ended: EndedRequests;
 
   /** `records` may start at a checkpoint. `readJournal` gives all of them, to look up an old request. */
@@ -131,6 +142,7 @@ export class Conversation {
   }
 
   #apply(record: JournalRecord): void {
+    this.updatedAt = record.at;
     if (record.type === 'session') {
       this.header = record;
     } else if (record.type === 'checkpoint') {

@@ -23,13 +23,23 @@ export class StoredResults {
     return this.store.table('results').get(this.#keyOf(id));
   }
 
+  /** Removes every result of the session. */
+  async forget(): Promise<void> {
+    const own = JSON.stringify([this.sessionId, '']).slice(0, -2);
+    await this.#remove((key) => key.startsWith(own));
+  }
+
   /** A table need not free an expired entry that nobody reads. The list of expiries finds those without loading them. */
   async #sweep(periodMs: number): Promise<void> {
     const turn = crypto.randomUUID();
     if ((await this.store.table('duties').claim('results', turn, { ttlMs: periodMs })) !== turn) return;
+    await this.#remove((_, expiresAt) => expiresAt <= Date.now());
+  }
+
+  async #remove(matches: (key: string, expiresAt: number) => boolean): Promise<void> {
     const expiries = this.store.table('result-expiries');
     for (const [key, expiresAt] of await expiries.entries()) {
-      if (Number(expiresAt) > Date.now()) continue;
+      if (!matches(key, Number(expiresAt))) continue;
       await this.store.table('results').delete(key);
       await expiries.delete(key);
     }

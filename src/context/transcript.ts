@@ -1,3 +1,4 @@
+import type { StreamChunk } from '../protocol/chunks.js';
 import type { JournalRecord } from '../protocol/journal.js';
 import { type Message, textOf, toolCallsOf } from '../protocol/messages.js';
 import type { EngineOutput } from '../protocol/output.js';
@@ -11,6 +12,8 @@ export interface Turn {
   messages: Message[];
   /** Absent while it runs or waits, and if a crash cut it short and a newer request replaced it. */
   output?: EngineOutput;
+  /** The `approval-request` and `plan-preview` chunks that still wait for an answer. */
+  questions: StreamChunk[];
 }
 
 /** Every turn of a journal since its history was last cleared. Compression leaves these whole. */
@@ -28,6 +31,7 @@ export function turnsOf(records: readonly JournalRecord[]): Turn[] {
     requestId: open.request.requestId,
     at: open.request.at,
     messages: open.messages(output),
+    questions: output || open !== requests.at(-1)?.open ? [] : open.questions().map(({ chunk }) => chunk),
     output,
   }));
 }

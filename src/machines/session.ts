@@ -16,14 +16,16 @@ export interface SessionContext extends SessionInput {
   runs: PhaseInput[];
   /** The journal must be loaded again before anything else runs. */
   stale: boolean;
+  held: boolean;
 }
 
 export type SessionEvent =
   | { type: 'REQUEST'; runId: string }
   /** Without a `runId`, it stops every run. */
   | { type: 'CANCEL'; runId?: string; error: ErrorInfo }
-  /** A request is waiting for the journal, which is being let go. */
-  | { type: 'WAKE' }
+  /** Something needs the journal loaded, until it lets go. */
+  | { type: 'HOLD' }
+  | { type: 'LET_GO' }
   /** The journal has failed, so what is in memory must not serve another run. */
   | { type: 'RELOAD' }
   /** Leave memory as soon as no run is left. */
@@ -65,22 +67,27 @@ export const sessionMachine = setup({
     dropRuns: assign({ runs: [] }),
     markStale: assign({ stale: true }),
     markFresh: assign({ stale: false }),
+    hold: assign({ held: true }),
+    letGo: assign({ held: false }),
     leaveWhenIdle: assign({ idleMs: 0 }),
   },
   guards: {
     hasRuns: ({ context }) => context.runs.length > 0,
     isStale: ({ context }) => context.stale,
-    isWanted: ({ context }) => context.stale || context.runs.length > 0,
-    leavesAtOnce: ({ context }) => context.idleMs === 0,
+    isWanted: ({ context }) => context.held || context.runs.length > 0,
+    leavesAtOnce: ({ context }) => context.idleMs === 0 && !context.held,
+    isFree: ({ context }) => !context.held,
   },
   delays: { idle: ({ context }) => context.idleMs },
 }).createMachine({
   id: 'session',
-  context: ({ input }) => ({ ...input, runs: [], stale: false }),
+  context: ({ input }) => ({ ...input, runs: [], stale: false, held: false }),
   initial: 'loading',
   on: {
     REQUEST: { actions: ['markStopped', 'enqueueRun'] },
     CANCEL: { actions: 'markStopped' },
+    HOLD: { actions: 'hold' },
+    LET_GO: { actions: 'letGo' },
     PASSIVATE: { actions: 'leaveWhenIdle' },
     RELOAD: { actions: 'markStale' },
   },
@@ -110,7 +117,8 @@ export const sessionMachine = setup({
         { guard: 'hasRuns', target: 'running' },
         { guard: 'leavesAtOnce', target: 'passivating' },
       ],
-      after: { idle: 'passivating' },
+      after: { idle: { guard: 'isFree', target: 'passivating' } },
+      on: { LET_GO: { target: 'idle', reenter: true, actions: 'letGo' } },
     },
     running: {
       invoke: {
@@ -139,8 +147,6 @@ export const sessionMachine = setup({
       },
     },
     passivating: {
-      entry: 'markFresh',
-      on: { WAKE: { actions: 'markStale' } },
       invoke: {
         id: 'release',
         src: 'release',

@@ -1,5 +1,5 @@
 import { isDeepStrictEqual } from 'node:util';
-import { type ErrorInfo, toErrorInfo } from '../protocol/errors.js';
+import { type ErrorInfo, leavesRunOpen, toErrorInfo } from '../protocol/errors.js';
 import { validatorFor } from '../protocol/json-schema.js';
 import { type EngineOutput, engineOutputSchema } from '../protocol/output.js';
 import { checkTyped } from '../protocol/standard-schema.js';
@@ -40,8 +40,8 @@ export async function produceOutput(
   run.ended = true;
   const isScreened = policies.holdsOutput || hooks.has('beforeOutput') || hooks.has('afterOutput');
   const output = isScreened ? await screen(run, composed, stopped) : composed;
-  // A run that only the engine's stopping cut short stays open, so that it can be resumed.
-  const staysOpen = (error ?? output.error)?.code === 'ENGINE_STOPPED';
+  // A run that only its node's stopping or losing the session cut short stays open, so that it can be resumed.
+  const staysOpen = leavesRunOpen(error ?? output.error);
   if (run.recorded) {
     if (!staysOpen)
       run.conversation.record({ type: 'output', requestId: run.request.requestId, at: Date.now(), output });

@@ -10,6 +10,7 @@ export async function reviewPlan(run: Run): Promise<{ outcome: ReviewOutcome }> 
   const { plan } = run;
   const decision = await decide(run, `review${run.reviews++}`, (ids) => ({
     chunk: { type: 'plan-preview', phase: 'planning', plan, id: ids.id },
+    hasHandler: run.services.approvals.planHandler !== undefined,
     ask: (announce) =>
       run.services.approvals.askAboutPlan({ ...ids, plan: structuredClone(plan) }, run.signal, announce),
   }));

@@ -115,7 +115,8 @@ async function accept(run: Run): Promise<void> {
     message,
     settings,
     held: run.services.policies.holdsOutput || undefined,
+    streaming: run.request.deliveryMode === 'streaming' || undefined,
   });
   run.recorded = conversation.open;
-  await conversation.journal.flush();
+  await run.flush();
 }

@@ -1,19 +1,19 @@
-import { textOf } from '../protocol/messages.js';
 import type { Run } from './run/run.js';
 
 /** Phase 1: starts the clock. A resumed run goes on from the time that it had used, and withdraws its text. */
-export function openSession(run: Run): void {
+export function openSession(run: Run): void | Promise<void> {
   let activeMs = 0;
   for (const effect of run.recorded?.effects ?? []) {
     if ('activeMs' in effect) activeMs = Math.max(activeMs, effect.activeMs);
   }
-  if (run.recorded) {
-    run.stream.push({ type: 'reset', reason: 'recovery' });
-    // Hooks must see the input that was accepted, whatever was sent to resume the run.
-    const { message, input } = run.request;
-    const content = message.content.every(({ type }) => type === 'text') ? textOf(message) : message.content;
-    run.request = { ...run.request, input: { ...input, content } };
-  }
   run.budget.watch(run.clock);
   run.clock.start(activeMs);
+  if (run.recorded) return restore(run);
+}
+
+/** A run often comes back before its neurons do. It must find the same tools, and its tasks then wait for them. */
+async function restore(run: Run): Promise<void> {
+  run.stream.push({ type: 'reset', reason: 'recovery' });
+  run.toolSources = [...run.toolSources, await run.services.recentNeuronTools()];
+  await run.flush();
 }

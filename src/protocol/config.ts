@@ -103,6 +103,12 @@ export const configSchema = section({
     idleMs: milliseconds.default(60_000),
     /** How long the journal of a run without a `sessionId` is kept. */
     anonymousRetentionMs: z.number().positive().default(DAY),
+    /** How long a named session is kept after its last use. Default: until it is deleted. */
+    retentionMs: z.number().positive().optional(),
+    /** Whether this node takes up interrupted runs by itself. Default: on Redis, and once it serves HTTP. */
+    autoResume: z.boolean().optional(),
+    /** Requests that this node runs at once. More are refused with `OVERLOADED`. */
+    maxActiveRuns: count.default(20_000),
   }).prefault({}),
   gateway: section({
     /** Signs tokens. Default: `GANGLION_AUTH_SECRET`, else a key made once and kept in the store. */

@@ -176,3 +176,8 @@ export function messageOf(thrown: unknown): string {
 export function hasCode(thrown: unknown, code: string): boolean {
   return typeof thrown === 'object' && thrown !== null && 'code' in thrown && thrown.code === code;
 }
+
+/** Whether a run that ended with this error is still open in its journal, for another process to carry on. */
+export function leavesRunOpen(error: unknown): boolean {
+  return hasCode(error, 'ENGINE_STOPPED') || hasCode(error, 'SESSION_LOCKED');
+}

@@ -4,6 +4,7 @@ import { messageSchema, toolMessageSchema, userMessageSchema } from './messages.
 import { modelReplySchema } from './model.js';
 import { artifactSchema, engineOutputSchema } from './output.js';
 import { runSettingsSchema } from './request.js';
+import { chunkSchema } from './session-wire.js';
 import { modelOverrideSchema } from './settings/providers.js';
 import { isRecord, parseOrThrow } from './validation.js';
 
@@ -37,9 +38,13 @@ const requestRecord = z.object({
   settings: runSettingsSchema,
   /** An output policy was set, so the history may keep only text that passed it. */
   held: z.boolean().optional(),
+  /** Its caller could answer questions, so a resumed run waits for answers too. */
+  streaming: z.boolean().optional(),
 });
 
 const effectRecord = z.discriminatedUnion('type', [
+  z.object({ type: z.literal('question'), ...ofEffect, chunk: chunkSchema, activeMs: z.number() }),
+  z.object({ type: z.literal('resumed'), ...ofEffect }),
   z.object({ type: z.literal('reply'), ...ofEffect, reply: modelReplySchema, activeMs: z.number() }),
   z.object({
     type: z.literal('approval'),

@@ -24,6 +24,11 @@ export class Subjects {
     return `${this.prefix}.neuron.*.${type}`;
   }
 
+  /** Commands for a session's owner, and the events that it sends. */
+  session(sessionId: string, kind: 'message' | 'cancel' | 'approval' | 'control' | 'event'): string {
+    return `${this.prefix}.session.${subjectToken(sessionId)}.${kind}`;
+  }
+
   /** A topic that every node hears. */
   nodes(topic: string): string {
     return `${this.prefix}.nodes.${topic}`;

@@ -31,6 +31,7 @@ export async function listen(node: EngineNode, options: ListenOptions): Promise<
       },
     };
     node.doors.add(listener);
+    node.upkeep.resumeOrphans();
     return listener;
   } catch (cause) {
     await app.close();

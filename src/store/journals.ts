@@ -9,8 +9,10 @@ export interface Journal {
    * With `sync`, the local store also waits for the disk.
    */
   flush(options?: { sync?: boolean }): Promise<void>;
-  /** Flushes and gives up ownership. Never rejects. */
-  close(): Promise<void>;
+  /** Asks the store whether this is still the session's owner. */
+  isOwned(): Promise<boolean>;
+  /** Flushes and gives up ownership. With `unfinished`, the session becomes an orphan. Never rejects. */
+  close(options?: { unfinished?: boolean }): Promise<void>;
   /** Deletes the journal and gives up ownership. */
   destroy(): Promise<void>;
 }
@@ -20,11 +22,21 @@ export interface SessionSummary {
   updatedAt: number;
 }
 
+export interface Orphan {
+  sessionId: string;
+  forget(): Promise<void>;
+}
+
 export interface Journals {
   /** Becomes the session's one owner and loads it. Rejects with `SESSION_LOCKED` while a live process owns it. */
   open(sessionId: string): Promise<{ journal: Journal; records: JournalRecord[] }>;
   /** Reads without owning. An unknown session has no records. */
   read(sessionId: string): Promise<JournalRecord[]>;
+  /**
+   * Up to `limit` sessions that may have a run to resume: their owner died, or closed them unfinished.
+   * Each stays an orphan until it is opened, or `forget` is called.
+   */
+  orphans(limit: number): Promise<Orphan[]>;
   /** Every session, in no particular order. */
   list(filter?: { updatedBefore?: number }): AsyncIterable<SessionSummary>;
 }

@@ -5,16 +5,10 @@ import {
   type PlanReviewRequest,
   planReviewSchema,
 } from '../protocol/plan.js';
+import type { Decision } from '../protocol/session-wire.js';
 import type { ApprovalAnswer, ApprovalHandler, ApprovalRequest } from '../protocol/tool.js';
 import { isRecord, parseOrThrow } from '../protocol/validation.js';
 import { deferred, untilAborted } from '../protocol/waiting.js';
-
-export interface Decision {
-  approved: boolean;
-  reason?: string;
-  /** The plan is not refused but sent back, and `reason` says what to change. */
-  revise?: boolean;
-}
 
 /** Shows a question to the run's readers, and says whether there are any. */
 type Announce = () => boolean;
@@ -52,6 +46,11 @@ export class Approvals {
       handler &&
       (async (unneeded: AbortSignal) => decisionOnPlan(await handler(request, { signal: unneeded })));
     return this.#ask(request, signal, announce, consult);
+  }
+
+  /** Whether a handler has a question of this run in hand. */
+  isConsulting({ sessionId, requestId }: { sessionId: string; requestId: string }): boolean {
+    return this.#queues.has(JSON.stringify([sessionId, requestId]));
   }
 
   /** @returns false if nothing waits under this id. */

@@ -8,6 +8,8 @@ const REFRESH_MS = 10_000;
 /** The entries of a dead node go after this long. */
 const ENTRY_TTL_MS = 30_000;
 
+const REMEMBER_MS = 30 * 24 * 3_600_000;
+
 const entrySchema = z.object({
   neuronId: z.string(),
   /** Names this registration. */
@@ -95,6 +97,21 @@ export class Directory {
     this.version++;
     this.#tellPeers({ entry, keep });
     await this.#save(entry).catch(() => {});
+  }
+
+  /** Notes what a neuron offers as tools, for runs that are resumed while it is away. */
+  async remember({ neuronId, capabilities }: NeuronEntry): Promise<void> {
+    if (!capabilities.some(({ capability }) => capability.description)) return;
+    await this.host.store
+      .table('recent-neurons')
+      .set(neuronId, JSON.stringify(capabilities), { ttlMs: REMEMBER_MS });
+  }
+
+  async remembered(): Promise<NeuronEntry['capabilities']> {
+    const stored = await this.host.store.table('recent-neurons').entries();
+    return stored.flatMap(
+      ([, json]) => entrySchema.shape.capabilities.safeParse(JSON.parse(json)).data ?? [],
+    );
   }
 
   remove({ sessionId }: NeuronEntry): void {

@@ -129,7 +129,7 @@ export class Gateway {
     this.#actors.set(neuronId, actor);
     this.board.reaper.start();
     try {
-      await this.directory.put(entry, inFlight);
+      await Promise.all([this.directory.put(entry, inFlight), this.directory.remember(entry)]);
       const registered = await actor.start(inFlight);
       this.host.log.info(
         { neuronId, capabilities: registered.capabilities.map(({ type }) => type) },

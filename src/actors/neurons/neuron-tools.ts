@@ -5,7 +5,7 @@ import type { Principal } from '../../protocol/request.js';
 import type { Audience } from '../../protocol/tasks.js';
 import type { Tool, ToolSource } from '../../protocol/tool.js';
 import type { ToolHost } from '../../tools/host.js';
-import type { Directory } from './directory.js';
+import type { NeuronEntry } from './directory.js';
 
 const SEVERITY: SideEffect[] = ['readonly', 'write', 'irreversible'];
 
@@ -15,13 +15,13 @@ export class NeuronTools implements ToolSource {
   #byAudience = new Map<Audience, Map<string, Capability>>();
 
   constructor(
-    private readonly directory: Directory,
+    private readonly offered: { version: number; entries(): Pick<NeuronEntry, 'capabilities'>[] },
     private readonly runTask: ToolHost['neurons']['run'],
     private readonly timeoutMs: number,
   ) {}
 
   toolsFor(principal: Principal): Tool[] {
-    if (this.#version !== this.directory.version) this.#index();
+    if (this.#version !== this.offered.version) this.#index();
     const visible = new Map<string, Capability>();
     for (const audience of audiencesOf(principal)) {
       for (const capability of this.#byAudience.get(audience)?.values() ?? []) merge(visible, capability);
@@ -32,9 +32,9 @@ export class NeuronTools implements ToolSource {
   }
 
   #index(): void {
-    this.#version = this.directory.version;
+    this.#version = this.offered.version;
     this.#byAudience = new Map();
-    for (const { capability, audience } of this.directory.entries().flatMap((entry) => entry.capabilities)) {
+    for (const { capability, audience } of this.offered.entries().flatMap((entry) => entry.capabilities)) {
       const capabilities = this.#byAudience.get(audience) ?? new Map<string, Capability>();
       this.#byAudience.set(audience, capabilities);
       merge(capabilities, capability);

@@ -1,33 +1,33 @@
 import { fromPromise } from 'xstate';
-import { Conversation } from '../../context/conversation.js';
 import { sessionMachine } from '../../machines/session.js';
-import type { RunRequest } from '../../phases/run/request.js';
 import type { Services } from '../../phases/run/services.js';
-import type { ChunkReader } from '../../phases/run/stream.js';
-import { errorInfo, GanglionError } from '../../protocol/errors.js';
-import type { EngineOutput } from '../../protocol/output.js';
-import type { Journals } from '../../store/journals.js';
+import { GanglionError, toErrorInfo } from '../../protocol/errors.js';
+import { COMMAND_SUBJECTS, orderSchema } from '../../protocol/session-wire.js';
+import { delay } from '../../protocol/waiting.js';
+import type { Host } from '../host.js';
+import { perform } from './commands.js';
+import { Feed } from './feed.js';
 import { providePipeline } from './pipeline.js';
 import { SessionActor, type Supervisor } from './session-actor.js';
-import { CANCELLED } from './ticket.js';
+import { ENGINE_STOPPED } from './ticket.js';
 
-export const ENGINE_STOPPED = errorInfo(
-  'ENGINE_STOPPED',
-  'The engine was disposed. Send the request to a running engine to resume it.',
-);
+const DRAIN_CHECK_MS = 50;
 
 /** Supervises this node's session actors. Each is a root of its own, so one that fails takes no other with it. */
 export class Sessions implements Supervisor {
   readonly machine: typeof sessionMachine;
   readonly owners = new Map<string, SessionActor>();
-  readonly #actors = new Map<string, SessionActor>();
-  #stopped = false;
+  readonly actors = new Map<string, SessionActor>();
+  readonly feed: Feed;
+  /** A draining node finishes what it has and takes on nothing new. */
+  isDraining = false;
 
   constructor(
+    readonly host: Host,
     readonly services: Services,
-    readonly journals: Journals,
   ) {
-    const actorOf = ({ sessionId }: { sessionId: string }) => found(this.#actors.get(sessionId));
+    this.feed = new Feed(host);
+    const actorOf = ({ sessionId }: { sessionId: string }) => found(this.actors.get(sessionId));
     this.machine = sessionMachine.provide({
       actors: {
         load: fromPromise(({ input }) => actorOf(input).load()),
@@ -42,53 +42,62 @@ export class Sessions implements Supervisor {
     });
   }
 
-  /** Sessions in memory. */
-  get size(): number {
-    return this.#actors.size;
+  /**
+   * Hands `use` the session's actor, starting one if there is none. `use` must queue a job at once.
+   * A new actor `stays` in memory for a while afterwards, or else leaves as soon as it is idle.
+   */
+  with<T>(sessionId: string, stays: boolean, use: (session: SessionActor) => T): T {
+    const running = this.actors.get(sessionId);
+    if (running) return use(running);
+    if (this.isDraining) throw GanglionError.fromInfo(ENGINE_STOPPED);
+    const session = new SessionActor(sessionId, stays ? this.services.config.sessions.idleMs : 0, this);
+    this.actors.set(sessionId, session);
+    session.start();
+    return use(session);
   }
 
-  submit(request: RunRequest, reader?: ChunkReader): Promise<EngineOutput> {
-    if (this.#stopped) throw GanglionError.fromInfo(ENGINE_STOPPED);
-    const { sessionId, anonymous } = request;
-    const running = this.#actors.get(sessionId);
-    if (running) return running.submit(request, reader);
-    const actor = new SessionActor(sessionId, anonymous ? 0 : this.services.config.sessions.idleMs, this);
-    this.#actors.set(sessionId, actor);
-    const output = actor.submit(request, reader);
-    actor.start();
-    return output;
-  }
-
-  cancel(sessionId: string, requestId?: string): boolean {
-    return this.#actors.get(sessionId)?.cancel(CANCELLED, requestId) ?? false;
-  }
-
-  async clear(sessionId: string): Promise<void> {
-    const actor = this.#actors.get(sessionId);
-    actor?.cancel(CANCELLED);
-    await actor?.passivate();
-    const { journal, records } = await this.journals.open(sessionId);
-    try {
-      if (records.length > 0) new Conversation(journal, records).clear();
-      await journal.flush();
-    } finally {
-      await journal.close();
-    }
+  serve(session: SessionActor): () => void {
+    const { peers, subjects, nodeId } = this.host;
+    if (!peers.exist) return () => {};
+    const subscriptions = COMMAND_SUBJECTS.map((kind) =>
+      peers.serve(subjects.session(session.sessionId, kind), orderSchema, async ({ to, command, owner }) => {
+        // A node that was taken for dead may still be listening here.
+        if (to !== nodeId) return undefined;
+        try {
+          return { receipt: await perform(session, command, owner) };
+        } catch (error) {
+          return { error: toErrorInfo(error) };
+        }
+      }),
+    );
+    return () => {
+      for (const unsubscribe of subscriptions) unsubscribe();
+    };
   }
 
   onGone({ sessionId }: SessionActor): void {
-    this.#actors.delete(sessionId);
+    this.actors.delete(sessionId);
   }
 
-  /** Interrupts every run and lets go of every journal. */
+  /** Lets go of each session as it falls idle. Resolves when no run is at work; one that waits for a person is not. */
+  async drain(signal: AbortSignal): Promise<void> {
+    this.isDraining = true;
+    for (const session of this.actors.values()) void session.passivate();
+    const isAtWork = ([id, session]: [string, SessionActor]) => !session.tickets.get(id)?.run?.isOnlyWaiting;
+    while (!signal.aborted && [...this.owners].some(isAtWork))
+      await delay(DRAIN_CHECK_MS, signal).catch(() => {});
+  }
+
+  /** Interrupts every run, which stays resumable, and lets go of every journal. */
   async stop(): Promise<void> {
-    this.#stopped = true;
+    this.isDraining = true;
     await Promise.all(
-      [...this.#actors.values()].map((actor) => {
-        actor.cancel(ENGINE_STOPPED);
-        return actor.passivate();
+      [...this.actors.values()].map((session) => {
+        void session.stopAll(ENGINE_STOPPED);
+        return session.passivate();
       }),
     );
+    this.feed.flush();
   }
 }
 

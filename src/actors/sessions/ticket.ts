@@ -1,44 +1,88 @@
+import { type ChunkReader, endingOf } from '../../phases/run/reader.js';
 import type { RunRequest } from '../../phases/run/request.js';
 import type { Run } from '../../phases/run/run.js';
-import { type ChunkReader, RunStream } from '../../phases/run/stream.js';
-import { type ErrorInfo, errorInfo } from '../../protocol/errors.js';
+import { RunStream } from '../../phases/run/stream.js';
+import { type ErrorInfo, errorInfo, leavesRunOpen } from '../../protocol/errors.js';
 import { newId } from '../../protocol/ids.js';
 import type { EngineOutput } from '../../protocol/output.js';
+import type { FeedItem } from '../../protocol/session-wire.js';
+import { type Deferred, deferred } from '../../protocol/waiting.js';
 
 export const CANCELLED = errorInfo('CANCELLED', 'The caller cancelled the request.');
+export const ENGINE_STOPPED = errorInfo(
+  'ENGINE_STOPPED',
+  'The engine was disposed. Send the request to a running engine to resume it.',
+);
 
-/** A request from its arrival until its output, with all who wait for it. */
+/** One attempt at a request, from its admission until its output, with all who wait for it. */
 export class Ticket {
   readonly id = newId();
-  readonly stream = new RunStream();
-  /** Set once its turn has come. */
-  run: Run | undefined;
-  /** Set if it was stopped before its session had loaded. */
-  stoppedBy: ErrorInfo | undefined;
+  readonly stream: RunStream;
   /** Aborts when it is stopped, for hooks and policies in the two phases that a cancellation does not leave. */
   readonly stopping = new AbortController();
-  #callers = 0;
+  /** Set once its turn has come. */
+  run: Run | undefined;
+  /** Callers in this process who wait for its output. */
+  callers = 0;
+  /** Someone follows it from afar, so it goes on when its callers here have left. */
+  detached = false;
+  readonly #output = deferred<EngineOutput>();
+  #acceptance: Deferred<undefined> | undefined;
+  #isAccepted = false;
 
   constructor(
     readonly request: RunRequest,
     readonly stop: (error: ErrorInfo) => void,
-  ) {}
+    publish: (ticket: Ticket, item: Pick<FeedItem, 'seq' | 'chunk'>) => void,
+  ) {
+    this.stream = new RunStream((chunk, seq) => {
+      if (chunk.type === 'phase-enter' && chunk.phase === 'intent') {
+        this.#isAccepted = true;
+        this.#acceptance?.resolve(undefined);
+      }
+      publish(this, { seq, chunk });
+    });
+  }
+
+  get output(): Promise<EngineOutput> {
+    return this.#output.promise;
+  }
+
+  /** Resolves once the request is in the journal, or with its output if it ends before that is seen. */
+  async accepted(): Promise<EngineOutput | undefined> {
+    if (this.#isAccepted) return undefined;
+    this.#acceptance ??= deferred();
+    return Promise.race([this.#acceptance.promise, this.output]);
+  }
 
   /** Adds a caller. Its signal cancels the run; so does the last caller's leaving its stream. */
   join(signal: AbortSignal | undefined, reader: ChunkReader | undefined): Promise<EngineOutput> {
     const cancel = () => this.stop(CANCELLED);
-    this.#callers++;
+    this.callers++;
     if (reader) {
       this.stream.attach(reader);
       reader.onLeave = () => {
         this.stream.readers.delete(reader);
-        if (--this.#callers === 0) cancel();
+        if (--this.callers === 0 && !this.detached) cancel();
       };
       if (reader.hasLeft) reader.onLeave();
     }
     if (signal?.aborted) cancel();
-    if (!signal) return this.stream.output;
+    if (!signal) return this.output;
     signal.addEventListener('abort', cancel, { once: true });
-    return this.stream.output.finally(() => signal.removeEventListener('abort', cancel));
+    return this.output.finally(() => signal.removeEventListener('abort', cancel));
+  }
+
+  /** Followers are not told of an ending that another attempt will carry on from. */
+  finish(output: EngineOutput): void {
+    this.stream.close(leavesRunOpen(output.error) ? [] : endingOf(output));
+    this.#output.resolve(output);
+  }
+
+  /** What a follower who has seen up to `seq` has missed. */
+  itemsSince(seq: number): FeedItem[] {
+    return this.stream
+      .since(seq)
+      .map((item) => ({ ...item, requestId: this.request.requestId, attempt: this.id }));
   }
 }

@@ -1,6 +1,6 @@
 import { z } from 'zod';
 import type { Config } from '../../protocol/config.js';
-import { GanglionError, hasCode } from '../../protocol/errors.js';
+import { GanglionError, hasCode, leavesRunOpen } from '../../protocol/errors.js';
 import { capabilityTypeSchema, type Progress } from '../../protocol/frames.js';
 import { newId } from '../../protocol/ids.js';
 import {
@@ -73,8 +73,9 @@ export class Tasks {
     try {
       return await wait(board, spec.id, { signal, onProgress }, () => submit(board, spec, json));
     } catch (error) {
-      // A stopping engine leaves the task in the store, for the run that resumes to rejoin.
-      if (signal?.aborted && !hasCode(signal.reason, 'ENGINE_STOPPED')) board.cancel(spec.id).catch(() => {});
+      // A run that is only interrupted leaves the task in the store, for the run that resumes to rejoin.
+      if (signal?.aborted && !leavesRunOpen(signal.reason) && !hasCode(signal.reason, 'STORE_UNAVAILABLE'))
+        board.cancel(spec.id).catch(() => {});
       throw error;
     }
   }

@@ -55,7 +55,7 @@ export function gateFor(scope: Scope, runLoop: RunLoop): ToolGate {
     only: availableTools?.flatMap(spellingsOf),
     never: disallowedTools?.flatMap((name) => spellingsOf(name.replace(/\(.*/, ''))),
   };
-  return new ToolGate([...services.toolSources, { toolsFor }], services.config, request.settings, limits);
+  return new ToolGate([...scope.run.toolSources, { toolsFor }], services.config, request.settings, limits);
 }
 
 /** Whether a request may name `agent` to answer it: if it could call the agent without asking anyone. */

@@ -37,7 +37,7 @@ async function replyFor(scope: Scope, job: ModelJob): Promise<ModelReply> {
   } else {
     const exhausted = budget.checkTokens();
     if (exhausted) throw GanglionError.fromInfo(exhausted);
-    reply = await askInTurn(scope, job, await job.prompt());
+    reply = await run.busyWith(askInTurn(scope, job, await job.prompt()));
     run.record({ type: 'reply', key: job.key, reply, activeMs: clock.elapsedMs });
   }
   if (scope.streams)

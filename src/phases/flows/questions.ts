@@ -1,35 +1,45 @@
 import type { StreamChunk } from '../../protocol/chunks.js';
-import { encodeId } from '../../protocol/ids.js';
-import type { Decision } from '../../tools/approvals.js';
+import { type Decision, questionIdOf } from '../../protocol/session-wire.js';
 import type { Run } from '../run/run.js';
 
 interface Question<Answer> {
   chunk: StreamChunk;
+  hasHandler: boolean;
   ask(announce: () => boolean): Promise<Answer>;
 }
 
-/** Asks a person, with the run's clock stopped, unless the journal has the decision under `key`. */
+/**
+ * Asks a person, with the run's clock stopped, unless the journal has the decision under `key`.
+ * A question that someone could answer is journalled first, so that it outlives this process.
+ */
 export async function decide<Answer extends Decision | undefined>(
   run: Run,
   key: string,
   pose: (ids: { id: string; sessionId: string; requestId: string }) => Question<Answer>,
 ): Promise<Decision | Answer> {
-  const recorded = run.recorded?.find('approval', key);
-  if (recorded) return recorded;
-  const { stream, clock, conversation } = run;
-  const { sessionId, requestId } = run.request;
-  const { chunk, ask } = pose({ id: [sessionId, run.id, key].map(encodeId).join('.'), sessionId, requestId });
-  await conversation.journal.flush();
+  const decided = () => run.recorded?.find('approval', key);
+  const earlier = decided();
+  if (earlier) return earlier;
+  const { stream, clock } = run;
+  const { sessionId, requestId, deliveryMode } = run.request;
+  const { chunk, hasHandler, ask } = pose({ id: questionIdOf(sessionId, run.id, key), sessionId, requestId });
+  const wasAsked = run.recorded?.find('question', key) !== undefined;
+  const isAttended = wasAsked || deliveryMode === 'streaming' || stream.readers.size > 0;
+  if (!wasAsked && (isAttended || hasHandler))
+    run.record({ type: 'question', key, chunk, activeMs: clock.elapsedMs });
+  await run.flush();
+  const meanwhile = decided();
+  if (meanwhile) return meanwhile;
   try {
     const decision = await clock.whilePaused(() =>
       ask(() => {
         stream.pending.add(chunk);
         stream.push(chunk);
-        return stream.readers.size > 0;
+        return isAttended;
       }),
     );
-    if (decision) run.record({ type: 'approval', key, ...decision });
-    return decision;
+    if (decision && !decided()) run.record({ type: 'approval', key, ...decision });
+    return decided() ?? decision;
   } finally {
     stream.pending.delete(chunk);
   }

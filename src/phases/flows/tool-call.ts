@@ -83,6 +83,7 @@ export class ToolCall {
       };
       return {
         chunk: { type: 'approval-request', request },
+        hasHandler: scope.run.services.approvals.handler !== undefined,
         ask: (announce) => scope.run.services.approvals.askAboutCall(request, scope.signal, announce),
       };
     });
@@ -173,10 +174,11 @@ export class ToolCall {
       });
     }
     // Nothing is done for a reply that a crash, or another owner of the session, could still take back.
-    await run.conversation.journal.flush({ sync: !idempotent });
+    await run.flush({ sync: !idempotent });
     let result: Awaited<ReturnType<typeof invokeTool>>;
     try {
-      result = await invokeTool(scope, key, call.id, tool, input);
+      const invoked = invokeTool(scope, key, call.id, tool, input);
+      result = await (tool.isAgent ? invoked : run.busyWith(invoked));
     } catch (thrown) {
       if (!scope.signal.aborted) run.log.debug({ err: thrown, tool: call.name }, 'tool failed');
       const error = toErrorInfo(thrown, 'TOOL_FAILED');

@@ -1,7 +1,7 @@
 import { setMaxListeners } from 'node:events';
 import type { Conversation, OpenRequest } from '../../context/conversation.js';
 import type { Phase } from '../../protocol/chunks.js';
-import { type ErrorInfo, GanglionError } from '../../protocol/errors.js';
+import { type ErrorInfo, GanglionError, toErrorInfo } from '../../protocol/errors.js';
 import type { EngineEventType, EventPlace } from '../../protocol/events.js';
 import { newId } from '../../protocol/ids.js';
 import type { EffectRecord } from '../../protocol/journal.js';
@@ -16,6 +16,7 @@ import {
 } from '../../protocol/output.js';
 import type { IntentResult, Plan, ValidationResult } from '../../protocol/plan.js';
 import { encodePayload } from '../../protocol/tasks.js';
+import type { ToolSource } from '../../protocol/tool.js';
 import { parseOrThrow } from '../../protocol/validation.js';
 import type { Route } from '../../providers/router.js';
 import { ActiveClock } from './active-clock.js';
@@ -91,6 +92,9 @@ export class Run {
   readonly #controller = new AbortController();
   readonly #work = new Set<Promise<unknown>>();
   #phaseStartedAt = 0;
+  #busy = 0;
+  /** Where its tools come from. A resumed run adds those of neurons that have yet to come back. */
+  toolSources: readonly ToolSource[];
 
   /** `interrupt` asks the run's session to stop it. */
   constructor(
@@ -98,7 +102,7 @@ export class Run {
     readonly conversation: Conversation,
     readonly stream: RunStream,
     readonly services: Services,
-    interrupt: (error: ErrorInfo) => void,
+    private readonly interrupt: (error: ErrorInfo) => void,
   ) {
     const { sessionId, requestId } = request;
     this.recorded = conversation.open?.request.requestId === requestId ? conversation.open : undefined;
@@ -109,6 +113,7 @@ export class Run {
       settings = request.settings,
     } = this.recorded?.request ?? {};
     this.id = runId;
+    this.toolSources = services.toolSources;
     this.request = { ...request, message, settings, traceId: settings.traceId ?? request.traceId };
     this.log = withFields(services.log, { sessionId, requestId, traceId: this.request.traceId });
     this.budget = new Budget(services.config.budget, settings.budget, {
@@ -220,6 +225,31 @@ export class Run {
   record(effect: Unstamped<EffectRecord>): void {
     if (!this.ended)
       this.conversation.record({ ...effect, requestId: this.request.requestId, at: Date.now() });
+  }
+
+  /** Waits for the journal. A run that cannot record what it does must do no more, so a failure stops all of it. */
+  async flush(options?: { sync?: boolean }): Promise<void> {
+    try {
+      await this.conversation.journal.flush(options);
+    } catch (error) {
+      this.interrupt(toErrorInfo(error));
+      throw error;
+    }
+  }
+
+  /** Marks a model call or a tool's work, which an interruption would waste. */
+  async busyWith<T>(work: Promise<T>): Promise<T> {
+    this.#busy++;
+    try {
+      return await work;
+    } finally {
+      this.#busy--;
+    }
+  }
+
+  /** Whether it waits for a person, and has nothing else under way. */
+  get isOnlyWaiting(): boolean {
+    return this.stream.pending.size > 0 && this.#busy === 0;
   }
 
   /** Marks work that must have wound down before the output is made. It has to end promptly on {@link signal}. */

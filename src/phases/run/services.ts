@@ -28,4 +28,6 @@ export interface Services extends Parts {
   store: Store;
   /** On a clash of names, the earlier source wins. */
   toolSources: readonly ToolSource[];
+  /** The tools of neurons that were connected lately, whether or not they are now. */
+  recentNeuronTools(): Promise<ToolSource>;
 }

@@ -1,104 +1,65 @@
 import type { StreamChunk } from '../../protocol/chunks.js';
-import type { EngineOutput } from '../../protocol/output.js';
-import { deferred } from '../../protocol/waiting.js';
+import type { ChunkReader } from './reader.js';
 
-/** Beyond this backlog, a reader's deltas are merged and its progress updates dropped. */
-const READER_BACKLOG = 4_096;
-
-/** One consumer of a run's chunks. */
-export class ChunkReader implements AsyncIterableIterator<StreamChunk> {
-  /** Called if the consumer stops before `done`. */
-  onLeave: (() => void) | undefined;
-  #chunks: StreamChunk[] = [];
-  #position = 0;
-  #ended = false;
-  readonly #takers: ((result: IteratorResult<StreamChunk>) => void)[] = [];
-
-  get hasLeft(): boolean {
-    return this.#ended;
-  }
-
-  push(chunk: StreamChunk): void {
-    if (this.#ended) return;
-    const taker = this.#takers.shift();
-    if (taker) taker({ value: chunk, done: false });
-    else if (this.#chunks.length - this.#position < READER_BACKLOG) this.#chunks.push(chunk);
-    else this.#pushOntoBacklog(chunk);
-    if (chunk.type === 'done') this.#end();
-  }
-
-  next(): Promise<IteratorResult<StreamChunk>> {
-    const chunk = this.#chunks[this.#position];
-    if (!chunk) {
-      return this.#ended
-        ? Promise.resolve({ value: undefined, done: true })
-        : new Promise((resolve) => this.#takers.push(resolve));
-    }
-    if (++this.#position === this.#chunks.length || this.#position === READER_BACKLOG) {
-      this.#chunks = this.#chunks.slice(this.#position);
-      this.#position = 0;
-    }
-    return Promise.resolve({ value: chunk, done: false });
-  }
-
-  async return(): Promise<IteratorResult<StreamChunk>> {
-    const leftEarly = !this.#ended;
-    this.#chunks = [];
-    this.#end();
-    if (leftEarly) this.onLeave?.();
-    return { value: undefined, done: true };
-  }
-
-  [Symbol.asyncIterator](): this {
-    return this;
-  }
-
-  #pushOntoBacklog(chunk: StreamChunk): void {
-    const last = this.#chunks.at(-1);
-    const isText = chunk.type === 'delta' || chunk.type === 'reasoning-delta';
-    if (isText && last?.type === chunk.type)
-      this.#chunks.splice(-1, 1, { type: chunk.type, content: last.content + chunk.content });
-    else if (chunk.type !== 'progress') this.#chunks.push(chunk);
-  }
-
-  #end(): void {
-    this.#ended = true;
-    for (const taker of this.#takers.splice(0)) taker({ value: undefined, done: true });
-  }
-}
+/** A run that has more chunks than this keeps a summary of the older ones. */
+const MAX_LOG = 20_000;
 
 /** A run's chunks, for any number of readers. Deltas come straight here and pass through no machine. */
 export class RunStream {
-  /** Requests for approval that are still open, which a late reader needs to see. */
+  /** Questions that are still open. A late reader sees only these. */
   readonly pending = new Set<StreamChunk>();
   readonly readers = new Set<ChunkReader>();
-  readonly #output = deferred<EngineOutput>();
   /** All text since the last reset. */
   text = '';
-  ended = false;
+  #log: StreamChunk[] = [];
+  /** What came before the log: how many chunks, and the text that they left. */
+  #dropped = { count: 0, text: '', questions: [] as StreamChunk[] };
+  #closed = false;
 
-  get output(): Promise<EngineOutput> {
-    return this.#output.promise;
-  }
+  /** `onChunk` gets every chunk with its number. */
+  constructor(private readonly onChunk: (chunk: StreamChunk, seq: number) => void) {}
 
   /** Adds a reader, and brings it up to date. */
   attach(reader: ChunkReader): void {
     this.readers.add(reader);
-    if (this.text) reader.push({ type: 'delta', content: this.text });
-    for (const chunk of this.pending) reader.push(chunk);
+    for (const { chunk } of this.since(-1)) reader.push(chunk);
   }
 
   push(chunk: StreamChunk): void {
-    if (this.ended) return;
+    if (this.#closed) return;
+    if (this.#log.length === MAX_LOG) {
+      this.#dropped = { count: this.#dropped.count + MAX_LOG, text: this.text, questions: [...this.pending] };
+      this.#log = [];
+    }
     if (chunk.type === 'delta') this.text += chunk.content;
-    if (chunk.type === 'reset') this.text = '';
+    else if (chunk.type === 'reset') this.text = '';
+    const seq = this.#dropped.count + this.#log.push(chunk) - 1;
     for (const reader of this.readers) reader.push(chunk);
+    this.onChunk(chunk, seq);
   }
 
-  finish(output: EngineOutput): void {
-    if (output.error) this.push({ type: 'error', error: output.error });
-    this.push({ type: 'done', output });
-    this.ended = true;
-    this.#output.resolve(output);
+  /** What someone who has seen the chunks up to `seq` needs in order to be up to date. */
+  since(seq: number): { seq: number; chunk: StreamChunk }[] {
+    const { count, text, questions } = this.#dropped;
+    const summary: StreamChunk[] =
+      seq + 1 < count
+        ? [{ type: 'reset', reason: 'recovery' }, { type: 'delta', content: text }, ...questions]
+        : [];
+    const from = Math.max(seq + 1, count);
+    return [
+      ...summary.map((chunk) => ({ seq: -1, chunk })),
+      ...this.#log.slice(from - count).map((chunk, index) => ({ seq: from + index, chunk })),
+    ].filter(({ chunk }) => !isQuestion(chunk) || this.pending.has(chunk));
   }
+
+  /** Adds the last chunks, which readers get from their callers instead, and takes no more. */
+  close(ending: StreamChunk[]): void {
+    this.readers.clear();
+    for (const chunk of ending) this.push(chunk);
+    this.#closed = true;
+  }
+}
+
+function isQuestion(chunk: StreamChunk): boolean {
+  return chunk.type === 'approval-request' || (chunk.type === 'plan-preview' && chunk.id !== undefined);
 }

@@ -1,8 +1,8 @@
 import { mayLead } from '../../phases/flows/agents.js';
-import { idsOf, parseRequest } from '../../phases/run/request.js';
-import { ChunkReader } from '../../phases/run/stream.js';
+import { ChunkReader } from '../../phases/run/reader.js';
+import { failedOutput, idsOf, parseRequest, type RunRequest } from '../../phases/run/request.js';
 import type { StreamChunk } from '../../protocol/chunks.js';
-import { type ErrorInfo, GanglionError } from '../../protocol/errors.js';
+import { type ErrorInfo, GanglionError, toErrorInfo } from '../../protocol/errors.js';
 import type { EngineOutput } from '../../protocol/output.js';
 import { isRecord } from '../../protocol/validation.js';
 import { listAt } from '../../providers/plugin/fields.js';
@@ -23,7 +23,7 @@ export function isEngineModel(model = ''): boolean {
 
 /** Lists the engine and the agents that the token may use, then the upstream's models. */
 export async function listModels(call: ProviderCall): Promise<void> {
-  const { services } = call.node.sessions;
+  const { services } = call.node;
   const agents = services.registry
     .list('agent')
     .filter((agent) => mayLead(agent, services.config, { scopes: call.identity.scopes }));
@@ -47,8 +47,8 @@ export async function chatWithEngine(call: ProviderCall): Promise<void> {
   const chat = readChatRequest(call.request.body);
   // A structured answer may be repaired or asked for again, and is of no use in part.
   const isLive = call.request.streaming && !chat.given.outputSchema;
-  const reader = new ChatReader(call.node.sessions.services.approvals, isLive);
-  const running = start(call, chat, reader);
+  const reader = new ChatReader(call.node.services.approvals, isLive);
+  const running = start(call, requestOf(call, chat), reader);
   await respond(call, ENGINE, completionOf(call, chat, reader, running));
 }
 
@@ -83,11 +83,10 @@ class ChatReader extends ChunkReader {
   }
 }
 
-function start(
-  { node, identity, request, context, traceparent, signal }: ProviderCall,
+function requestOf(
+  { identity, request, context, traceparent, signal }: ProviderCall,
   { input, given }: ChatRequest,
-  reader: ChatReader,
-): Promise<EngineOutput> {
+): RunRequest {
   const { userId, orgId, scopes } = identity;
   const { requestId, traceId } = context;
   const agent = request.model === ENGINE ? undefined : request.model?.slice(ENGINE.length + 1);
@@ -101,8 +100,15 @@ function start(
     traceparent,
     signal,
   };
-  const run = parseRequest(input, settings, idsOf(settings, 'complete'));
-  return node.sessions.submit(run, reader);
+  return parseRequest(input, settings, idsOf(settings, 'complete'));
+}
+
+async function start({ node }: ProviderCall, run: RunRequest, reader: ChatReader): Promise<EngineOutput> {
+  const output = await node.router
+    .submit(run, reader)
+    .catch((error: unknown) => failedOutput(run, toErrorInfo(error)));
+  reader.finish(output);
+  return output;
 }
 
 async function* completionOf(

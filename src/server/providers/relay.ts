@@ -26,7 +26,7 @@ export function upstreamOf(
 /** Passes a call to its upstream, and audits it. `amend` may change a reply that is not streamed. */
 export async function relay(call: ProviderCall, amend = (reply: unknown) => reply): Promise<void> {
   const { plugin, protocol, request, context, signal } = call;
-  const { services } = call.node.sessions;
+  const { services } = call.node;
   const upstream = upstreamOf(services, plugin, request.model);
   if (!upstream?.forward) {
     throw new GanglionError(

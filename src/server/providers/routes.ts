@@ -112,9 +112,7 @@ function choose(
   if (fitting.length < 2) return fitting[0];
   const isAnthropic = 'anthropic-version' in headers;
   const spoken = fitting.filter(({ plugin }) => (plugin.family === 'claude') === isAnthropic);
-  return (
-    spoken.find(({ plugin }) => upstreamOf(node.sessions.services, plugin)) ?? spoken.at(-1) ?? fitting[0]
-  );
+  return spoken.find(({ plugin }) => upstreamOf(node.services, plugin)) ?? spoken.at(-1) ?? fitting[0];
 }
 
 function tokenOf({ headers, query }: FastifyRequest): string {

@@ -1,14 +1,14 @@
-import { createReadStream } from 'node:fs';
+import { createReadStream, existsSync, writeFileSync } from 'node:fs';
 import { readdir, stat } from 'node:fs/promises';
 import { join } from 'node:path';
 import { Batch } from '../../protocol/batch.js';
 import { GanglionError, hasCode } from '../../protocol/errors.js';
 import { type JournalRecord, parseRecord } from '../../protocol/journal.js';
 import type { Logger } from '../../protocol/logger.js';
-import type { Journal, Journals, SessionSummary } from '../journals.js';
-import { diskError, fileNameFor, onDisk } from './files.js';
+import type { Journal, Journals, Orphan, SessionSummary } from '../journals.js';
+import { diskError, fileNameFor, onDisk, removeIfExists } from './files.js';
 import { LineFile } from './line-file.js';
-import { tryLock } from './lock.js';
+import { isHeld, tryLock } from './lock.js';
 
 /** One JSONL file for each session, locked by session so that several processes can share the folder. */
 export class FileJournals implements Journals {
@@ -32,8 +32,12 @@ export class FileJournals implements Journals {
     try {
       const records = file.read(parseRecord);
       file.setAsideTornLine(this.log);
-      const journal: Journal = new FileJournal(file, () => {
+      const marker = file.path.replace(/\.jsonl$/, '.open');
+      const wasMarked = records.length > 0 && existsSync(marker);
+      const journal: Journal = new FileJournal(file, (unfinished) => {
         this.#open.delete(journal);
+        if (unfinished) writeFileSync(marker, '');
+        else if (wasMarked) removeIfExists(marker);
         lock.release();
       });
       this.#open.add(journal);
@@ -49,10 +53,7 @@ export class FileJournals implements Journals {
   }
 
   async *list({ updatedBefore = Number.POSITIVE_INFINITY } = {}): AsyncIterable<SessionSummary> {
-    const names = await readdir(this.folder).catch((error: unknown) => {
-      if (hasCode(error, 'ENOENT')) return [];
-      throw diskError(error, this.folder);
-    });
+    const names = await this.#names();
     for (const name of names.filter((candidate) => candidate.endsWith('.jsonl'))) {
       const path = join(this.folder, name);
       try {
@@ -66,8 +67,28 @@ export class FileJournals implements Journals {
     }
   }
 
+  /** A crash leaves a dead lock behind, and an orderly stop leaves a marker. */
+  async orphans(limit: number): Promise<Orphan[]> {
+    const found: Orphan[] = [];
+    const names = (await this.#names()).flatMap((name) => /^(.+)\.(?:lock|open)$/.exec(name)?.[1] ?? []);
+    for (const base of new Set(names.map((name) => join(this.folder, name)))) {
+      if (found.length === limit) break;
+      if (isHeld(`${base}.lock`)) continue;
+      const header = await firstRecord(`${base}.jsonl`).catch(() => undefined);
+      if (header?.type === 'session') found.push({ sessionId: header.sessionId, forget: async () => {} });
+    }
+    return found;
+  }
+
   async close(): Promise<void> {
-    await Promise.all([...this.#open].map((journal) => journal.close()));
+    await Promise.all([...this.#open].map((journal) => journal.close({ unfinished: true })));
+  }
+
+  #names(): Promise<string[]> {
+    return readdir(this.folder).catch((error: unknown) => {
+      if (hasCode(error, 'ENOENT')) return [];
+      throw diskError(error, this.folder);
+    });
   }
 
   #fileOf(sessionId: string): LineFile {
@@ -91,7 +112,7 @@ class FileJournal implements Journal {
 
   constructor(
     private readonly file: LineFile,
-    private readonly release: () => void,
+    private readonly release: (unfinished: boolean) => void,
   ) {}
 
   append(record: JournalRecord): void {
@@ -106,12 +127,16 @@ class FileJournal implements Journal {
     if (sync) await this.file.sync();
   }
 
-  async close(): Promise<void> {
+  async isOwned(): Promise<boolean> {
+    return !this.#closed;
+  }
+
+  async close({ unfinished = false } = {}): Promise<void> {
     if (this.#closed) return;
     this.#closed = true;
     this.#lines.flush();
     try {
-      this.release();
+      this.release(unfinished);
     } catch {
       // A lock that cannot be removed is taken over once this process has ended.
     }

@@ -36,6 +36,12 @@ export function tryLock(path: string): LockResult {
   }
 }
 
+/** Whether a live process holds the lock. */
+export function isHeld(path: string): boolean {
+  const [pid, startTime] = read(path)?.split(' ') ?? [];
+  return isAlive(Number(pid), startTime);
+}
+
 function create(path: string, mark: string): boolean {
   if (!USE_LINKS) return createFile(path, mark);
   try {

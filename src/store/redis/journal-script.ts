@@ -19,6 +19,7 @@ if operation == 'claim' then
 end
 
 if not owns then return -1 end
+if operation == 'check' then return length end
 
 if operation == 'append' then
   local number = tonumber(ARGV[4])

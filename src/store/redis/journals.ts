@@ -3,13 +3,15 @@ import { GanglionError } from '../../protocol/errors.js';
 import { decodeId, encodeId } from '../../protocol/ids.js';
 import { type JournalRecord, parseRecord } from '../../protocol/journal.js';
 import type { Logger } from '../../protocol/logger.js';
-import type { Journal, Journals, SessionSummary } from '../journals.js';
+import type { Journal, Journals, Orphan, SessionSummary } from '../journals.js';
 import type { Argument, RedisClient, Script } from './client.js';
 import { JOURNAL_SCRIPT } from './journal-script.js';
 
 /** A node that has not been heard from for this long loses its sessions to whoever asks. */
 const NODE_TTL_MS = 10_000;
 const PAGE = 500;
+/** Stands for a node in the list of sessions that were let go unfinished. */
+const NOBODY = 'nobody';
 /** The script's answer to an append that does not follow on from what Redis has. */
 const RECORDS_LOST = -2;
 
@@ -18,6 +20,7 @@ export class RedisJournals implements Journals {
   readonly #script: Script;
   readonly #open = new Map<string, Journal | undefined>();
   readonly #index: string;
+  readonly #nodes: string;
   #pulse: NodeJS.Timeout | undefined;
 
   constructor(
@@ -28,12 +31,18 @@ export class RedisJournals implements Journals {
   ) {
     this.#script = client.script('ganglionJournal', JOURNAL_SCRIPT);
     this.#index = `${prefix}:sessions`;
+    this.#nodes = `${prefix}:nodes`;
   }
 
   /** Begins to show other nodes that this one is alive. */
   async start(): Promise<void> {
     const beat = () =>
-      this.client.call((redis) => redis.set(this.#nodeKey(this.nodeId), '', 'PX', NODE_TTL_MS));
+      this.client.call((redis) =>
+        Promise.all([
+          redis.set(this.#nodeKey(this.nodeId), '', 'PX', NODE_TTL_MS),
+          redis.sadd(this.#nodes, this.nodeId),
+        ]),
+      );
     await beat();
     this.#pulse = setInterval(() => beat().catch(() => {}), NODE_TTL_MS / 4).unref();
   }
@@ -43,11 +52,20 @@ export class RedisJournals implements Journals {
     this.#open.set(sessionId, undefined);
     let journal: Journal | undefined;
     try {
+      const token = encodeId(sessionId);
       const { epoch, length } = await this.#claim(sessionId);
+      await this.client.call((redis) => redis.sadd(this.#ownedBy(this.nodeId), token));
       journal = new RedisJournal(sessionId, length, {
         run: (operation, args) => this.#run(sessionId, operation, epoch, args),
         touch: () => this.client.call((redis) => redis.zadd(this.#index, Date.now(), encodeId(sessionId))),
         unlist: () => this.client.call((redis) => redis.zrem(this.#index, encodeId(sessionId))),
+        release: (unfinished) =>
+          this.client.call((redis) =>
+            Promise.all([
+              unfinished && redis.sadd(this.#ownedBy(NOBODY), token),
+              redis.srem(this.#ownedBy(this.nodeId), token),
+            ]),
+          ),
         closed: () => this.#open.delete(sessionId),
       });
       this.#open.set(sessionId, journal);
@@ -79,9 +97,29 @@ export class RedisJournals implements Journals {
     } while (cursor !== '0');
   }
 
+  /** Each node lists the sessions that it owns, so the list of a dead node is its orphans. */
+  async orphans(limit: number): Promise<Orphan[]> {
+    const found: Orphan[] = [];
+    for (const node of [NOBODY, ...(await this.client.call((redis) => redis.smembers(this.#nodes)))]) {
+      if (found.length === limit || node === this.nodeId) continue;
+      if (await this.client.call((redis) => redis.exists(this.#nodeKey(node)))) continue;
+      const key = this.#ownedBy(node);
+      const tokens = await this.client.call((redis) => redis.srandmember(key, limit - found.length));
+      if (tokens.length === 0 && node !== NOBODY)
+        await this.client.call((redis) => redis.srem(this.#nodes, node));
+      for (const token of tokens) {
+        found.push({
+          sessionId: decodeId(token),
+          forget: async () => void (await this.client.call((redis) => redis.srem(key, token))),
+        });
+      }
+    }
+    return found;
+  }
+
   async close(): Promise<void> {
     clearInterval(this.#pulse);
-    await Promise.all([...this.#open.values()].map((journal) => journal?.close()));
+    await Promise.all([...this.#open.values()].map((journal) => journal?.close({ unfinished: true })));
     await this.client.call((redis) => redis.del(this.#nodeKey(this.nodeId)));
   }
 
@@ -127,6 +165,10 @@ export class RedisJournals implements Journals {
     return [`${tag}:owner`, `${tag}:journal`];
   }
 
+  #ownedBy(nodeId: string): string {
+    return `${this.prefix}:owned:${nodeId}`;
+  }
+
   #nodeKey(nodeId: string): string {
     return `${this.prefix}:node:${nodeId}`;
   }
@@ -142,6 +184,7 @@ interface Ownership {
   run(operation: string, args?: Argument[]): Promise<number>;
   touch(): Promise<unknown>;
   unlist(): Promise<unknown>;
+  release(unfinished: boolean): Promise<unknown>;
   closed(): void;
 }
 
@@ -169,20 +212,25 @@ class RedisJournal implements Journal {
     return this.#refused ? Promise.reject(this.#disowned()) : this.#written;
   }
 
-  close(): Promise<void> {
-    return this.#end('release').catch(() => {});
+  async isOwned(): Promise<boolean> {
+    return !this.#ended && (await this.ownership.run('check')) >= 0;
+  }
+
+  close({ unfinished = false } = {}): Promise<void> {
+    return this.#end('release', unfinished).catch(() => {});
   }
 
   destroy(): Promise<void> {
     return this.#end('destroy');
   }
 
-  #end(operation: 'release' | 'destroy'): Promise<void> {
+  #end(operation: 'release' | 'destroy', unfinished = false): Promise<void> {
     this.#ended ??= (async () => {
       try {
         await this.flush().catch(() => {});
         const owned = (await this.ownership.run(operation)) >= 0;
         if (owned && operation === 'destroy') await this.ownership.unlist();
+        await this.ownership.release(owned && unfinished);
       } finally {
         this.ownership.closed();
       }

@@ -1,0 +1,106 @@
+import type { Conversation, OpenRequest } from '../../context/conversation.js';
+import { failedOutput, type RunRequest } from '../../phases/run/request.js';
+import { refusalOf } from '../../phases/safety.js';
+import { errorInfo, GanglionError } from '../../protocol/errors.js';
+import type { EngineOutput } from '../../protocol/output.js';
+import { refusalOfContext } from './given-context.js';
+import type { SessionActor } from './session-actor.js';
+import { ENGINE_STOPPED, type Ticket } from './ticket.js';
+
+/** Messages that may wait in one session for its run to wind down. */
+const MAX_QUEUED = 100;
+/** A run that is taken up this often without getting further may be what kills its processes. */
+const MAX_FRUITLESS_RESUMES = 10;
+
+export const REPLACED = errorInfo(
+  'SUPERSEDED',
+  'This request was interrupted, and a newer one has run since. Send it under a new requestId.',
+);
+
+/**
+ * Joins a request's live run, finds its output if it has ended, or begins it. A repeat never stops another run.
+ * `prepare` is called with the ticket in the same turn, so that nothing can happen to it first.
+ */
+export async function admit(
+  session: SessionActor,
+  conversation: Conversation,
+  request: RunRequest,
+  prepare: (ticket: Ticket) => void,
+): Promise<Ticket | EngineOutput> {
+  const { requestId } = request;
+  const { ended, open } = conversation;
+  const live = session.liveTicket(requestId);
+  if (live) {
+    prepare(live);
+    return live;
+  }
+  const earlier = ended.isInDoubt(requestId)
+    ? await ended.lookUp(requestId)
+    : ended.has(requestId) && { output: ended.get(requestId) };
+  if (earlier) return earlier.output ?? failedOutput(request, REPLACED);
+
+  const { config } = session.supervisor.services;
+  // A message that the safety phase would refuse must not replace a run in progress.
+  const replaces = session.tickets.size > 0 && open?.request.requestId !== requestId;
+  const refusal = replaces
+    ? (refusalOf(request.message, config) ?? refusalOfContext(request, config))
+    : undefined;
+  if (refusal) return failedOutput(request, refusal);
+  if (session.supervisor.isDraining) throw GanglionError.fromInfo(ENGINE_STOPPED);
+  if (session.tickets.size > MAX_QUEUED) {
+    throw new GanglionError(
+      'OVERLOADED',
+      `${MAX_QUEUED} messages are waiting in this session already. Wait for its answer.`,
+    );
+  }
+  if (session.tickets.size === 0 && !hasRoom(session)) {
+    const limit = config.sessions.maxActiveRuns;
+    throw new GanglionError(
+      'OVERLOADED',
+      `This node is running ${limit} requests already. Try again, add nodes, or raise sessions.maxActiveRuns.`,
+    );
+  }
+  return session.begin(request, prepare);
+}
+
+function hasRoom({ supervisor }: SessionActor): boolean {
+  return supervisor.owners.size < supervisor.services.config.sessions.maxActiveRuns;
+}
+
+/** Carries on with the session's open request, if it has one and nothing is running. */
+export function resume(session: SessionActor, conversation: Conversation): Ticket | undefined {
+  const { open } = conversation;
+  if (!open || session.tickets.size > 0) return undefined;
+  open.isParked = false;
+  if (session.supervisor.isDraining) return undefined;
+  const request = requestOf(session.sessionId, conversation, open);
+  const { requestId } = request;
+  const fruitless = open.effects.length - 1 - open.effects.findLastIndex(({ type }) => type !== 'resumed');
+  const givesUp = fruitless >= MAX_FRUITLESS_RESUMES;
+  if (open.questions().length === 0)
+    conversation.record({ type: 'resumed', requestId, at: Date.now(), key: `${open.effects.length}` });
+  return session.begin(request, (ticket) => {
+    ticket.detached = true;
+    if (givesUp)
+      ticket.stop(
+        errorInfo(
+          'INTERNAL',
+          `The run was resumed ${fruitless} times and never got further. Check why its process dies.`,
+        ),
+      );
+  });
+}
+
+function requestOf(sessionId: string, { header }: Conversation, open: OpenRequest): RunRequest {
+  const { requestId, message, settings, streaming } = open.request;
+  return {
+    sessionId,
+    requestId,
+    traceId: settings.traceId ?? requestId,
+    deliveryMode: streaming ? 'streaming' : 'complete',
+    anonymous: header?.anonymous ?? false,
+    input: { content: message.content },
+    message,
+    settings,
+  };
+}

@@ -1,0 +1,113 @@
+import type { Conversation } from '../../context/conversation.js';
+import { endingOf } from '../../phases/run/reader.js';
+import { failedOutput } from '../../phases/run/request.js';
+import type { StreamChunk } from '../../protocol/chunks.js';
+import { GanglionError } from '../../protocol/errors.js';
+import type { JournalRecord } from '../../protocol/journal.js';
+import type { EngineOutput } from '../../protocol/output.js';
+import { ENDED, type FeedItem, parseEventId } from '../../protocol/session-wire.js';
+import { REPLACED } from './admission.js';
+import type { SessionActor } from './session-actor.js';
+
+/** The attempt of items that are made from the journal, where no process has the run's own chunks any more. */
+const FROM_JOURNAL = 'journal';
+const PARKED = 'parked';
+/** A follower who has missed more turns than this gets the latest, and can read the session for the rest. */
+const MAX_MISSED_TURNS = 100;
+
+/**
+ * What a follower has missed since the event `after`; without one, the run in progress from its start.
+ * With `requestId`, only that request's.
+ */
+export async function missedItems(
+  session: SessionActor,
+  conversation: Conversation,
+  { after, requestId }: { after?: string; requestId?: string },
+): Promise<FeedItem[]> {
+  const seen = after === undefined ? undefined : parseEventId(after);
+  if (after !== undefined && !seen)
+    throw new GanglionError(
+      'INVALID_INPUT',
+      `"${after.slice(0, 100)}" is not an event id. Pass one as it was received.`,
+    );
+  const isWanted = (id: string) => (requestId ?? id) === id;
+  const inMemory = () => [...(session.lastEnded ? [session.lastEnded] : []), ...session.tickets.values()];
+  const first = seen?.requestId ?? requestId;
+  const isAtHand =
+    first === undefined ||
+    first === conversation.open?.request.requestId ||
+    inMemory().some(({ request }) => request.requestId === first);
+  const turns = isAtHand ? [] : endedSince(await recordsOf(session, conversation), first, session.sessionId);
+
+  const tickets = inMemory();
+  const start = tickets.findIndex(({ request }) => request.requestId === first);
+  const live = start >= 0 ? tickets.slice(start) : [...session.tickets.values()];
+  const isNews = (id: string) => isWanted(id) && !(id === seen?.requestId && seen.attempt === ENDED);
+  const withdrawal = (id: string): StreamChunk[] =>
+    id === seen?.requestId ? [{ type: 'reset', reason: 'recovery' }] : [];
+
+  const ended = turns
+    .filter(({ requestId: id }) => isNews(id) && !live.some(({ request }) => request.requestId === id))
+    .flatMap((output) => {
+      const text: StreamChunk[] = output.error ? [] : [{ type: 'delta', content: output.content }];
+      return itemsOf(output.requestId, FROM_JOURNAL, [
+        ...withdrawal(output.requestId),
+        ...text,
+        ...endingOf(output),
+      ]);
+    });
+  const running = live
+    .filter(({ request }) => isNews(request.requestId))
+    .flatMap((ticket) => ticket.itemsSince(ticket.id === seen?.attempt ? seen.seq : -1));
+  return [
+    ...ended,
+    ...running,
+    ...parkedQuestions(session, conversation, seen).filter((item) => isWanted(item.requestId)),
+  ];
+}
+
+/** The questions of a run that waits in the journal alone. */
+function parkedQuestions(
+  session: SessionActor,
+  { open }: Conversation,
+  seen: ReturnType<typeof parseEventId>,
+): FeedItem[] {
+  if (!open || session.tickets.size > 0) return [];
+  const { requestId } = open.request;
+  const attempt = `${PARKED}-${open.effects.length}`;
+  const items = open.questions().map(({ chunk }, seq) => ({ requestId, attempt, seq, chunk }));
+  return seen?.requestId === requestId && seen.attempt === attempt ? items.slice(seen.seq + 1) : items;
+}
+
+async function recordsOf(session: SessionActor, conversation: Conversation): Promise<JournalRecord[]> {
+  await conversation.journal.flush();
+  return session.supervisor.services.store.journals.read(session.sessionId);
+}
+
+/** The outputs of the request `first` and of those after it that have ended. */
+function endedSince(records: JournalRecord[], first: string, sessionId: string): EngineOutput[] {
+  const start = records.findIndex((record) => record.type === 'request' && record.requestId === first);
+  const outputs: EngineOutput[] = [];
+  let open: { requestId: string; traceId: string } | undefined;
+  for (const record of start < 0 ? [] : records.slice(start)) {
+    if (
+      record.type !== 'output' &&
+      record.type !== 'request' &&
+      !(record.type === 'checkpoint' && record.cleared)
+    )
+      continue;
+    if (record.type === 'output') outputs.push(record.output);
+    else if (open) outputs.push(failedOutput({ ...open, sessionId, deliveryMode: 'streaming' }, REPLACED));
+    open =
+      record.type === 'request'
+        ? { requestId: record.requestId, traceId: record.settings.traceId ?? '' }
+        : undefined;
+  }
+  return outputs.length > MAX_MISSED_TURNS
+    ? [...outputs.slice(0, 1), ...outputs.slice(-MAX_MISSED_TURNS)]
+    : outputs;
+}
+
+function itemsOf(requestId: string, attempt: string, chunks: StreamChunk[]): FeedItem[] {
+  return chunks.map((chunk) => ({ requestId, attempt, seq: -1, chunk }));
+}

@@ -1,0 +1,178 @@
+import type { Conversation } from '../../context/conversation.js';
+import { Recall } from '../../context/recall.js';
+import { StoredResults } from '../../context/stored-results.js';
+import { errorInfo, GanglionError, leavesRunOpen } from '../../protocol/errors.js';
+import {
+  belongsTo,
+  type Decision,
+  parseQuestionId,
+  type Receipt,
+  type SessionCommand,
+  type SessionOwner,
+} from '../../protocol/session-wire.js';
+import { forgetToolState } from '../tool-host.js';
+import { admit, resume } from './admission.js';
+import { missedItems } from './catch-up.js';
+import { unknownSession } from './library.js';
+import type { SessionActor } from './session-actor.js';
+import { CANCELLED, Ticket } from './ticket.js';
+
+/** Retention spares a session that waits for a person, for up to this long. */
+const PATIENCE_MS = 30 * 24 * 3_600_000;
+
+const DISOWNED = errorInfo('SESSION_LOCKED', 'Another node has taken this session over.');
+
+/** Carries out a command on the node that owns its session. With `owner`, anyone else's session looks as if it did not exist. */
+export async function perform(
+  session: SessionActor,
+  command: SessionCommand,
+  owner?: SessionOwner,
+): Promise<Receipt> {
+  const outcome = await session.whenLoaded(async (conversation): Promise<Receipt | Ticket> => {
+    // A message finds out with its first write; the other commands might act on stale memory without one.
+    if (command.kind !== 'message') await confirmOwnership(session, conversation);
+    if (session.owner && !belongsTo(session.owner, owner)) throw unknownSession(session.sessionId);
+    return carryOut(session, conversation, command);
+  });
+  if (!(outcome instanceof Ticket)) return outcome;
+  const output = await outcome.accepted();
+  if (output?.error && leavesRunOpen(output.error)) throw GanglionError.fromInfo(output.error);
+  return { acted: true, output };
+}
+
+async function confirmOwnership(session: SessionActor, { journal }: Conversation): Promise<void> {
+  if (await journal.isOwned()) return;
+  await session.stopAll(DISOWNED);
+  session.distrustMemory();
+  throw GanglionError.fromInfo(DISOWNED);
+}
+
+async function carryOut(
+  session: SessionActor,
+  conversation: Conversation,
+  command: SessionCommand,
+): Promise<Receipt | Ticket> {
+  switch (command.kind) {
+    case 'message': {
+      const admitted = await admit(session, conversation, command.request, (ticket) => {
+        ticket.detached = true;
+      });
+      return admitted instanceof Ticket ? admitted : { acted: true, output: admitted };
+    }
+    case 'cancel':
+      return { acted: await cancel(session, conversation, command.requestId) };
+    case 'approval':
+      return { acted: await answer(session, conversation, command.id, command.decision) };
+    case 'resume':
+      return { acted: resume(session, conversation) !== undefined };
+    case 'catch-up':
+      return catchUp(session, conversation, command);
+    case 'clear':
+      await session.stopAll(CANCELLED);
+      if (conversation.header) conversation.clear();
+      await conversation.journal.flush();
+      return { acted: conversation.header !== undefined };
+    case 'delete':
+      return { acted: await destroy(session, conversation, command.idleSince) };
+  }
+}
+
+/** A run that lives in the journal alone is taken up just to be ended, so that it has an output like any other. */
+async function cancel(
+  session: SessionActor,
+  conversation: Conversation,
+  requestId: string | undefined,
+): Promise<boolean> {
+  const isMeant = (id: string | undefined) => (requestId ?? id) === id;
+  const dormant = isMeant(conversation.open?.request.requestId) ? resume(session, conversation) : undefined;
+  const tickets = [...session.tickets.values()].filter(({ request }) => isMeant(request.requestId));
+  for (const ticket of tickets) ticket.stop(CANCELLED);
+  await dormant?.output;
+  return tickets.length > 0;
+}
+
+/** The decision is durable before the run hears of it, and wakes the run if that has left memory. */
+async function answer(
+  session: SessionActor,
+  conversation: Conversation,
+  id: string,
+  decision: Decision,
+): Promise<boolean> {
+  const { open, journal } = conversation;
+  const { runId, key } = parseQuestionId(id) ?? {};
+  const question = open?.questions().find((candidate) => candidate.key === key);
+  if (!question || open?.request.runId !== runId) return false;
+  if (decision.revise && question.chunk.type !== 'plan-preview') {
+    throw new GanglionError(
+      'INVALID_INPUT',
+      'Only a plan can be sent back for revision. Approve or deny the call.',
+    );
+  }
+  conversation.record({
+    type: 'approval',
+    requestId: question.requestId,
+    at: Date.now(),
+    key: question.key,
+    ...decision,
+  });
+  await journal.flush().catch((error: unknown) => {
+    session.distrustMemory();
+    throw error;
+  });
+  session.supervisor.services.approvals.answer(id, decision);
+  resume(session, conversation);
+  return true;
+}
+
+async function catchUp(
+  session: SessionActor,
+  conversation: Conversation,
+  command: { after?: string; requestId?: string },
+): Promise<Receipt> {
+  if (!session.owner) throw unknownSession(session.sessionId);
+  const { open } = conversation;
+  const isWaiting = open !== undefined && open.questions().length > 0;
+  // Someone waits for this very run, so it need not wait for the next sweep of orphans.
+  if (open && !isWaiting && open.request.requestId === command.requestId) resume(session, conversation);
+  const items = await missedItems(session, conversation, command);
+  const { requestId } = command;
+  const isKnown =
+    requestId === undefined ||
+    items.length > 0 ||
+    requestId === open?.request.requestId ||
+    session.liveTicket(requestId) !== undefined;
+  return {
+    acted: isKnown,
+    items,
+    working: session.tickets.size > 0 || (conversation.open !== undefined && !isWaiting),
+  };
+}
+
+async function destroy(
+  session: SessionActor,
+  conversation: Conversation,
+  idleSince: number | undefined,
+): Promise<boolean> {
+  const { sessionId } = session;
+  const { store, semantics, config, log } = session.supervisor.services;
+  if (idleSince !== undefined) {
+    const cutOff = conversation.open?.questions().length
+      ? Math.min(idleSince, Date.now() - PATIENCE_MS)
+      : idleSince;
+    if (session.tickets.size > 0 || conversation.updatedAt >= cutOff) return false;
+  }
+  await session.stopAll(CANCELLED);
+  const { header, journal } = conversation;
+  if (!header) return false;
+  // The journal goes last, so that a deletion that fails halfway can be made again.
+  await Promise.all([
+    forgetToolState(store, sessionId),
+    header.anonymous
+      ? undefined
+      : new Recall(semantics, config, log).forget({ sessionId, orgId: header.orgId }),
+    idleSince === undefined ? new StoredResults(store, sessionId).forget() : undefined,
+  ]);
+  conversation.open = undefined;
+  await journal.destroy().finally(() => session.distrustMemory());
+  return true;
+}

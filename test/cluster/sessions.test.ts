@@ -1,0 +1,228 @@
+import { describe, expect, onTestFinished, test } from 'vitest';
+import { deferred } from '../../src/protocol/waiting.js';
+import {
+  addTool,
+  callTo,
+  collect,
+  lastText,
+  scriptedEngine,
+  shownText,
+  testNeuron,
+  untilAbort,
+} from '../support/engine.js';
+import { useDeployments } from '../support/servers.js';
+
+const deployments = useDeployments();
+const cluster = deployments[1].settings;
+const IDS = { sessionId: 's', requestId: 'r' };
+const hang = (_, { signal }) => untilAbort(signal);
+
+/** A reply that streams its first words, and the rest once `gate` resolves. */
+function inTwoParts(gate) {
+  return async (_, call) => {
+    call.onText('First, ');
+    await gate.promise;
+    return { text: ['then ', 'the rest'] };
+  };
+}
+
+async function readUntil(events, stop) {
+  const seen = [];
+  for await (const event of events) if (seen.push(event) && stop(event.chunk)) break;
+  return seen;
+}
+
+const chunksOf = (events) => events.map(({ chunk }) => chunk);
+
+describe('with two nodes', () => {
+  test("a request sent to either runs on the session's owner, and streams back", async () => {
+    const shared = cluster();
+    const [owner, other] = [
+      scriptedEngine(['one', { text: ['t', 'wo'] }], shared),
+      scriptedEngine([], shared),
+    ];
+    await owner.engine.run('Hi', { sessionId: 's' });
+    const chunks = await collect(other.engine.runStream('Again', { sessionId: 's' }));
+    expect([shownText(chunks), chunks.at(-1).output.status]).toEqual(['two', 'success']);
+    expect(owner.model.requests[1].messages).toHaveLength(3);
+  });
+
+  test('the last message wins, and a cancel reaches the owner', async () => {
+    const shared = cluster();
+    const [owner, other] = [scriptedEngine([hang, hang], shared), scriptedEngine([], shared)];
+    const first = owner.engine.run('One', { sessionId: 's' });
+    await expect.poll(() => owner.model.requests).toHaveLength(1);
+    const second = other.engine.run('Two', { sessionId: 's' });
+    await expect.poll(() => owner.model.requests).toHaveLength(2);
+    expect(await other.engine.cancel('s')).toBe(true);
+    expect([(await first).error.code, (await second).error.code]).toEqual(['SUPERSEDED', 'CANCELLED']);
+  });
+
+  test('a follower resumes on another node from its last event, missing and repeating nothing', async () => {
+    const shared = cluster();
+    const gate = deferred();
+    const [owner, other] = [scriptedEngine([inTwoParts(gate)], shared), scriptedEngine([], shared)];
+    const before = await readUntil(
+      (await owner.engine.sessions.stream('Hi', IDS)).events,
+      ({ type }) => type === 'delta',
+    );
+    const events = await other.engine.sessions.follow('s', { after: before.at(-1).id });
+    gate.resolve();
+    const all = [...before, ...(await readUntil(events, ({ type }) => type === 'done'))];
+    expect(
+      chunksOf(all)
+        .flatMap(({ type, content }) => (type === 'delta' ? content : []))
+        .slice(0, 3),
+    ).toEqual(['First, ', 'then ', 'the rest']);
+    expect(chunksOf(all).filter(({ type }) => type === 'phase-enter')).toHaveLength(9);
+  });
+
+  test('when the owner stops, a caller on the other node gets a reset and the whole answer', async () => {
+    const shared = cluster();
+    const [owner, other] = [
+      scriptedEngine(['one', inTwoParts(deferred())], shared),
+      scriptedEngine(['Anew'], shared),
+    ];
+    await owner.engine.run('Hi', { sessionId: 's' });
+    const chunks = [];
+    for await (const chunk of other.engine.runStream('Again', IDS)) {
+      if (chunks.push(chunk) && chunk.content === 'First, ') await owner.engine.dispose();
+    }
+    expect([shownText(chunks), chunks.at(-1).output.content]).toEqual(['Anew', 'Anew']);
+  });
+});
+
+describe.each(deployments)('$name', ({ settings }) => {
+  const withTool = async (script, config) => {
+    const made = scriptedEngine(script, { ...config, sessions: { autoResume: true, ...config.sessions } });
+    return { ...made, calls: await addTool(made.engine, 'pay', () => 'paid', { requiresApproval: true }) };
+  };
+  const contentOf = (engine) => async () => (await engine.sessions.read('s')).turns[0].output?.content;
+
+  test('an approval outlives its process, and is answered once', async () => {
+    const shared = settings();
+    const before = await withTool([callTo('pay')], shared);
+    const asked = await readUntil(
+      (await before.engine.sessions.stream('Pay', IDS)).events,
+      ({ type }) => type === 'approval-request',
+    );
+    await before.engine.dispose();
+
+    const { engine, calls } = await withTool([lastText], shared);
+    const { request } = asked.at(-1).chunk;
+    expect((await engine.sessions.read('s')).turns[0].questions).toMatchObject([{ request }]);
+    expect([await engine.approve(request), await engine.approve(request, false)]).toEqual([true, false]);
+    await expect.poll(contentOf(engine)).toBe('paid');
+    expect(calls).toHaveLength(1);
+  });
+
+  test('a run that only waits for a person leaves memory, and its follower still gets the answer', async () => {
+    const { engine, events } = await withTool([callTo('pay'), lastText], {
+      ...settings(),
+      sessions: { idleMs: 10 },
+    });
+    const chunks = [];
+    for await (const { chunk } of (await engine.sessions.stream('Pay', IDS)).events) {
+      if (chunks.push(chunk) && chunk.type !== 'approval-request') continue;
+      await expect.poll(() => events.at(-1)).toMatchObject({ type: 'run_end', payload: { suspended: true } });
+      await engine.approve(chunk.request);
+    }
+    expect([shownText(chunks), chunks.filter(({ type }) => type === 'approval-request').length]).toEqual([
+      'paid',
+      1,
+    ]);
+  });
+
+  test('an interrupted run goes on by itself, and rejoins its task though the neuron is still away', async () => {
+    const shared = { ...settings(), sessions: { autoResume: true } };
+    const capability = { type: 'core/slow', description: 'Slow' };
+    const taskIds = [];
+    const before = scriptedEngine([callTo('core/slow')], shared);
+    const neuron = await testNeuron(
+      before.engine,
+      capability,
+      (_, ctx) => taskIds.push(ctx.task.taskId) && untilAbort(ctx.signal),
+    );
+    await before.engine.sessions.send('Go', IDS);
+    await expect.poll(() => taskIds).toHaveLength(1);
+    await neuron.stop({ drain: false });
+    await before.engine.dispose();
+
+    const { engine, events } = scriptedEngine([lastText], shared);
+    await engine.start();
+    await expect.poll(() => events.map(({ type }) => type)).toContain('tool_call_start');
+    await testNeuron(engine, capability, (_, ctx) => taskIds.push(ctx.task.taskId) && 'done');
+    await expect.poll(contentOf(engine)).toBe('done');
+    expect(taskIds).toEqual([taskIds[0], taskIds[0]]);
+  });
+
+  test('a follower who comes back after the run has gone gets its outcome from the journal', async () => {
+    const shared = settings();
+    const before = scriptedEngine(['one two', 'three'], shared);
+    const seen = await readUntil(
+      (await before.engine.sessions.stream('Hi', IDS)).events,
+      ({ type }) => type === 'delta',
+    );
+    await before.engine.run('Hi', IDS);
+    await before.engine.run('More', { sessionId: 's' });
+    await before.engine.dispose();
+    const events = await scriptedEngine([], shared).engine.sessions.follow('s', { after: seen.at(-1).id });
+    const missed = chunksOf(await readUntil(events, ({ output }) => output?.content === 'three'));
+    expect(missed.map(({ type, content }) => content ?? type)).toEqual([
+      'reset',
+      'one two',
+      'done',
+      'three',
+      'done',
+    ]);
+  });
+
+  test('a fork keeps the turns up to one, and a deleted session is gone', async () => {
+    const count = ({ messages }) => `${messages.length}`;
+    const { engine } = scriptedEngine(Array(5).fill(count), settings());
+    for (const text of ['One', 'Two']) await engine.run(text, { sessionId: 's' });
+    const sessionId = await engine.sessions.fork('s', { at: 1 });
+    expect([
+      await engine.sessions.delete('s'),
+      await engine.sessions.delete('s'),
+      await engine.sessions.read('s'),
+    ]).toEqual([true, false, undefined]);
+    expect([
+      (await engine.run('Hi', { sessionId })).content,
+      (await engine.run('Hi', { sessionId: 's' })).content,
+    ]).toEqual(['3', '1']);
+  });
+
+  test("with an owner given, another user's session does not exist", async () => {
+    const { engine } = scriptedEngine(['secret'], settings());
+    await engine.run('Hi', { sessionId: 's', principal: { userId: 'ann' } });
+    const [{ sessions }, bob] = [engine, { owner: { userId: 'bob' } }];
+    const attempts = [
+      sessions.send('Hi', { sessionId: 's' }, bob),
+      sessions.follow('s', bob),
+      sessions.cancel('s', bob),
+      sessions.delete('s', bob),
+      sessions.fork('s', bob),
+    ];
+    expect((await Promise.allSettled(attempts)).map(({ reason }) => reason?.code)).toEqual(
+      Array(5).fill('NOT_FOUND'),
+    );
+  });
+
+  test('overload is refused early, and a draining node finishes what it has', async () => {
+    const gate = deferred();
+    onTestFinished(() => gate.resolve());
+    const { engine, model } = scriptedEngine([() => gate.promise.then(() => 'finished')], {
+      ...settings(),
+      sessions: { maxActiveRuns: 1 },
+    });
+    const running = engine.run('Hi');
+    await expect.poll(() => model.requests).toHaveLength(1);
+    expect((await engine.run('Hi')).error).toMatchObject({ code: 'OVERLOADED', retryable: true });
+    const drained = engine.drain().then(() => engine.dispose());
+    expect((await engine.run('Hi')).error.code).toBe('ENGINE_STOPPED');
+    gate.resolve();
+    await drained;
+    expect((await running).content).toBe('finished');
+  });
+});
