@@ -5,9 +5,7 @@ import type { EngineNode } from '../actors/node.js';
 import { GanglionError } from '../protocol/errors.js';
 import { mountProviderRoutes } from './providers/routes.js';
 import { mount, sendError } from './route.js';
-import { adminRoutes } from './routes/admin.js';
-import { neuronRoutes } from './routes/neurons.js';
-import { taskRoutes } from './routes/tasks.js';
+import { apiRoutes } from './routes/all.js';
 
 /** Builds the HTTP front door of a node. Every route needs a token. */
 export async function createApp(node: EngineNode): Promise<FastifyInstance> {
@@ -30,8 +28,7 @@ export async function createApp(node: EngineNode): Promise<FastifyInstance> {
   const closing = new AbortController();
   setMaxListeners(0, closing.signal);
   app.addHook('preClose', async () => closing.abort());
-  for (const definition of [...neuronRoutes, ...taskRoutes, ...adminRoutes])
-    mount(app, node, definition, closing.signal);
+  for (const definition of apiRoutes) mount(app, node, definition, closing.signal);
   await app.register(async (scope) => mountProviderRoutes(scope, node));
   app.setNotFoundHandler(({ method, url }, reply) =>
     sendError(reply, new GanglionError('NOT_FOUND', `There is no route ${method} ${url.split('?')[0]}.`)),
