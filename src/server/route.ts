@@ -32,7 +32,14 @@ export interface Route<Params = unknown, Query = unknown, Body = unknown> {
   params?: z.ZodType<Params>;
   query?: z.ZodType<Query>;
   body?: z.ZodType<Body>;
+  /** The request headers that the handler reads, for the description alone. */
+  headers?: z.ZodType;
+  /** The JSON that it answers with. It describes the route, and is not checked on the way out. */
   response?: z.ZodType;
+  /** The statuses that `response` comes with. Default: 200. */
+  statuses?: number[];
+  /** The `data` of each event, if it can answer with an `EventStream`. */
+  events?: z.ZodType;
   bodyLimit?: number;
   /** The code for a request that does not fit. Default: `INVALID_INPUT`. */
   invalid?: ErrorCode;
