@@ -1,7 +1,10 @@
+import { once } from 'node:events';
 import type { ServerResponse } from 'node:http';
 import type { FastifyReply } from 'fastify';
 
 const KEEP_ALIVE_MS = 15_000;
+/** A reader that takes this long over what was written already is cut off by {@link EventStream.drained}. */
+const STALL_MS = 60_000;
 /** A reader that falls this far behind is cut off. */
 const MAX_BACKLOG_BYTES = 256 * 1024 * 1024;
 
@@ -39,6 +42,14 @@ export class EventStream {
     this.#write(
       `${id === undefined ? '' : `id: ${id}\n`}event: ${event.type}\ndata: ${JSON.stringify(event)}\n\n`,
     );
+  }
+
+  /** Resolves once the reader has caught up, or is gone. A writer that waits for this buffers next to nothing. */
+  async drained(): Promise<void> {
+    if (!this.#response.writableNeedDrain || this.signal.aborted) return;
+    const stalled = setTimeout(() => this.#response.destroy(), STALL_MS).unref();
+    await once(this.#response, 'drain', { signal: this.signal }).catch(() => {});
+    clearTimeout(stalled);
   }
 
   end(): void {

@@ -75,7 +75,7 @@ export class Follower implements AsyncIterable<SessionEvent> {
     try {
       const receipt = first && (await this.host.dispatch(this.sessionId, first, this.following.owner));
       // A request that was refused is in no journal, so this is the only word of it.
-      if (receipt?.output) this.#missed = this.#itemsOfEnded(receipt.output);
+      if (receipt?.output && this.#after === undefined) this.#missed = this.#itemsOfEnded(receipt.output);
       else await this.#catchUp();
       return this;
     } catch (error) {

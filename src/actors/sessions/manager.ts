@@ -1,7 +1,9 @@
+import { type Turn, turnsOf } from '../../context/transcript.js';
 import { idsOf, parseRequest, type RunRequest } from '../../phases/run/request.js';
+import type { StreamChunk } from '../../protocol/chunks.js';
 import { GanglionError, hasCode } from '../../protocol/errors.js';
 import { newId } from '../../protocol/ids.js';
-import type { JournalRecord } from '../../protocol/journal.js';
+import type { JournalRecord, RecordOf } from '../../protocol/journal.js';
 import type { EngineOutput } from '../../protocol/output.js';
 import type { ExecutionContext, InputEnvelope } from '../../protocol/request.js';
 import {
@@ -12,8 +14,9 @@ import {
   type SessionOwner,
 } from '../../protocol/session-wire.js';
 import type { Following, SessionEvent } from './follower.js';
-import { SessionLibrary, unknownSession } from './library.js';
+import { type SessionInfo, SessionLibrary, unknownSession } from './library.js';
 import { commandFor, type SessionRouter } from './router.js';
+import { type Timeline, timelineOf } from './timeline.js';
 
 export interface OwnerOption {
   /** Act only if the session is this user's and organisation's. Anyone else's looks as if it did not exist. */
@@ -34,6 +37,19 @@ export interface Sent {
   output?: EngineOutput;
 }
 
+export interface InspectOptions extends OwnerOption {
+  /** How many turns to give, counting back from the newest. Default: 100. */
+  limit?: number;
+  /** Give only turns whose `number` is below this. */
+  before?: number;
+}
+
+/** A session, with some of its turns. */
+export interface InspectedSession extends SessionInfo {
+  turnCount: number;
+  turns: (Turn & { number: number; timeline: Timeline })[];
+}
+
 type Input = string | InputEnvelope;
 type Context = Omit<ExecutionContext, 'signal'>;
 
@@ -41,6 +57,45 @@ type Context = Omit<ExecutionContext, 'signal'>;
 export class SessionManager extends SessionLibrary {
   constructor(private readonly router: () => Promise<SessionRouter>) {
     super(async () => (await router()).sessions.host.store.journals);
+  }
+
+  /** A session's latest turns, each with a timeline of its model and tool calls. @throws if there is no such session. */
+  async inspect(
+    sessionId: string,
+    { owner, limit = 100, before }: InspectOptions = {},
+  ): Promise<InspectedSession> {
+    const { config } = (await this.router()).sessions.host;
+    const [{ userId, orgId, anonymous, at: createdAt }, records] = await this.#journalOf(sessionId, owner);
+    const turns = turnsOf(records);
+    const starts = records
+      .flatMap(({ type }, index) => (type === 'request' ? index : []))
+      .slice(-turns.length);
+    const end = Math.min(turns.length, (before ?? Number.POSITIVE_INFINITY) - 1);
+    const first = Math.max(0, end - limit);
+    return {
+      sessionId,
+      userId,
+      orgId,
+      anonymous,
+      createdAt,
+      updatedAt: records.at(-1)?.at ?? createdAt,
+      turnCount: turns.length,
+      turns: turns.slice(first, end).map((turn, index) => ({
+        number: first + index + 1,
+        ...turn,
+        timeline: timelineOf(records.slice(starts[first + index], starts[first + index + 1]), config),
+      })),
+    };
+  }
+
+  /** The `approval-request` and `plan-preview` chunks that wait for {@link decide}. @throws if there is no such session. */
+  async questions(
+    sessionId: string,
+    { owner }: OwnerOption = {},
+  ): Promise<{ requestId: string; chunk: StreamChunk }[]> {
+    const [, records] = await this.#journalOf(sessionId, owner);
+    const [turn] = turnsOf(records.slice(records.findLastIndex(({ type }) => type === 'request')));
+    return turn?.questions.map((chunk) => ({ requestId: turn.requestId, chunk })) ?? [];
   }
 
   /** Starts a request that needs no caller to wait for it. Once this resolves with no `output`, the request survives a crash. */
@@ -103,8 +158,7 @@ export class SessionManager extends SessionLibrary {
   /** Copies a session up to one of its turns. The two then go their own ways. @returns the copy's id. */
   async fork(from: string, { at, sessionId = newId(), owner }: ForkOptions = {}): Promise<string> {
     const { journals } = (await this.router()).sessions.host.store;
-    const [original, ...rest] = await journals.read(from);
-    if (original?.type !== 'session' || !belongsTo(original, owner)) throw unknownSession(from);
+    const [original, rest] = await this.#journalOf(from, owner);
     const kept = rest.slice(0, endOfTurn(from, rest, at));
     const header = { ...original, sessionId, anonymous: false, at: Date.now() };
     const taken = () =>
@@ -127,6 +181,12 @@ export class SessionManager extends SessionLibrary {
       await journal.close();
     }
     return sessionId;
+  }
+
+  async #journalOf(sessionId: string, owner?: SessionOwner): Promise<[RecordOf<'session'>, JournalRecord[]]> {
+    const [header, ...rest] = await (await this.router()).sessions.host.store.journals.read(sessionId);
+    if (header?.type !== 'session' || !belongsTo(header, owner)) throw unknownSession(sessionId);
+    return [header, rest];
   }
 
   async #command(sessionId: string, command: SessionCommand, owner?: SessionOwner): Promise<boolean> {

@@ -20,19 +20,21 @@ import {
 import { section } from '../../protocol/validation.js';
 import { EventStream } from '../event-stream.js';
 import { type Call, route, whileConnected } from '../route.js';
+import { ownerWithin } from './reach.js';
 
 const MAX_PROGRESS_BACKLOG_BYTES = 8 * 1024 * 1024;
 
-const params = z.object({ id: z.string() });
+const name = z.string().max(1_000);
+const params = z.object({ id: name });
 
 interface Owner {
   onBehalfOf?: string;
   orgId?: string;
 }
 
-/** Whose tasks a token reaches: its user's, else its organisation's. A plain service or an admin reaches all. */
-function reachOf({ uses, userId, orgId }: Identity): Owner {
-  return uses.includes('admin') ? {} : { onBehalfOf: userId, orgId };
+function reachOf(identity: Identity): Owner {
+  const { userId, orgId } = ownerWithin(identity);
+  return { onBehalfOf: userId, orgId };
 }
 
 /** Narrows `asked` to `owner`, and refuses it if it names anyone else. */
@@ -52,10 +54,10 @@ function covers(filter: Owner, task: Owner): boolean {
 /** Whom a new task is for. Only a service or an admin may name a user or organisation that its token does not. */
 function ownerOf(identity: Identity, type: string, asked: Owner): Owner {
   const reach = reachOf(identity);
-  const [namespace, name] = type.split('/');
+  const [namespace, holder] = type.split('/');
   const owner = within(within(reach, asked), {
-    onBehalfOf: namespace === 'user' ? name : undefined,
-    orgId: namespace === 'org' ? name : undefined,
+    onBehalfOf: namespace === 'user' ? holder : undefined,
+    orgId: namespace === 'org' ? holder : undefined,
   });
   if (identity.service || identity.uses.includes('admin') || covers(owner, reach)) return owner;
   throw outOfReach();
@@ -110,7 +112,7 @@ const submit = route({
   use: 'tasks',
   bodyLimit: MAX_PAYLOAD_BYTES + 1024 * 1024,
   body: section({
-    type: z.string(),
+    type: name,
     input: z.unknown().optional(),
     taskId: z
       .string()
@@ -118,11 +120,11 @@ const submit = route({
       .max(1_000)
       .refine((id) => id !== '.' && id !== '..', 'cannot be part of a URL')
       .optional(),
-    onBehalfOf: z.string().optional(),
-    orgId: z.string().optional(),
+    onBehalfOf: name.optional(),
+    orgId: name.optional(),
     maxAttempts: z.number().optional(),
     timeoutMs: z.number().optional(),
-    traceparent: z.string().optional(),
+    traceparent: z.string().max(256).optional(),
     wait: z.boolean().optional(),
     stream: z.boolean().optional(),
   }),
@@ -145,9 +147,9 @@ const list = route({
   use: 'tasks',
   query: section({
     status: taskStatusSchema.optional(),
-    type: z.string().optional(),
-    onBehalfOf: z.string().optional(),
-    orgId: z.string().optional(),
+    type: name.optional(),
+    onBehalfOf: name.optional(),
+    orgId: name.optional(),
     limit: z.coerce.number().int().min(1).max(1_000).optional(),
   }),
   response: taskListSchema,

@@ -1,0 +1,120 @@
+/** What the session routes take and give. */
+import { z } from 'zod';
+import { timelineSchema } from '../../../actors/sessions/timeline.js';
+import type { StreamChunk } from '../../../protocol/chunks.js';
+import { messageSchema } from '../../../protocol/messages.js';
+import { engineOutputSchema } from '../../../protocol/output.js';
+import { planSchema } from '../../../protocol/plan.js';
+import { runSettingsSchema } from '../../../protocol/request.js';
+import { parseEventId } from '../../../protocol/session-wire.js';
+import { jsonObject, section } from '../../../protocol/validation.js';
+
+const name = z.string().min(1).max(256);
+
+export const id = name.refine((text) => !/^\.\.?$|\p{Cs}/u.test(text), 'cannot be part of a URL');
+export const sessionParams = z.object({ id });
+export const changedSchema = z.object({ changed: z.boolean() });
+
+export const eventId = z
+  .string()
+  .max(2_000)
+  .refine((text) => parseEventId(text) !== undefined, 'is not an event id. Pass one as it was received');
+
+export const resumeHeaders = z.object({ 'last-event-id': z.literal('').or(eventId).optional() });
+
+/** A provider's own file ids and storage addresses would be read with the operator's credentials. */
+const source = {
+  mimeType: name.optional(),
+  data: z.string().optional(),
+  url: z
+    .url({ protocol: /^https?$/ })
+    .max(8_000)
+    .optional(),
+};
+
+const part = z.discriminatedUnion('type', [
+  section({ type: z.literal('text'), text: z.string() }),
+  section({ type: z.literal('image'), ...source }),
+  section({ type: z.literal('file'), name: name.optional(), ...source }),
+]);
+
+/** Each setting here can only narrow what the token and the configuration allow. */
+export const messageBody = section({
+  input: z.union([z.string(), z.array(part).min(1).max(100)], 'expected text, or a list of content parts'),
+  requestId: id.optional(),
+  stream: z.boolean().optional(),
+  wait: z.boolean().default(true),
+  planMode: z.literal(true).optional(),
+  allowTools: z.array(name).max(1_000).optional(),
+  budget: runSettingsSchema.shape.budget,
+  traceparent: runSettingsSchema.shape.traceparent,
+});
+
+const asked = { id: z.string(), sessionId: z.string(), requestId: z.string() };
+
+export const approvalSchema = z.discriminatedUnion('kind', [
+  z.object({
+    kind: z.literal('tool'),
+    ...asked,
+    callId: z.string(),
+    tool: z.string(),
+    input: jsonObject,
+    sideEffect: z.string(),
+    preview: z.string().optional(),
+    stepId: z.string().optional(),
+    agent: z.string().optional(),
+  }),
+  z.object({ kind: z.literal('plan'), ...asked, plan: planSchema }),
+]);
+
+export type Approval = z.output<typeof approvalSchema>;
+
+/** The question in a chunk, if it holds one. */
+export function approvalsIn(chunk: StreamChunk, sessionId: string, requestId: string): Approval[] {
+  if (chunk.type === 'approval-request') return [{ kind: 'tool', ...chunk.request }];
+  if (chunk.type !== 'plan-preview' || chunk.id === undefined) return [];
+  return [{ kind: 'plan', id: chunk.id, sessionId, requestId, plan: chunk.plan }];
+}
+
+export const runSchema = z.object({
+  sessionId: z.string(),
+  requestId: z.string(),
+  state: z.enum(['accepted', 'waiting', 'ended']),
+  approvals: z.array(approvalSchema).optional(),
+  output: engineOutputSchema.optional(),
+});
+
+export const eventSchema = z
+  .looseObject({ type: z.string(), requestId: z.string().optional() })
+  .describe('A chunk of a run with its requestId, or the "accepted" or "disconnect" of the stream itself');
+
+export const sessionInfoSchema = z.object({
+  sessionId: z.string(),
+  userId: z.string().optional(),
+  orgId: z.string().optional(),
+  anonymous: z.boolean(),
+  createdAt: z.number(),
+  updatedAt: z.number(),
+});
+
+export const sessionSchema = sessionInfoSchema.extend({
+  turnCount: z.number(),
+  turns: z.array(
+    z.object({
+      number: z.number(),
+      requestId: z.string(),
+      at: z.number(),
+      messages: z.array(messageSchema),
+      output: engineOutputSchema.optional(),
+      approvals: z.array(approvalSchema),
+      timeline: timelineSchema,
+    }),
+  ),
+});
+
+export const pageQuery = section({
+  userId: name.optional(),
+  orgId: name.optional(),
+  updatedBefore: z.coerce.number().optional(),
+  limit: z.coerce.number().int().min(1).max(1_000).default(100),
+});
