@@ -9,6 +9,9 @@ import { NOT_RUN } from './pairing.js';
 export const OUTCOME_UNKNOWN =
   'This call was interrupted after it had started, so its outcome is unknown. It was not run again. Check before repeating it.';
 
+/** After this many records a checkpoint is made even without compression, which bounds the cost of loading. */
+const RECORDS_PER_CHECKPOINT = 200;
+
 /** A request that was accepted and has no output yet, with all that it has done. */
 export class OpenRequest {
   /** It waits for a person and for nothing else, so no process need take it up until it is answered. */
@@ -87,6 +90,8 @@ export class Conversation {
   /** When its last record was made. */
   updatedAt = 0;
   readonly ended: EndedRequests;
+  #abandoned: string | undefined;
+  #sinceCheckpoint = 0;
 
   /** `records` may start at a checkpoint. `readJournal` gives all of them, to look up an old request. */
   constructor(
@@ -104,6 +109,9 @@ export class Conversation {
   }
 
   record(record: JournalRecord): void {
+    // Made before a request, not after its output, so the request most likely to be repeated is always loaded.
+    if (record.type === 'request' && this.#sinceCheckpoint >= RECORDS_PER_CHECKPOINT)
+      this.checkpoint([...this.#history]);
     this.journal.append(record);
     this.#apply(record);
   }
@@ -119,12 +127,14 @@ export class Conversation {
       modelOverride,
       history,
       ended: ended.save(),
+      abandoned: this.#abandoned,
       open,
     });
   }
 
   /** Forgets the history, and gives up any request that was left open. */
   clear(): void {
+    const abandoned = this.open?.request.requestId ?? this.#abandoned;
     this.record({
       type: 'checkpoint',
       at: Date.now(),
@@ -132,6 +142,7 @@ export class Conversation {
       modelOverride: this.modelOverride,
       history: [],
       ended: this.#endOpen(),
+      abandoned,
       cleared: true,
     });
   }
@@ -143,6 +154,7 @@ export class Conversation {
 
   #apply(record: JournalRecord): void {
     this.updatedAt = record.at;
+    this.#sinceCheckpoint = record.type === 'checkpoint' ? 0 : this.#sinceCheckpoint + 1;
     if (record.type === 'session') {
       this.header = record;
     } else if (record.type === 'checkpoint') {
@@ -150,6 +162,7 @@ export class Conversation {
       this.modelOverride = record.modelOverride;
     } else if (record.type === 'request') {
       this.#closeRequest(undefined);
+      this.#abandoned = undefined;
       this.open = new OpenRequest(record);
       const { modelOverride } = record.settings;
       if (modelOverride === null || modelOverride?.scope === 'session')
@@ -160,11 +173,13 @@ export class Conversation {
     }
   }
 
-  #restore({ header, history, ended, open, cleared }: RecordOf<'checkpoint'>): void {
+  #restore({ header, history, ended, abandoned, open, cleared }: RecordOf<'checkpoint'>): void {
     if (cleared) this.#closeRequest(undefined);
-    this.header = header;
+    this.header = header ?? this.header;
     this.#history = [...history];
     this.ended.restore(ended);
+    this.#abandoned = abandoned;
+    if (abandoned !== undefined) this.ended.set(abandoned, undefined);
     if (this.open || !open) return;
     this.open = new OpenRequest(open.request);
     for (const effect of open.effects) this.open.add(effect);

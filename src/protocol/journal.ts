@@ -82,11 +82,13 @@ const checkpointRecord = z.object({
   cleared: z.boolean().optional(),
   at: z.number(),
   header: sessionRecord.optional(),
-  /** The compressed messages of every request before the open one. */
   modelOverride: modelOverrideSchema.optional(),
+  /** The compressed messages of every request before the open one. */
   history: z.array(messageSchema),
   /** A Bloom filter of the ids of the requests that have ended. */
   ended: z.string(),
+  /** The latest request, if clearing gave it up. No later record shows that it has ended. */
+  abandoned: z.string().optional(),
   open: z.object({ request: requestRecord, effects: z.array(effectRecord) }).optional(),
 });
 
@@ -108,14 +110,30 @@ export function parseRecord(text: string, where: string): JournalRecord {
   return parseOrThrow(recordSchema, parseStored(text, where), 'STORE_CORRUPT', `record at ${where}`);
 }
 
+/** Reads a journal's first record. */
+export function parseHeader(text: string, where: string): RecordOf<'session'> {
+  const record = parseRecord(text, where);
+  if (record.type === 'session') return record;
+  throw damaged(where, `is a ${record.type} record, but a journal begins with a session record`);
+}
+
+/** Whether a session can be loaded from this record on, with none of those before it. */
+export function isStartingPoint(record: JournalRecord): boolean {
+  return record.type === 'session' || (record.type === 'checkpoint' && record.header !== undefined);
+}
+
+export function damaged(where: string, problem: string, cause?: unknown): GanglionError {
+  const message = `${where} ${problem}. Nothing was changed; repair it or restore it from a backup.`;
+  return new GanglionError('STORE_CORRUPT', message, { cause });
+}
+
 /** Parses stored JSON, and refuses it if it declares a format newer than ours. */
 export function parseStored(text: string, where: string): unknown {
   let value: unknown;
   try {
     value = JSON.parse(text);
   } catch (cause) {
-    const message = `${where} is not valid JSON. Nothing was changed; repair it or restore it from a backup.`;
-    throw new GanglionError('STORE_CORRUPT', message, { cause });
+    throw damaged(where, 'is not valid JSON', cause);
   }
   if (isRecord(value) && typeof value.version === 'number' && value.version > FORMAT_VERSION) {
     throw new GanglionError(

@@ -28,15 +28,20 @@ export interface Orphan {
 }
 
 export interface Journals {
-  /** Becomes the session's one owner and loads it. Rejects with `SESSION_LOCKED` while a live process owns it. */
+  /**
+   * Becomes the session's one owner, and loads its records from the last checkpoint on.
+   * Rejects with `SESSION_LOCKED` while a live process owns it.
+   */
   open(sessionId: string): Promise<{ journal: Journal; records: JournalRecord[] }>;
-  /** Reads without owning. An unknown session has no records. */
+  /** Reads every record, without owning. An unknown session has no records. */
   read(sessionId: string): Promise<JournalRecord[]>;
   /**
    * Up to `limit` sessions that may have a run to resume: their owner died, or closed them unfinished.
    * Each stays an orphan until it is opened, or `forget` is called.
    */
   orphans(limit: number): Promise<Orphan[]>;
+  /** Removes what processes left behind that died before they had recorded anything. */
+  tidy?(): Promise<void>;
   /** Every session, in no particular order. */
   list(filter?: { updatedBefore?: number }): AsyncIterable<SessionSummary>;
 }

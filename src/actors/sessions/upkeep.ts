@@ -1,3 +1,4 @@
+import { StoredResults } from '../../context/stored-results.js';
 import { errorInfo, hasCode } from '../../protocol/errors.js';
 import { perform } from './commands.js';
 import type { Sessions } from './sessions.js';
@@ -101,6 +102,7 @@ export class Upkeep {
     const { store, config, nodeId, log } = this.sessions.host;
     const { anonymousRetentionMs, retentionMs = Number.POSITIVE_INFINITY } = config.sessions;
     if ((await store.table('duties').claim('retention', nodeId, { ttlMs: periodMs })) !== nodeId) return;
+    await store.journals.tidy?.();
     const now = Date.now();
     for await (const { header, updatedAt } of store.journals.list({
       updatedBefore: now - Math.min(anonymousRetentionMs, retentionMs),
@@ -109,13 +111,22 @@ export class Upkeep {
       const idleSince = now - (anonymous ? anonymousRetentionMs : retentionMs);
       if (this.#stopped) return;
       if (updatedAt >= idleSince) continue;
-      await this.sessions
-        .with(sessionId, false, (session) => perform(session, { kind: 'delete', idleSince }))
-        .catch(
-          (err: unknown) =>
-            hasCode(err, 'SESSION_LOCKED') || log.warn({ err, sessionId }, 'could not expire a session'),
-        );
+      await this.#remove(sessionId, idleSince).catch(
+        (err: unknown) =>
+          hasCode(err, 'SESSION_LOCKED') || log.warn({ err, sessionId }, 'could not expire a session'),
+      );
     }
+  }
+
+  async #remove(sessionId: string, idleSince: number): Promise<void> {
+    const { store } = this.sessions.host;
+    // To find a session's stored results takes a search of them all, which most sessions can be spared.
+    const records = await store.journals.read(sessionId);
+    const hasResults = records.some((record) => record.type === 'tool-result' && record.clipped);
+    const { acted } = await this.sessions.with(sessionId, false, (session) =>
+      perform(session, { kind: 'delete', idleSince }),
+    );
+    if (acted && hasResults) await new StoredResults(store, sessionId).forget();
   }
 
   #every(periodMs: number, what: string, duty: () => Promise<void>, firstMs = periodMs): void {

@@ -71,11 +71,17 @@ function viaDraft(path: string, content: string, publish: (draft: string) => voi
   }
 }
 
+const REMEDIES = {
+  ENOSPC: 'Free some disk space',
+  EDQUOT: 'Free some disk space, or raise the quota',
+  EFBIG: 'Raise the limit on the size of a file',
+};
+
 export function diskError(cause: unknown, path: string): GanglionError {
   if (cause instanceof GanglionError) return cause;
-  const remedy = hasCode(cause, 'ENOSPC')
-    ? 'Free some disk space'
-    : 'Check that dataDir is a writable folder';
+  const remedy =
+    Object.entries(REMEDIES).find(([code]) => hasCode(cause, code))?.[1] ??
+    'Check that dataDir is a writable folder';
   return new GanglionError('STORE_UNAVAILABLE', `Cannot use ${path} (${messageOf(cause)}). ${remedy}.`, {
     cause,
   });

@@ -1,18 +1,20 @@
-import { createReadStream, existsSync, writeFileSync } from 'node:fs';
+import { existsSync, statSync, writeFileSync } from 'node:fs';
 import { readdir, stat } from 'node:fs/promises';
 import { join } from 'node:path';
 import { Batch } from '../../protocol/batch.js';
 import { GanglionError, hasCode } from '../../protocol/errors.js';
-import { type JournalRecord, parseRecord } from '../../protocol/journal.js';
+import { isStartingPoint, type JournalRecord, parseHeader, parseRecord } from '../../protocol/journal.js';
 import type { Logger } from '../../protocol/logger.js';
 import type { Journal, Journals, Orphan, SessionSummary } from '../journals.js';
-import { diskError, fileNameFor, onDisk, removeIfExists } from './files.js';
+import { diskError, fileNameFor, onDisk, PRIVATE_FILE, removeIfExists } from './files.js';
 import { LineFile } from './line-file.js';
 import { isHeld, tryLock } from './lock.js';
 
 /** One JSONL file for each session, locked by session so that several processes can share the folder. */
 export class FileJournals implements Journals {
   readonly #open = new Set<Journal>();
+  /** Each damaged journal with the time of its last change. It is no orphan until it changes again. */
+  readonly #damaged = new Map<string, number | undefined>();
 
   constructor(
     private readonly folder: string,
@@ -30,26 +32,33 @@ export class FileJournals implements Journals {
       );
     }
     try {
-      const records = file.read(parseRecord);
+      // The header comes first, since it says whether the rest is ours to read.
+      const records = file.readFirst(parseHeader) ? file.readFromLast(isStartingPoint, parseRecord) : [];
+      this.#damaged.delete(file.path);
       file.setAsideTornLine(this.log);
       const marker = file.path.replace(/\.jsonl$/, '.open');
-      const wasMarked = records.length > 0 && existsSync(marker);
+      const wasMarked = existsSync(marker);
       const journal: Journal = new FileJournal(file, (unfinished) => {
         this.#open.delete(journal);
-        if (unfinished) writeFileSync(marker, '');
-        else if (wasMarked) removeIfExists(marker);
-        lock.release();
+        try {
+          if (unfinished && file.size > 0) writeFileSync(marker, '', { mode: PRIVATE_FILE });
+          else if (wasMarked) removeIfExists(marker);
+          if (file.size === 0) removeIfExists(file.path);
+        } finally {
+          lock.release();
+        }
       });
       this.#open.add(journal);
       return { journal, records };
     } catch (error) {
       lock.release();
+      if (hasCode(error, 'STORE_CORRUPT')) this.#damaged.set(file.path, changedAt(file.path));
       throw error;
     }
   }
 
   async read(sessionId: string): Promise<JournalRecord[]> {
-    return this.#fileOf(sessionId).read(parseRecord);
+    return this.#fileOf(sessionId).read(parseRecord, parseHeader);
   }
 
   async *list({ updatedBefore = Number.POSITIVE_INFINITY } = {}): AsyncIterable<SessionSummary> {
@@ -58,8 +67,8 @@ export class FileJournals implements Journals {
       const path = join(this.folder, name);
       try {
         const updatedAt = Math.floor((await stat(path)).mtimeMs);
-        const header = updatedAt < updatedBefore ? await firstRecord(path) : undefined;
-        if (header?.type === 'session') yield { header, updatedAt };
+        const header = updatedAt < updatedBefore ? new LineFile(path).readFirst(parseHeader) : undefined;
+        if (header) yield { header, updatedAt };
       } catch (err) {
         if (!hasCode(err, 'ENOENT'))
           this.log.warn({ err, path }, 'left an unreadable session out of the list');
@@ -67,21 +76,55 @@ export class FileJournals implements Journals {
     }
   }
 
-  /** A crash leaves a dead lock behind, and an orderly stop leaves a marker. */
   async orphans(limit: number): Promise<Orphan[]> {
     const found: Orphan[] = [];
-    const names = (await this.#names()).flatMap((name) => /^(.+)\.(?:lock|open)$/.exec(name)?.[1] ?? []);
-    for (const base of new Set(names.map((name) => join(this.folder, name)))) {
+    for (const base of await this.#abandoned()) {
       if (found.length === limit) break;
-      if (isHeld(`${base}.lock`)) continue;
-      const header = await firstRecord(`${base}.jsonl`).catch(() => undefined);
-      if (header?.type === 'session') found.push({ sessionId: header.sessionId, forget: async () => {} });
+      const sessionId = this.#examine(base);
+      if (sessionId !== undefined) found.push({ sessionId, forget: async () => {} });
     }
     return found;
   }
 
+  async tidy(): Promise<void> {
+    for (const base of await this.#abandoned()) this.#examine(base);
+  }
+
   async close(): Promise<void> {
     await Promise.all([...this.#open].map((journal) => journal.close({ unfinished: true })));
+  }
+
+  /** A crash leaves a dead lock behind, and an orderly stop leaves a marker. @returns paths without an extension. */
+  async #abandoned(): Promise<string[]> {
+    const names = (await this.#names()).flatMap((name) => /^(.+)\.(?:lock|open)$/.exec(name)?.[1] ?? []);
+    return [...new Set(names)]
+      .map((name) => join(this.folder, name))
+      .filter((base) => !isHeld(`${base}.lock`));
+  }
+
+  /** The id of an abandoned session that can be resumed. One that never got as far as its header is removed. */
+  #examine(base: string): string | undefined {
+    const file = new LineFile(`${base}.jsonl`);
+    try {
+      if (this.#damaged.has(file.path) && this.#damaged.get(file.path) === changedAt(file.path))
+        return undefined;
+      const header = file.readFirst(parseHeader);
+      if (header) return header.sessionId;
+      const lock = tryLock(`${base}.lock`);
+      if ('heldBy' in lock) return undefined;
+      try {
+        // Another process may have come and gone since the first look.
+        if (file.readFirst(parseHeader)) return undefined;
+        removeIfExists(file.path);
+        removeIfExists(`${base}.open`);
+      } finally {
+        lock.release();
+      }
+    } catch (err) {
+      this.log.warn({ err, path: file.path }, 'cannot resume a session');
+      this.#damaged.set(file.path, changedAt(file.path));
+    }
+    return undefined;
   }
 
   #names(): Promise<string[]> {
@@ -96,14 +139,7 @@ export class FileJournals implements Journals {
   }
 }
 
-async function firstRecord(path: string): Promise<JournalRecord | undefined> {
-  let text = '';
-  for await (const chunk of createReadStream(path, { encoding: 'utf8', highWaterMark: 4096 })) {
-    text += chunk;
-    if (text.includes('\n')) return parseRecord(text.slice(0, text.indexOf('\n')), `${path}:1`);
-  }
-  return undefined;
-}
+const changedAt = (path: string) => statSync(path, { throwIfNoEntry: false })?.ctimeMs;
 
 class FileJournal implements Journal {
   readonly #lines = new Batch<string>((lines) => this.#write(lines));

@@ -2,10 +2,10 @@ import {
   appendFileSync,
   closeSync,
   fdatasync,
+  fstatSync,
   fsyncSync,
   ftruncateSync,
   openSync,
-  readFileSync,
   renameSync,
   truncateSync,
   writeFileSync,
@@ -14,9 +14,12 @@ import { promisify } from 'node:util';
 import { groups } from '../../protocol/batch.js';
 import type { Logger } from '../../protocol/logger.js';
 import { diskError, ifExists, inFolderOf, onDisk, PRIVATE_FILE, removeIfExists } from './files.js';
+import { isTorn, type Line, linesBackward, linesForward, NEWLINE, textOf } from './lines.js';
 
-const NEWLINE = 0x0a;
 const WRITE_CHUNK = 4 * 1024 * 1024;
+
+type Parse<T> = (text: string, where: string) => T;
+
 const syncData = promisify(fdatasync);
 
 /**
@@ -27,22 +30,37 @@ export class LineFile {
   /** The bytes of its whole lines. */
   size = 0;
   #torn: Buffer | undefined;
+  /** Its last line is whole but for the line feed, as an editor may leave it. */
+  #lacksNewline = false;
 
   constructor(readonly path: string) {}
 
   /** Parses each whole line, and changes nothing. */
-  read<T>(parse: (line: string, where: string) => T): T[] {
-    const bytes = onDisk(this.path, () => ifExists(() => readFileSync(this.path))) ?? Buffer.alloc(0);
-    this.size = bytes.lastIndexOf(NEWLINE) + 1;
-    this.#torn = this.size < bytes.length ? bytes.subarray(this.size) : undefined;
+  read<T>(parse: Parse<T>, parseFirst = parse): T[] {
+    return this.#parseForward(Number.POSITIVE_INFINITY, parse, parseFirst);
+  }
+
+  /** Parses the first line alone. */
+  readFirst<T>(parse: Parse<T>): T | undefined {
+    return this.#parseForward(1, parse, parse)[0];
+  }
+
+  /** As `read`, but from the last line that `isStart` accepts. Those before it are not read. */
+  readFromLast<T>(isStart: (item: T) => boolean, parse: Parse<T>): T[] {
     const items: T[] = [];
-    for (let start = 0, number = 1; start < this.size; number++) {
-      const end = bytes.indexOf(NEWLINE, start);
-      const line = bytes.toString('utf8', start, end).trim();
-      if (line !== '') items.push(parse(line, `${this.path}:${number}`));
-      start = end + 1;
+    try {
+      for (const { bytes } of this.#lines(linesBackward)) {
+        const text = textOf(bytes, this.path);
+        if (text === '') continue;
+        const item = parse(text, this.path);
+        items.push(item);
+        if (isStart(item)) break;
+      }
+    } catch {
+      // Only a reading from the top can say which line is at fault.
+      return this.read(parse);
     }
-    return items;
+    return items.reverse();
   }
 
   /** Moves a last line that a crash cut short into a file beside this one. Only the owner may, after `read`. */
@@ -62,7 +80,8 @@ export class LineFile {
   append(lines: string[]): void {
     const fd = this.#open(this.path, 'a');
     try {
-      this.size += writeLines(fd, lines);
+      this.size += writeLines(fd, this.#lacksNewline ? ['', ...lines] : lines);
+      this.#lacksNewline = false;
     } catch (error) {
       onDisk(this.path, () => ftruncateSync(fd, this.size));
       throw diskError(error, this.path);
@@ -80,6 +99,7 @@ export class LineFile {
       fsyncSync(fd);
       renameSync(draft, this.path);
       this.size = size;
+      this.#lacksNewline = false;
     } catch (error) {
       removeIfExists(draft);
       throw diskError(error, this.path);
@@ -106,6 +126,42 @@ export class LineFile {
       removeIfExists(`${this.path}.torn`);
       removeIfExists(`${this.path}.tmp`);
     });
+  }
+
+  #parseForward<T>(limit: number, parse: Parse<T>, parseFirst: Parse<T>): T[] {
+    const items: T[] = [];
+    let number = 0;
+    onDisk(this.path, () => {
+      for (const { bytes } of this.#lines(linesForward)) {
+        const where = `${this.path}:${++number}`;
+        const text = textOf(bytes, where);
+        if (text !== '' && items.push((items.length === 0 ? parseFirst : parse)(text, where)) === limit)
+          break;
+      }
+    });
+    return items;
+  }
+
+  /** The whole lines. It notes how the file ends when it comes there. */
+  *#lines(scan: typeof linesForward): Generator<Line> {
+    const fd = ifExists(() => openSync(this.path, 'r'));
+    if (fd === undefined) return;
+    try {
+      this.size = fstatSync(fd).size;
+      this.#torn = undefined;
+      this.#lacksNewline = false;
+      for (const line of scan(fd, this.size)) {
+        if (!line.ended && isTorn(line.bytes)) {
+          this.#torn = line.bytes;
+          this.size -= line.bytes.length;
+        } else {
+          this.#lacksNewline ||= !line.ended;
+          yield line;
+        }
+      }
+    } finally {
+      closeSync(fd);
+    }
   }
 
   #open(path: string, flags: string): number {

@@ -54,7 +54,13 @@ function create(path: string, mark: string): boolean {
 }
 
 function read(path: string): string | undefined {
-  return USE_LINKS ? ifExists(() => readlinkSync(path)) : readIfExists(path);
+  try {
+    return USE_LINKS ? ifExists(() => readlinkSync(path)) : readIfExists(path);
+  } catch (error) {
+    // An archive or a copy can turn a link into a plain file.
+    if (hasCode(error, 'EINVAL')) return readIfExists(path);
+    throw error;
+  }
 }
 
 function isAlive(pid: number, startTime: string | undefined): boolean {

@@ -1,15 +1,22 @@
 import { Batch } from '../../protocol/batch.js';
 import { GanglionError } from '../../protocol/errors.js';
 import { decodeId, encodeId } from '../../protocol/ids.js';
-import { type JournalRecord, parseRecord } from '../../protocol/journal.js';
+import {
+  isStartingPoint,
+  type JournalRecord,
+  parseHeader,
+  parseRecord,
+  type RecordOf,
+} from '../../protocol/journal.js';
 import type { Logger } from '../../protocol/logger.js';
 import type { Journal, Journals, Orphan, SessionSummary } from '../journals.js';
 import type { Argument, RedisClient, Script } from './client.js';
 import { JOURNAL_SCRIPT } from './journal-script.js';
+import { Liveness } from './liveness.js';
 
-/** A node that has not been heard from for this long loses its sessions to whoever asks. */
-const NODE_TTL_MS = 10_000;
 const PAGE = 500;
+/** Records fetched at a time in the search, from the end, for a checkpoint. */
+const TAIL_PAGE = 32;
 /** Stands for a node in the list of sessions that were let go unfinished. */
 const NOBODY = 'nobody';
 /** The script's answer to an append that does not follow on from what Redis has. */
@@ -20,8 +27,7 @@ export class RedisJournals implements Journals {
   readonly #script: Script;
   readonly #open = new Map<string, Journal | undefined>();
   readonly #index: string;
-  readonly #nodes: string;
-  #pulse: NodeJS.Timeout | undefined;
+  readonly #liveness: Liveness;
 
   constructor(
     private readonly client: RedisClient,
@@ -31,20 +37,12 @@ export class RedisJournals implements Journals {
   ) {
     this.#script = client.script('ganglionJournal', JOURNAL_SCRIPT);
     this.#index = `${prefix}:sessions`;
-    this.#nodes = `${prefix}:nodes`;
+    this.#liveness = new Liveness(client, prefix, nodeId);
   }
 
   /** Begins to show other nodes that this one is alive. */
-  async start(): Promise<void> {
-    const beat = () =>
-      this.client.call((redis) =>
-        Promise.all([
-          redis.set(this.#nodeKey(this.nodeId), '', 'PX', NODE_TTL_MS),
-          redis.sadd(this.#nodes, this.nodeId),
-        ]),
-      );
-    await beat();
-    this.#pulse = setInterval(() => beat().catch(() => {}), NODE_TTL_MS / 4).unref();
+  start(): Promise<void> {
+    return this.#liveness.start();
   }
 
   async open(sessionId: string): Promise<{ journal: Journal; records: JournalRecord[] }> {
@@ -69,7 +67,7 @@ export class RedisJournals implements Journals {
         closed: () => this.#open.delete(sessionId),
       });
       this.#open.set(sessionId, journal);
-      return { journal, records: length === 0 ? [] : await this.read(sessionId) };
+      return { journal, records: await this.#tail(sessionId, length) };
     } catch (error) {
       await journal?.close();
       this.#open.delete(sessionId);
@@ -77,8 +75,10 @@ export class RedisJournals implements Journals {
     }
   }
 
-  read(sessionId: string): Promise<JournalRecord[]> {
-    return this.#range(sessionId, '+');
+  async read(sessionId: string): Promise<JournalRecord[]> {
+    const [, stream] = this.#keysOf(sessionId);
+    const entries = await this.client.call((redis) => redis.xrange(stream, '-', '+'));
+    return entries.map((entry, index) => parseEntry(stream, entry, index === 0 ? parseHeader : parseRecord));
   }
 
   async *list({ updatedBefore = Number.POSITIVE_INFINITY } = {}): AsyncIterable<SessionSummary> {
@@ -100,13 +100,12 @@ export class RedisJournals implements Journals {
   /** Each node lists the sessions that it owns, so the list of a dead node is its orphans. */
   async orphans(limit: number): Promise<Orphan[]> {
     const found: Orphan[] = [];
-    for (const node of [NOBODY, ...(await this.client.call((redis) => redis.smembers(this.#nodes)))]) {
+    for (const node of [NOBODY, ...(await this.#liveness.nodes())]) {
       if (found.length === limit || node === this.nodeId) continue;
-      if (await this.client.call((redis) => redis.exists(this.#nodeKey(node)))) continue;
+      if (node !== NOBODY && !(await this.#liveness.isDead(node))) continue;
       const key = this.#ownedBy(node);
       const tokens = await this.client.call((redis) => redis.srandmember(key, limit - found.length));
-      if (tokens.length === 0 && node !== NOBODY)
-        await this.client.call((redis) => redis.srem(this.#nodes, node));
+      if (tokens.length === 0 && node !== NOBODY) await this.#liveness.forget(node);
       for (const token of tokens) {
         found.push({
           sessionId: decodeId(token),
@@ -118,22 +117,20 @@ export class RedisJournals implements Journals {
   }
 
   async close(): Promise<void> {
-    clearInterval(this.#pulse);
-    await Promise.all([...this.#open.values()].map((journal) => journal?.close({ unfinished: true })));
-    await this.client.call((redis) => redis.del(this.#nodeKey(this.nodeId)));
+    await this.#liveness.stop(() =>
+      Promise.all([...this.#open.values()].map((journal) => journal?.close({ unfinished: true }))),
+    );
   }
 
   async #claim(sessionId: string): Promise<{ epoch: number; length: number }> {
     const [ownerKey] = this.#keysOf(sessionId);
     for (;;) {
-      const [node, seen] = await this.client.call((redis) => redis.hmget(ownerKey, 'node', 'epoch'));
-      if (
-        node &&
-        node !== this.nodeId &&
-        (await this.client.call((redis) => redis.exists(this.#nodeKey(node))))
-      ) {
-        throw locked(sessionId, node);
-      }
+      // The header is read so that a journal of a newer format is refused before anything is written.
+      const [[node, seen]] = await Promise.all([
+        this.client.call((redis) => redis.hmget(ownerKey, 'node', 'epoch')),
+        this.#header(sessionId),
+      ]);
+      if (node && node !== this.nodeId && !(await this.#liveness.isDead(node))) throw locked(sessionId, node);
       const epoch = Number(seen ?? 0) + 1;
       const length = await this.#run(sessionId, 'claim', epoch);
       if (length >= 0) return { epoch, length };
@@ -142,18 +139,33 @@ export class RedisJournals implements Journals {
 
   async #summary(sessionId: string, updatedAt: number): Promise<SessionSummary | undefined> {
     try {
-      const [header] = await this.#range(sessionId, '1-0');
-      return header?.type === 'session' ? { header, updatedAt } : undefined;
+      const header = await this.#header(sessionId);
+      return header && { header, updatedAt };
     } catch (err) {
       this.log.warn({ err, sessionId }, 'left an unreadable session out of the list');
       return undefined;
     }
   }
 
-  async #range(sessionId: string, end: string): Promise<JournalRecord[]> {
+  async #header(sessionId: string): Promise<RecordOf<'session'> | undefined> {
     const [, stream] = this.#keysOf(sessionId);
-    const entries = await this.client.call((redis) => redis.xrange(stream, '-', end));
-    return entries.map(([id, [, text = '']]) => parseRecord(text, `${stream} entry ${id}`));
+    const [first] = await this.client.call((redis) => redis.xrange(stream, '-', '+', 'COUNT', 1));
+    return first && parseEntry(stream, first, parseHeader);
+  }
+
+  /** The records from the last checkpoint on. Record `n` has the entry id `n-0`. */
+  async #tail(sessionId: string, length: number): Promise<JournalRecord[]> {
+    const [, stream] = this.#keysOf(sessionId);
+    const records: JournalRecord[] = [];
+    for (let last = length; last > 0; last -= TAIL_PAGE) {
+      const first = Math.max(1, last - TAIL_PAGE + 1);
+      for (const entry of await this.client.call((redis) => redis.xrevrange(stream, last, first))) {
+        const record = parseEntry(stream, entry, parseRecord);
+        records.push(record);
+        if (isStartingPoint(record)) return records.reverse();
+      }
+    }
+    return records.reverse();
   }
 
   async #run(sessionId: string, operation: string, epoch: number, args: Argument[] = []): Promise<number> {
@@ -168,10 +180,14 @@ export class RedisJournals implements Journals {
   #ownedBy(nodeId: string): string {
     return `${this.prefix}:owned:${nodeId}`;
   }
+}
 
-  #nodeKey(nodeId: string): string {
-    return `${this.prefix}:node:${nodeId}`;
-  }
+function parseEntry<T>(
+  stream: string,
+  [id, [, text = '']]: [string, string[]],
+  parse: (text: string, where: string) => T,
+): T {
+  return parse(text, `${stream} entry ${id}`);
 }
 
 function locked(sessionId: string, nodeId: string): GanglionError {
@@ -228,9 +244,10 @@ class RedisJournal implements Journal {
     this.#ended ??= (async () => {
       try {
         await this.flush().catch(() => {});
-        const owned = (await this.ownership.run(operation)) >= 0;
-        if (owned && operation === 'destroy') await this.ownership.unlist();
-        await this.ownership.release(owned && unfinished);
+        const length = await this.ownership.run(operation);
+        // An empty journal is listed if a node died halfway through deleting it.
+        if (length === 0 || (length > 0 && operation === 'destroy')) await this.ownership.unlist();
+        await this.ownership.release(length > 0 && unfinished);
       } finally {
         this.ownership.closed();
       }

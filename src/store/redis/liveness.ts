@@ -1,0 +1,81 @@
+import type { RedisClient, Script } from './client.js';
+
+/** A node that has not been heard from for this long loses its sessions to whoever asks. */
+const NODE_TTL_MS = 10_000;
+const BEAT_MS = NODE_TTL_MS / 4;
+/** When no node at all was heard for this long, it may be Redis that was away. A shorter gap expires no live node. */
+const SILENCE_MS = 2 * BEAT_MS;
+/** Time for every live node to reconnect and beat. */
+const GRACE_MS = 2 * BEAT_MS;
+
+/** Notes that Redis is being reached. KEYS: a hash (at, graceUntil). @returns 1 during a grace period. */
+const HEARD_SCRIPT = `
+local time = redis.call('TIME')
+local now = time[1] * 1000 + math.floor(time[2] / 1000)
+local heard = redis.call('HMGET', KEYS[1], 'at', 'graceUntil')
+local at, graceUntil = tonumber(heard[1]) or now, tonumber(heard[2]) or 0
+if now - at > ${SILENCE_MS} then graceUntil = now + ${GRACE_MS} end
+-- The clock can step back, as when a replica takes over.
+graceUntil = math.min(graceUntil, now + ${GRACE_MS})
+redis.call('HSET', KEYS[1], 'at', now, 'graceUntil', graceUntil)
+return now < graceUntil and 1 or 0
+`;
+
+/** Which nodes are alive. Each renews a key that expires, and none is judged just after an outage of Redis. */
+export class Liveness {
+  readonly #heard: Script;
+  readonly #nodes: string;
+  #pulse: NodeJS.Timeout | undefined;
+
+  constructor(
+    private readonly client: RedisClient,
+    private readonly prefix: string,
+    private readonly nodeId: string,
+  ) {
+    this.#heard = client.script('ganglionHeard', HEARD_SCRIPT);
+    this.#nodes = `${prefix}:nodes`;
+  }
+
+  async start(): Promise<void> {
+    await this.#beat();
+    this.#pulse = setInterval(() => this.#beat().catch(() => {}), BEAT_MS).unref();
+  }
+
+  /** Stops beating, and declares this node gone once `lastWork` is done. */
+  async stop(lastWork: () => Promise<unknown>): Promise<void> {
+    clearInterval(this.#pulse);
+    await lastWork();
+    await this.client.call((redis) => redis.del(this.#keyOf(this.nodeId)));
+  }
+
+  /** Every node that has started and is not yet forgotten, dead or alive. */
+  nodes(): Promise<string[]> {
+    return this.client.call((redis) => redis.smembers(this.#nodes));
+  }
+
+  async forget(nodeId: string): Promise<void> {
+    await this.client.call((redis) => redis.srem(this.#nodes, nodeId));
+  }
+
+  async isDead(nodeId: string): Promise<boolean> {
+    const isSilent = async () => (await this.client.call((redis) => redis.exists(this.#keyOf(nodeId)))) === 0;
+    // An outage can begin, or a grace period end, between any two commands, so it looks on both sides.
+    return (await isSilent()) && !(await this.#isInGrace()) && (await isSilent());
+  }
+
+  #beat(): Promise<unknown> {
+    return Promise.all([
+      this.client.call((redis) => redis.set(this.#keyOf(this.nodeId), '', 'PX', NODE_TTL_MS)),
+      this.client.call((redis) => redis.sadd(this.#nodes, this.nodeId)),
+      this.#isInGrace(),
+    ]);
+  }
+
+  async #isInGrace(): Promise<boolean> {
+    return (await this.#heard([`${this.prefix}:heard`], [])) === 1;
+  }
+
+  #keyOf(nodeId: string): string {
+    return `${this.prefix}:node:${nodeId}`;
+  }
+}
