@@ -1,3 +1,4 @@
+import type { FastifyPluginAsync } from 'fastify';
 import type { NeuronInfo } from './actors/neurons/directory.js';
 import { createIpcBridge } from './actors/neurons/ipc-bridge.js';
 import { EngineNode } from './actors/node.js';
@@ -33,6 +34,9 @@ import type { ApprovalAnswer, ApprovalHandler } from './protocol/tool.js';
 import type { Embedder, Semantics, VectorStore } from './protocol/vectors.js';
 import { ModelRouter } from './providers/router.js';
 import { Registry } from './registry/registry.js';
+import type { Served } from './server/app.js';
+import { Drain, type DrainOptions } from './server/drain.js';
+import type { Handler, HandlerOptions } from './server/handler.js';
 import type { Listener, ListenOptions } from './server/listen.js';
 import { Approvals, decisionOnCall, decisionOnPlan } from './tools/approvals.js';
 
@@ -53,6 +57,8 @@ export class Engine {
   readonly models: Models;
   readonly sessions = new SessionManager(async () => (await this.#started()).router);
   readonly #parts: Parts;
+  readonly #drain = new Drain();
+  #served: Served | undefined;
   #node: Promise<EngineNode> | undefined;
   #disposed: Promise<void> | undefined;
 
@@ -201,8 +207,38 @@ export class Engine {
 
   /** Serves the HTTP routes, on 127.0.0.1 unless a host is given. */
   async listen(options: ListenOptions = {}): Promise<Listener> {
-    const [node, { listen }] = await Promise.all([this.#started(), import('./server/listen.js')]);
-    return listen(node, options);
+    const { listen } = await import('./server/listen.js');
+    return listen(await this.#serving(), options);
+  }
+
+  /**
+   * The HTTP routes, for a server of your own.
+   *
+   * @example
+   * createServer(await engine.handler({ prefix: '/agent' })); // node:http
+   * app.use('/agent', await engine.handler()); // Express
+   */
+  async handler(options: HandlerOptions = {}): Promise<Handler> {
+    const { createHandler } = await import('./server/handler.js');
+    return createHandler(await this.#serving(), options);
+  }
+
+  /**
+   * The HTTP routes, as a Fastify plugin.
+   *
+   * @example
+   * await app.register(engine.fastifyPlugin(), { prefix: '/agent' });
+   */
+  fastifyPlugin(): FastifyPluginAsync {
+    return async (scope) => {
+      const { mountInFastify } = await import('./server/handler.js');
+      mountInFastify(scope, await this.handler());
+    };
+  }
+
+  /** This node's metrics, in Prometheus's text format. Counting begins at the first call, or with the first server. */
+  async metrics(): Promise<string> {
+    return (await this.#serving()).monitor.scrape();
   }
 
   /** The main-process half of `IpcTransport`. `auth` supplies the token that the other side never sees. */
@@ -224,12 +260,11 @@ export class Engine {
   }
 
   /**
-   * Takes no new work, and lets the runs that are at work finish, for up to `timeoutMs` (default 30,000).
+   * Stops being ready and takes no new work. Runs and provider calls then have `timeoutMs` (default 30,000) to finish.
    * Call it before {@link dispose}, which hands what is left to the other nodes.
    */
-  async drain({ timeoutMs = 30_000 }: { timeoutMs?: number } = {}): Promise<void> {
-    const node = await this.#node?.catch(() => undefined);
-    await node?.router.sessions.drain(AbortSignal.timeout(timeoutMs));
+  drain(options: DrainOptions = {}): Promise<void> {
+    return this.#drain.run(this.#node, options);
   }
 
   /** Interrupts the runs in progress, which stay resumable, and closes everything. It leaves no handle open. */
@@ -261,6 +296,13 @@ export class Engine {
 
   async #decide(questionId: string, decision: Decision): Promise<boolean> {
     return !this.#disposed && this.sessions.decide(questionId, decision);
+  }
+
+  async #serving(): Promise<Served> {
+    const { Monitor } = await import('./server/monitor.js');
+    const node = await this.#started();
+    this.#served ??= { node, drain: this.#drain, monitor: new Monitor(node, this.#drain) };
+    return this.#served;
   }
 
   async #started(): Promise<EngineNode> {

@@ -75,6 +75,8 @@ export { LocalEmbedder } from './providers/local-embedder.js';
 export type { Match } from './registry/discovery/ranker.js';
 export type { TriggerContext, TriggerHandler } from './registry/discovery/triggers.js';
 export type { DiscoverOptions, Registry } from './registry/registry.js';
+export type { DrainOptions } from './server/drain.js';
+export type { Handler, HandlerOptions } from './server/handler.js';
 export type { Listener, ListenOptions } from './server/listen.js';
 export type { VectorStoreOptions } from './store/vectors/checks.js';
 export { InMemoryVectorStore } from './store/vectors/in-memory.js';

@@ -102,9 +102,12 @@ configured(program, 'check', 'report what is wrong with descriptor files')
   .option('--json', 'print one JSON document')
   .action(async (dir, options) => (await import('./check.js')).check(dir, options));
 
-configured(program, 'serve', 'serve neurons and tasks over HTTP')
+configured(program, 'serve', 'serve sessions, tasks, neurons and providers over HTTP')
   .option('--port <number>', '0 picks a free one (default: 7070)', wholeNumber)
   .option('--host <address>', 'the address to listen on (default: 127.0.0.1)')
+  .option('--metrics-port <number>', 'also serve /metrics on this port, with no token', wholeNumber)
+  .option('--drain-delay <duration>', 'after a signal, how long to take work while not ready', timeLimit)
+  .option('--drain-timeout <duration>', 'how long runs then have to finish (default: 20s)', timeLimit)
   .option('--record <dir>', 'write each model call to this folder as a fixture')
   .action(async (options) => (await import('./serve.js')).serve(options));
 

@@ -2,13 +2,25 @@ import { setMaxListeners } from 'node:events';
 import cors from '@fastify/cors';
 import { type FastifyInstance, fastify } from 'fastify';
 import type { EngineNode } from '../actors/node.js';
+import { ENGINE_STOPPED } from '../actors/sessions/ticket.js';
 import { GanglionError } from '../protocol/errors.js';
+import type { Drain } from './drain.js';
+import type { Monitor } from './monitor.js';
+import { describeApi } from './openapi.js';
 import { mountProviderRoutes } from './providers/routes.js';
-import { mount, sendError } from './route.js';
+import { mount, mountOpen, sendError } from './route.js';
 import { apiRoutes } from './routes/all.js';
+import { metricsRoute, openRoutes } from './routes/operations.js';
 
-/** Builds the HTTP front door of a node. Every route needs a token. */
-export async function createApp(node: EngineNode): Promise<FastifyInstance> {
+/** What all of one engine's servers share. */
+export interface Served {
+  node: EngineNode;
+  monitor: Monitor;
+  drain: Drain;
+}
+
+/** Builds the HTTP front door of a node. */
+export async function createApp({ node, monitor, drain }: Served): Promise<FastifyInstance> {
   const app = fastify({
     forceCloseConnections: true,
     exposeHeadRoutes: false,
@@ -17,6 +29,7 @@ export async function createApp(node: EngineNode): Promise<FastifyInstance> {
     onProtoPoisoning: 'ignore',
     onConstructorPoisoning: 'ignore',
   });
+  app.addHook('onRequest', async (request, reply) => monitor.watch(request, reply));
   const { corsOrigins } = node.host.config.gateway;
   if (corsOrigins.length > 0) {
     await app.register(cors, {
@@ -28,8 +41,22 @@ export async function createApp(node: EngineNode): Promise<FastifyInstance> {
   const closing = new AbortController();
   setMaxListeners(0, closing.signal);
   app.addHook('preClose', async () => closing.abort());
-  for (const definition of apiRoutes) mount(app, node, definition, closing.signal);
-  await app.register(async (scope) => mountProviderRoutes(scope, node));
+  const guarded = [...apiRoutes, metricsRoute(monitor)];
+  let document: unknown;
+  const open = openRoutes(monitor, () => {
+    document ??= describeApi([...guarded, ...open], node.host.config.plugins);
+    return document;
+  });
+  for (const definition of guarded) mount(app, node, definition, closing.signal);
+  for (const definition of open) mountOpen(app, definition);
+  await app.register(async (scope) => {
+    // A relayed call has no journal and cannot be handed over, so a drain waits for it and starts no more.
+    scope.addHook('preHandler', async (_request, { raw }) => {
+      if (node.router.sessions.isDraining) throw GanglionError.fromInfo(ENGINE_STOPPED);
+      if (!raw.destroyed) drain.hold(new Promise((resolve) => raw.once('close', resolve)));
+    });
+    mountProviderRoutes(scope, node);
+  });
   app.setNotFoundHandler(({ method, url }, reply) =>
     sendError(reply, new GanglionError('NOT_FOUND', `There is no route ${method} ${url.split('?')[0]}.`)),
   );

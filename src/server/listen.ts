@@ -1,8 +1,7 @@
 import { z } from 'zod';
-import type { EngineNode } from '../actors/node.js';
 import { GanglionError, messageOf } from '../protocol/errors.js';
 import { parseOrThrow, section } from '../protocol/validation.js';
-import { createApp } from './app.js';
+import { createApp, type Served } from './app.js';
 
 const optionsSchema = section({
   /** 0 picks a free one. Default: 7070. */
@@ -19,9 +18,10 @@ export interface Listener {
   close(): Promise<void>;
 }
 
-export async function listen(node: EngineNode, options: ListenOptions): Promise<Listener> {
+export async function listen(served: Served, options: ListenOptions): Promise<Listener> {
   const { port, host } = parseOrThrow(optionsSchema, options, 'INVALID_CONFIG', 'listen options');
-  const app = await createApp(node);
+  const { node } = served;
+  const app = await createApp(served);
   try {
     const listener = {
       url: await app.listen({ port, host }),

@@ -40,11 +40,20 @@ export interface Route<Params = unknown, Query = unknown, Body = unknown> {
   statuses?: number[];
   /** The `data` of each event, if it can answer with an `EventStream`. */
   events?: z.ZodType;
+  /** The type of `response`. Default: `application/json`. */
+  mediaType?: string;
   bodyLimit?: number;
   /** The code for a request that does not fit. Default: `INVALID_INPUT`. */
   invalid?: ErrorCode;
   /** Returns the JSON to send, unless it has begun an `EventStream`. */
   handle(call: Call<Params, Query, Body>): Promise<unknown>;
+}
+
+export type RouteDescription = Omit<Route, 'use' | 'handle'> & { use?: TokenUse };
+
+/** A route that needs no token, and takes no input. */
+export interface OpenRoute extends Pick<Route, 'method' | 'url' | 'summary' | 'response' | 'statuses'> {
+  handle(reply: FastifyReply): Promise<unknown>;
 }
 
 /** Infers a handler's types from its route's schemas. */
@@ -79,6 +88,16 @@ export function mount(app: FastifyInstance, node: EngineNode, definition: Route,
       if (error.code === 'INTERNAL') node.host.log.error({ err: thrown, url }, 'a request failed');
       sendError(reply, error);
     },
+  });
+}
+
+/** Serves a route that needs no token. Some load balancers probe with HEAD. */
+export function mountOpen(app: FastifyInstance, { method, url, handle }: OpenRoute): void {
+  app.route({
+    method,
+    url,
+    exposeHeadRoute: true,
+    handler: (_request, reply) => handle(reply.header('cache-control', 'no-store')),
   });
 }
 
