@@ -1,6 +1,6 @@
 import { type ChildProcess, spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { mkdtempSync, rmSync } from 'node:fs';
+import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { createServer } from 'node:net';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
@@ -19,6 +19,14 @@ export interface Server {
   stop(): Promise<void>;
 }
 
+/** What a server demands of its clients. With `tls`, they too must show a certificate. */
+export interface Security {
+  tls?: { caFile: string; certFile: string; keyFile: string };
+  password?: string;
+}
+
+type Options = Security & { args?: string[] };
+
 export const NATS_CONF = fileURLToPath(new URL('../../nats.conf', import.meta.url));
 
 const PORT_ATTEMPTS = 3;
@@ -27,15 +35,49 @@ process.on('exit', () => {
   for (const child of running) child.kill('SIGKILL');
 });
 
-export function startNats({ config = NATS_CONF, args = [] }: { config?: string; args?: string[] } = {}) {
-  return start('nats-server', 'nats', /Server is ready/, (port) => ['-c', config, '-p', `${port}`, ...args]);
-}
-
-export function startRedis({ args = [] }: { args?: string[] } = {}) {
-  return start('redis-server', 'redis', /Ready to accept connections/, (port) => [
-    ...['--bind', '127.0.0.1', '--port', `${port}`, '--save', '', '--appendonly', 'yes'],
+/** With a password, the user is `engine`. */
+export function startNats({
+  config = NATS_CONF,
+  args = [],
+  tls,
+  password,
+}: Options & { config?: string } = {}) {
+  return start('nats-server', tls ? 'tls' : 'nats', /Server is ready/, (port) => [
+    ...['-c', config, '-p', `${port}`],
+    ...(tls
+      ? ['--tlsverify', '--tlscacert', tls.caFile, '--tlscert', tls.certFile, '--tlskey', tls.keyFile]
+      : []),
+    ...(password ? ['--user', 'engine', '--pass', password] : []),
     ...args,
   ]);
+}
+
+export function startRedis({ args = [], ...security }: Options = {}) {
+  return start('redis-server', security.tls ? 'rediss' : 'redis', /Ready to accept connections/, (port) => [
+    ...redisListener(port, security),
+    ...['--save', '', '--appendonly', 'yes', '--appendfsync', 'always'],
+    ...(security.password ? ['--masterauth', security.password] : []),
+    ...args,
+  ]);
+}
+
+/** `rules` are the `sentinel` lines of its configuration, without that word. */
+export function startSentinel({ rules, ...security }: Security & { rules: string[] }) {
+  return start('redis-server', security.tls ? 'rediss' : 'redis', /Sentinel ID is/, (port, folder) => {
+    const config = join(folder, 'sentinel.conf');
+    writeFileSync(config, rules.map((rule) => `sentinel ${rule}\n`).join(''));
+    return [config, '--sentinel', ...redisListener(port, security)];
+  });
+}
+
+function redisListener(port: number, { tls, password }: Security): string[] {
+  const common = ['--bind', '127.0.0.1', ...(password ? ['--requirepass', password] : [])];
+  if (!tls) return [...common, '--port', `${port}`];
+  return [
+    ...common,
+    ...['--port', '0', '--tls-port', `${port}`, '--tls-replication', 'yes', '--tls-cluster', 'yes'],
+    ...['--tls-ca-cert-file', tls.caFile, '--tls-cert-file', tls.certFile, '--tls-key-file', tls.keyFile],
+  ];
 }
 
 export async function freePort(): Promise<number> {
@@ -51,13 +93,14 @@ async function start(
   name: ServerName,
   scheme: string,
   ready: RegExp,
-  argsFor: (port: number) => string[],
+  argsFor: (port: number, folder: string) => string[],
   attempt = 1,
 ): Promise<Server> {
   const port = await freePort();
   const folder = mkdtempSync(join(tmpdir(), `ganglion-${scheme}-`));
   const remove = () => rmSync(folder, { recursive: true, force: true });
-  const launch = () => spawnUntilReady(name, argsFor(port), folder, ready);
+  const args = argsFor(port, folder);
+  const launch = () => spawnUntilReady(name, args, folder, ready);
   let child: ChildProcess;
   try {
     child = await launch();

@@ -1,11 +1,14 @@
-import { type ConnectionOptions, connect, type NatsConnection } from 'nats';
+import { readFile } from 'node:fs/promises';
+import { checkServerIdentity, type PeerCertificate } from 'node:tls';
+import { type ConnectionOptions, connect, credsAuthenticator, type NatsConnection } from 'nats';
 import { withoutCredentials } from '../protocol/address.js';
+import type { Config } from '../protocol/config.js';
 import { GanglionError, messageOf } from '../protocol/errors.js';
 
 const CONNECT_TIMEOUT_MS = 3_000;
 
 export interface NatsAddress {
-  /** Addresses such as `nats://user:password@host:4222`. */
+  /** Addresses such as `nats://user:password@host:4222`, as a list or joined by commas. */
   servers: string | string[];
   /** Passed to the `nats` client, for TLS and other credentials. */
   options?: ConnectionOptions;
@@ -15,8 +18,9 @@ export interface NatsAddress {
 
 /** Connects or fails within seconds. Once connected, the client reconnects for ever. */
 export async function connectToNats({ servers, options, setting }: NatsAddress): Promise<NatsConnection> {
-  const urls = [servers].flat();
+  const urls = [servers].flat().flatMap(addressesIn);
   const addresses = urls.map(withoutCredentials);
+  const tls = options?.tls ?? (urls.some((url) => url.startsWith('tls://')) ? {} : undefined);
   try {
     return await connect({
       timeout: CONNECT_TIMEOUT_MS,
@@ -25,8 +29,8 @@ export async function connectToNats({ servers, options, setting }: NatsAddress):
       pingInterval: 10_000,
       ignoreAuthErrorAbort: true,
       ...credentialsIn(urls),
-      ...(urls.some((url) => url.startsWith('tls://')) && { tls: {} }),
       ...options,
+      ...(tls && { tls: { ...(!('servername' in tls) && identityCheck(addresses)), ...tls } }),
       servers: addresses,
     });
   } catch (cause) {
@@ -37,6 +41,56 @@ export async function connectToNats({ servers, options, setting }: NatsAddress):
       { cause },
     );
   }
+}
+
+/** The client's options for the engine's `bus` settings. */
+export async function optionsFrom({
+  username,
+  password,
+  token,
+  credsFile,
+  tls,
+}: Config['bus']): Promise<ConnectionOptions> {
+  return {
+    ...(username && { user: username }),
+    ...(password && { pass: password }),
+    ...(token && { token }),
+    ...(credsFile && { authenticator: credsAuthenticator(await readCredentials(credsFile)) }),
+    ...(tls && { tls: Object.fromEntries(Object.entries(tls).filter(([, value]) => value !== undefined)) }),
+  };
+}
+
+async function readCredentials(path: string): Promise<Buffer> {
+  try {
+    return await readFile(path);
+  } catch (error) {
+    const message = `Cannot read bus.credsFile (${messageOf(error)}). Give the path of a .creds file.`;
+    throw new GanglionError('INVALID_CONFIG', message);
+  }
+}
+
+/** Splits at each comma that comes before a scheme, or after which no credentials end. */
+function addressesIn(text: string): string[] {
+  return text
+    .split(/,(?=\s*[a-z]+:\/\/|[^@]*$)/i)
+    .map((url) => url.trim())
+    .filter(Boolean);
+}
+
+/**
+ * For a server dialled by IP address, the client has Node check the certificate against `localhost`.
+ * This checks it against the hosts that were configured instead.
+ */
+function identityCheck(addresses: string[]) {
+  const hosts = addresses.map((address) => address.replace(/^[a-z]+:\/\/|:\d+\/?$|[[\]]/gi, ''));
+  return {
+    checkServerIdentity(name: string, certificate: PeerCertificate): Error | undefined {
+      const errors = (name === 'localhost' ? hosts : [name]).map((host) =>
+        checkServerIdentity(host, certificate),
+      );
+      return errors.includes(undefined) ? undefined : errors[0];
+    },
+  };
 }
 
 /** The client ignores credentials in an address, so they become options. */

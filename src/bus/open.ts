@@ -4,8 +4,12 @@ import type { Bus } from './bus.js';
 import { InProcessBus } from './in-process.js';
 
 /** Opens the bus that the configuration names. The NATS client loads only when it is needed. */
-export async function openBus({ url }: Config['bus'], log: Logger): Promise<Bus> {
-  if (url === undefined) return new InProcessBus(log);
-  const { NatsBus } = await import('./nats.js');
-  return NatsBus.connect({ servers: url, setting: 'bus.url (or GANGLION_NATS_URL)' }, log);
+export async function openBus(settings: Config['bus'], log: Logger): Promise<Bus> {
+  if (settings.url === undefined) return new InProcessBus(log);
+  const [{ NatsBus }, { optionsFrom }] = await Promise.all([
+    import('./nats.js'),
+    import('./nats-connect.js'),
+  ]);
+  const options = await optionsFrom(settings);
+  return NatsBus.connect({ servers: settings.url, options, setting: 'bus.url (or GANGLION_NATS_URL)' }, log);
 }

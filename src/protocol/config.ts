@@ -17,6 +17,7 @@ import {
 import { providerSettings, routeSettings } from './settings/providers.js';
 import { registrySettings } from './settings/registry.js';
 import { hookSettings, safetySettings } from './settings/safety.js';
+import { busSettings, storeSettings } from './settings/servers.js';
 import { toolSettings } from './settings/tools.js';
 import { count, isRecord, live, milliseconds, parseOrThrow, section } from './validation.js';
 
@@ -34,27 +35,8 @@ export type Inspector = Observer<InspectionEvent> | ((event: InspectionEvent) =>
 export const configSchema = section({
   /** Where the local store keeps its files. */
   dataDir: z.string().min(1).default('.ganglion'),
-  bus: section({
-    /** One NATS server or several. Default: `GANGLION_NATS_URL`, else an in-process bus. */
-    url: z.union([z.string().min(1), z.array(z.string().min(1)).min(1)]).optional(),
-    /** The first token of every subject. */
-    prefix: z
-      .string()
-      .regex(/^[\w-]+(\.[\w-]+)*$/, 'expected letters, digits, _ and -')
-      .default('ganglion'),
-  }).prefault({}),
-  store: section({
-    /** A Redis server. Default: `GANGLION_REDIS_URL`, else files under `dataDir`. */
-    url: z
-      .string()
-      .regex(/^rediss?:\/\//, 'expected a redis:// or rediss:// address')
-      .optional(),
-    /** The start of every Redis key. */
-    prefix: z
-      .string()
-      .regex(/^[\w:.-]+$/, 'expected letters, digits and _ : . -')
-      .default('ganglion'),
-  }).prefault({}),
+  bus: busSettings.prefault({}),
+  store: storeSettings.prefault({}),
   /** Each provider's settings, or a ready adapter, by the name that `capabilityMapping` uses. */
   providers: z.record(z.string(), z.union([adapterSchema, providerSettings])).default({}),
   /** Model families of your own. */

@@ -5,9 +5,9 @@ import type { Store } from './store.js';
 
 /** Opens the store that the configuration names. The Redis client loads only when it is needed. */
 export async function openStore(config: Config, nodeId: string, log: Logger): Promise<Store> {
-  const { url, prefix } = config.store;
+  const { url } = config.store;
   const { vectorIndexLimit } = config.memory;
   if (url === undefined) return new LocalStore(config.dataDir, config.gateway, log, vectorIndexLimit);
   const { RedisStore } = await import('./redis/store.js');
-  return RedisStore.connect({ url, prefix, nodeId, limits: config.gateway, vectorIndexLimit, log });
+  return RedisStore.connect({ ...config.store, url, nodeId, limits: config.gateway, vectorIndexLimit, log });
 }

@@ -3,10 +3,10 @@ import { join } from 'node:path';
 import { Redis } from 'ioredis';
 import { describe, expect, test } from 'vitest';
 import { scratchFolder } from '../support/folders.js';
-import { useDeployments } from '../support/servers.js';
+import { useStores } from '../support/servers.js';
 import { AWKWARD_IDS, storeFor } from './stores.js';
 
-const deployments = useDeployments();
+const deployments = useStores();
 
 const header = (sessionId, version = 1) => ({ type: 'session', version, at: 1, sessionId, anonymous: false });
 const fact = (key) => ({ type: 'tool-start', requestId: 'r', at: 2, key, tool: 't' });

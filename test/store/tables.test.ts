@@ -1,8 +1,8 @@
 import { describe, expect, test } from 'vitest';
-import { useDeployments } from '../support/servers.js';
+import { useStores } from '../support/servers.js';
 import { AWKWARD_IDS, storeFor } from './stores.js';
 
-describe.each(useDeployments())('tables, $name', ({ settings }) => {
+describe.each(useStores())('tables, $name', ({ settings }) => {
   describe.each([false, true])('volatile: %s', (volatile) => {
     const open = async () => (await storeFor(settings())).table('t', { volatile });
 

@@ -2,7 +2,7 @@ import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { scratchFolder } from '../support/folders.js';
-import { useDeployments } from '../support/servers.js';
+import { useStores } from '../support/servers.js';
 import { storeFor } from './stores.js';
 
 const spec = (id, timeoutMs = 600_000) => ({ id, type: 'core/x', maxAttempts: 1, timeoutMs });
@@ -19,7 +19,7 @@ async function listed(tasks, shelf, onEach = async (_id) => {}) {
   return ids;
 }
 
-describe.each(useDeployments())('task shelves, $name', ({ settings }) => {
+describe.each(useStores())('task shelves, $name', ({ settings }) => {
   test('the order is that of arrival, within one millisecond and after a restart too', async () => {
     const shared = settings();
     const store = await storeFor(shared);

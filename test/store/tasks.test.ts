@@ -1,5 +1,5 @@
 import { describe, expect, test } from 'vitest';
-import { useDeployments } from '../support/servers.js';
+import { useStores } from '../support/servers.js';
 import { AWKWARD_IDS, storeFor } from './stores.js';
 
 const TYPE = 'core/x';
@@ -23,7 +23,7 @@ const statusAfterReap = (tasks, id) => async () => {
   return (await tasks.get(id))?.state.status;
 };
 
-describe.each(useDeployments())('tasks, $name', ({ settings }) => {
+describe.each(useStores())('tasks, $name', ({ settings }) => {
   const open = async (limits?) => (await storeFor(settings(), limits)).tasks;
 
   test('a task is leased once, renewed by its holder alone, and settled once', async () => {

@@ -1,7 +1,10 @@
 import { randomUUID } from 'node:crypto';
 import { afterAll, beforeAll } from 'vitest';
 import { type Server, startNats, startRedis } from '../../scripts/servers/launch.js';
+import { startRedisCluster, type Topology } from '../../scripts/servers/topologies.js';
 import { scratchFolder } from './folders.js';
+
+const newPrefix = () => `t${randomUUID().slice(0, 8)}`;
 
 /** Real NATS and Redis for the tests of one file. */
 export function useServers() {
@@ -10,7 +13,7 @@ export function useServers() {
     redis: undefined as unknown as Server,
     /** Engine settings under a prefix of their own. Engines that share them form a cluster. */
     cluster() {
-      const prefix = `t${randomUUID().slice(0, 8)}`;
+      const prefix = newPrefix();
       return { bus: { url: servers.nats.url, prefix }, store: { url: servers.redis.url, prefix } };
     },
   };
@@ -28,4 +31,19 @@ export function useDeployments() {
     { name: 'embedded', settings: () => ({ dataDir: scratchFolder() }) },
     { name: 'NATS and Redis', settings: servers.cluster },
   ];
+}
+
+/** A real Redis Cluster for the tests of one file. Each `settings()` call gives an empty store. */
+export function useRedisCluster() {
+  let cluster: Topology;
+  beforeAll(async () => {
+    cluster = await startRedisCluster();
+  });
+  afterAll(() => cluster?.stop());
+  return { name: 'Redis Cluster', settings: () => ({ store: { url: cluster.url, prefix: newPrefix() } }) };
+}
+
+/** Every kind of store, for `describe.each`. */
+export function useStores() {
+  return [...useDeployments(), useRedisCluster()];
 }

@@ -4,10 +4,11 @@ import { LocalFsVectorStore } from '../../src/store/vectors/local-fs.js';
 import { QdrantVectorStore } from '../../src/store/vectors/qdrant.js';
 import { AWKWARD_IDS, storeFor } from '../store/stores.js';
 import { scratchFolder } from '../support/folders.js';
-import { useServers } from '../support/servers.js';
+import { useRedisCluster, useServers } from '../support/servers.js';
 import { cosine, fakeQdrant } from './fake-qdrant.js';
 
 const servers = useServers();
+const redisCluster = useRedisCluster();
 const twice = (open) => Promise.all([open(), open()]);
 
 /** Each gives two handles on one empty store, as two processes would have. */
@@ -16,6 +17,7 @@ const stores = {
   files: (indexLimit, path = scratchFolder()) => twice(() => new LocalFsVectorStore({ path, indexLimit })),
   redis: (vectorIndexLimit, settings = servers.cluster()) =>
     twice(async () => (await storeFor({ ...settings, memory: { vectorIndexLimit } })).vectors),
+  'redis cluster': (vectorIndexLimit) => stores.redis(vectorIndexLimit, redisCluster.settings()),
   qdrant: async () => {
     const { url } = await fakeQdrant();
     return twice(() => new QdrantVectorStore({ url, collectionName: 'test' }));

@@ -1,83 +1,84 @@
-import { Redis } from 'ioredis';
-import { withoutCredentials } from '../../protocol/address.js';
+import { Cluster, type Redis } from 'ioredis';
 import { GanglionError, messageOf } from '../../protocol/errors.js';
 import type { Logger } from '../../protocol/logger.js';
 import { withTimeout } from '../../protocol/waiting.js';
+import type { RedisAddress } from './address.js';
+import { type Connection, connectToRedis } from './connect.js';
 
-const CONNECT_TIMEOUT_MS = 4_000;
-/** How long a command waits out an outage before its caller is told. */
-const COMMAND_TIMEOUT_MS = 30_000;
+const RETRY_DELAY_MS = 100;
 const CLOSE_TIMEOUT_MS = 2_000;
+const CLOSED = 'the store is closed';
+/** What a command meets during a restart or a failover, and which passes by itself. */
+const PASSING =
+  /(^|-)(READONLY|LOADING|MASTERDOWN|NOREPLICAS|CLUSTERDOWN|TRYAGAIN|BUSY) |^Connection is closed|^Too many Cluster redirections/;
 
 export type Argument = string | number;
 /** Runs a script. The client sends a command again after a reconnect, so each script must be safe to run twice. */
 export type Script = (keys: string[], args: Argument[]) => Promise<unknown>;
 
-/** One connection to Redis that waits out short outages, and reports failures as the store's. */
+/** A connection to Redis, in any topology, that waits out short outages and reports failures as the store's. */
 export class RedisClient {
-  readonly #waiting = new Set<(error: Error) => void>();
+  readonly #waiting = new Set<(cause: unknown) => void>();
+  #away = false;
+  #closed = false;
 
-  static async connect(url: string, log: Logger): Promise<RedisClient> {
-    const address = withoutCredentials(url);
-    let redis: Redis | undefined;
-    let firstError: unknown;
-    try {
-      const connection = new Redis(url, {
-        lazyConnect: true,
-        maxRetriesPerRequest: null,
-        disconnectTimeout: 0,
-        retryStrategy: (attempt) => Math.min(attempt * 50, 1_000),
-      });
-      redis = connection;
-      connection.on('error', (error) => {
-        firstError ??= error;
-      });
-      await withTimeout(() => connection.connect().then(() => connection.ping()), {
-        ms: CONNECT_TIMEOUT_MS,
-        onTimeout: () => new Error('no answer'),
-      });
-      if (firstError) throw firstError;
-      connection.on('ready', () => connection.once('reconnecting', lost));
-      const lost = () => log.warn({ address }, 'lost the connection to Redis; work waits until it is back');
-      connection.once('reconnecting', lost);
-      return new RedisClient(connection, address);
-    } catch (error) {
-      redis?.disconnect();
-      // The client's own error can hold the password, so it is not kept as the cause.
-      const reason = messageOf(firstError ?? error);
-      throw new GanglionError(
-        'STORE_UNAVAILABLE',
-        `Cannot connect to Redis at ${address} (${reason}). Start the server, or correct store.url (or GANGLION_REDIS_URL).`,
-      );
-    }
+  static async connect(address: RedisAddress, timeoutMs: number, log: Logger): Promise<RedisClient> {
+    return new RedisClient(await connectToRedis(address), address.printable, timeoutMs, log);
   }
 
   private constructor(
-    private readonly redis: Redis,
+    private readonly redis: Connection,
     private readonly address: string,
-  ) {}
+    private readonly timeoutMs: number,
+    private readonly log: Logger,
+  ) {
+    redis.on('reconnecting', () => this.#lost());
+    redis.on('ready', () => {
+      this.#away = false;
+    });
+  }
 
-  call<T>(command: (redis: Redis) => Promise<T>): Promise<T> {
+  /** `command` may run more than once, and the keys of any one Redis command in it must share a hash tag. */
+  call<T>(command: (redis: Connection) => Promise<T>): Promise<T> {
     return new Promise((resolve, reject) => {
+      let refusal: unknown;
+      let retry: NodeJS.Timeout | undefined;
       const end = () => {
         clearTimeout(timer);
+        clearTimeout(retry);
         this.#waiting.delete(fail);
       };
       const fail = (cause: unknown) => {
         end();
-        const message = `Redis at ${this.address} did not carry out a command (${messageOf(cause)}). Check the server.`;
-        reject(new GanglionError('STORE_UNAVAILABLE', message));
+        reject(this.#unavailable(cause));
       };
+      const attempt = () =>
+        command(this.redis).then(
+          (reply) => {
+            if (refusal) this.#away = false;
+            end();
+            resolve(reply);
+          },
+          (error: unknown) => {
+            if (!this.#waiting.has(fail) || !PASSING.test(messageOf(error))) return fail(error);
+            refusal = error;
+            this.#lost();
+            retry = setTimeout(attempt, RETRY_DELAY_MS);
+          },
+        );
       const timer = setTimeout(
-        () => fail(`no answer in ${COMMAND_TIMEOUT_MS} ms`),
-        COMMAND_TIMEOUT_MS,
+        () => fail(refusal ?? `no answer in ${this.timeoutMs} ms`),
+        this.timeoutMs,
       ).unref();
       this.#waiting.add(fail);
-      command(this.redis).then((reply) => {
-        end();
-        resolve(reply);
-      }, fail);
+      if (this.#closed) fail(CLOSED);
+      else void attempt();
     });
+  }
+
+  /** A connection to each server: the primary, or every node of a cluster. */
+  servers(): Redis[] {
+    return this.redis instanceof Cluster ? this.redis.nodes() : [this.redis];
   }
 
   /** Defines a script. The client loads it again when Redis has lost it. */
@@ -92,11 +93,27 @@ export class RedisClient {
 
   /** Gives `lastWork` a moment, then disconnects whether or not Redis is there. */
   async close(lastWork: () => Promise<unknown>): Promise<void> {
-    const finish = () => lastWork().then(() => this.redis.ping());
+    const finish = () => lastWork().then(() => Promise.all(this.servers().map((server) => server.ping())));
     await withTimeout(finish, { ms: CLOSE_TIMEOUT_MS, onTimeout: () => new Error('no answer') }).catch(
       () => {},
     );
+    this.#closed = true;
     this.redis.disconnect();
-    for (const fail of this.#waiting) fail(new Error('the store is closed'));
+    for (const fail of this.#waiting) fail(CLOSED);
+  }
+
+  #lost(): void {
+    if (!this.#away)
+      this.log.warn({ address: this.address }, 'lost the connection to Redis; work waits until it is back');
+    this.#away = true;
+  }
+
+  #unavailable(cause: unknown): GanglionError {
+    const reason = messageOf(cause);
+    const remedy = /^(MOVED|ASK) /.test(reason)
+      ? 'It is part of a cluster, so use a redis+cluster:// address.'
+      : 'Check the server.';
+    const message = `Redis at ${this.address} did not carry out a command (${reason}). ${remedy}`;
+    return new GanglionError('STORE_UNAVAILABLE', message);
   }
 }

@@ -1,16 +1,18 @@
 import { FORMAT_VERSION, parseStored } from '../../protocol/journal.js';
 import type { Logger } from '../../protocol/logger.js';
+import type { StoreSettings } from '../../protocol/settings/servers.js';
 import type { Store, Table } from '../store.js';
 import type { TaskLimits } from '../tasks.js';
 import { RedisVectorStore } from '../vectors/redis.js';
+import { parseAddress } from './address.js';
 import { RedisClient, type Script } from './client.js';
+import { warnOfWeakSettings } from './durability.js';
 import { RedisJournals } from './journals.js';
 import { RedisTable, TABLE_SCRIPT } from './table.js';
 import { RedisTasks } from './tasks.js';
 
-export interface RedisStoreOptions {
+export interface RedisStoreOptions extends StoreSettings {
   url: string;
-  prefix: string;
   nodeId: string;
   limits: TaskLimits;
   vectorIndexLimit: number;
@@ -25,12 +27,16 @@ export class RedisStore implements Store {
   readonly #tableScript: Script;
 
   static async connect(options: RedisStoreOptions): Promise<RedisStore> {
-    const client = await RedisClient.connect(options.url, options.log);
+    const client = await RedisClient.connect(
+      parseAddress(options.url, options),
+      options.commandTimeoutMs,
+      options.log,
+    );
     const store = new RedisStore(client, options);
     try {
       const format = await store.table('meta').claim('format', JSON.stringify({ version: FORMAT_VERSION }));
       parseStored(format, `The Redis data under "${options.prefix}"`);
-      await Promise.all([store.journals.start(), warnOfEviction(client, options.log)]);
+      await Promise.all([store.journals.start(), warnOfWeakSettings(client, options.log)]);
       return store;
     } catch (error) {
       await store.close();
@@ -55,14 +61,5 @@ export class RedisStore implements Store {
   close(): Promise<void> {
     this.tasks.flush();
     return this.client.close(() => Promise.all([this.journals.close(), this.vectors.close()]));
-  }
-}
-
-async function warnOfEviction(client: RedisClient, log: Logger): Promise<void> {
-  // Some hosts hide INFO; there is then nothing to go by.
-  const info = await client.call((redis) => redis.info('memory')).catch(() => '');
-  const policy = /maxmemory_policy:(\S+)/.exec(info)?.[1];
-  if (policy !== undefined && policy !== 'noeviction') {
-    log.warn({ policy }, 'Redis may evict tasks and journals; set maxmemory-policy to noeviction');
   }
 }

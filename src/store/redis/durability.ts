@@ -1,0 +1,37 @@
+import { z } from 'zod';
+import type { Logger } from '../../protocol/logger.js';
+import { withTimeout } from '../../protocol/waiting.js';
+import type { RedisClient } from './client.js';
+
+const ANSWER_TIMEOUT_MS = 2_000;
+
+const NEEDS = [
+  { setting: 'appendonly', needed: 'yes', risk: 'A restart of Redis loses tasks and journals' },
+  {
+    setting: 'appendfsync',
+    needed: 'always',
+    risk: "A crash of Redis's machine loses the latest writes, so a tool may run twice",
+  },
+  { setting: 'maxmemory-policy', needed: 'noeviction', risk: 'Redis may evict tasks and journals' },
+];
+
+const configReply = z.tuple([z.string(), z.string()]);
+
+/** Warns once of each setting that falls short on any server. One that hides its settings is taken on trust. */
+export async function warnOfWeakSettings(client: RedisClient, log: Logger): Promise<void> {
+  const valuesOf = (setting: string) =>
+    Promise.all(
+      client.servers().map((server) =>
+        withTimeout(async () => configReply.parse(await server.config('GET', setting))[1], {
+          ms: ANSWER_TIMEOUT_MS,
+          onTimeout: () => new Error('no answer'),
+        }).catch(() => undefined),
+      ),
+    );
+  await Promise.all(
+    NEEDS.map(async ({ setting, needed, risk }) => {
+      const value = (await valuesOf(setting)).find((found) => found !== undefined && found !== needed);
+      if (value !== undefined) log.warn({ setting, value }, `${risk}; set ${setting} to ${needed}`);
+    }),
+  );
+}
