@@ -66,7 +66,7 @@ test.each([
 ])('a three-server NATS cluster loses the server of %s, and no task', async (_, victim) => {
   const tls = testCertificate();
   const { servers } = await owned(startNatsCluster({ tls, password }));
-  // Each is given one server, so that it is known which; it learns of the others from that one.
+  // The engine starts on the first server and learns of the others from it. The neuron starts on the second.
   const engine = testEngine({
     bus: { url: servers[0].url, username: 'engine', password, tls },
     gateway: { leaseTtlMs: 2_000, maxAttempts: 10 },
@@ -74,10 +74,10 @@ test.each([
   await engine.start();
   const token = await engine.issueToken({ service: true });
   const transport = new NatsTransport({
-    servers: servers[1].url,
+    servers: [1, 0, 2].map((n) => servers[n].url),
     neuronId: 'n',
     auth: () => token,
-    connectionOptions: { user: 'engine', pass: password, tls },
+    connectionOptions: { user: 'engine', pass: password, tls, noRandomize: true },
     initialReconnectDelayMs: 50,
   });
   const neuron = new Neuron({ neuronId: 'n', transport });

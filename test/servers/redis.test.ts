@@ -63,7 +63,9 @@ test('a wrong topology, primary or Sentinel password is named', async () => {
   const { port } = await owned(startSentinel({ rules, password: 'right' }));
   const open = (url) => storeFor({ store: { url } });
   const sentinel = `redis+sentinel://127.0.0.1:${port}`;
-  await expect(open(`${sentinel}/mian?sentinelPassword=right`)).rejects.toThrow('No such master with that name');
+  await expect(open(`${sentinel}/mian?sentinelPassword=right`)).rejects.toThrow(
+    'No such master with that name',
+  );
   await expect(open(`${sentinel}/main?sentinelPassword=wrong`)).rejects.toThrow('WRONGPASS');
   await expect(open(`redis+cluster://127.0.0.1:${redis.port}`)).rejects.toThrow('cluster support disabled');
 });
