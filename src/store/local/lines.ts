@@ -3,9 +3,8 @@ import { readSync } from 'node:fs';
 import { damaged } from '../../protocol/journal.js';
 
 export const NEWLINE = 0x0a;
-/** Reads start small, since often one line is all that is wanted. */
-const FIRST_READ = 4_096;
-const LARGEST_READ = 65_536;
+/** Small, since often one line is all that is wanted. */
+const BLOCK = 8_192;
 
 export interface Line {
   bytes: Buffer;
@@ -16,8 +15,8 @@ export interface Line {
 /** The lines in the first `size` bytes of a file, read only as far as they are taken. */
 export function* linesForward(fd: number, size: number): Generator<Line> {
   let parts: Buffer[] = [];
-  for (let at = 0, step = FIRST_READ; at < size; at += step, step = Math.min(2 * step, LARGEST_READ)) {
-    let block = readBlock(fd, at, Math.min(step, size - at));
+  for (let at = 0; at < size; at += BLOCK) {
+    let block = readBlock(fd, at, Math.min(BLOCK, size - at));
     for (let end = block.indexOf(NEWLINE); end >= 0; end = block.indexOf(NEWLINE)) {
       yield { bytes: Buffer.concat([...parts, block.subarray(0, end)]), ended: true };
       parts = [];
@@ -32,8 +31,8 @@ export function* linesForward(fd: number, size: number): Generator<Line> {
 export function* linesBackward(fd: number, size: number): Generator<Line> {
   let parts: Buffer[] = [];
   let ended = false;
-  for (let at = size, step = FIRST_READ; at > 0; at -= step, step = Math.min(2 * step, LARGEST_READ)) {
-    let block = readBlock(fd, Math.max(0, at - step), Math.min(step, at));
+  for (let at = size; at > 0; at -= BLOCK) {
+    let block = readBlock(fd, Math.max(0, at - BLOCK), Math.min(BLOCK, at));
     for (let end = block.lastIndexOf(NEWLINE); end >= 0; end = block.lastIndexOf(NEWLINE)) {
       const bytes = Buffer.concat([block.subarray(end + 1), ...parts]);
       if (ended || bytes.length > 0) yield { bytes, ended };

@@ -1,0 +1,133 @@
+import { readdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { expect, test } from 'vitest';
+import { storeFor } from '../store/stores.js';
+import { scratchFolder } from '../support/folders.js';
+import { runCommand, startProgram } from '../support/processes.js';
+import { ask, contentsOf, echoing, header, lastPrompt } from './rig.js';
+
+/** Above the largest process id of any system. */
+const DEAD_OWNER = `${2 ** 30} - host mark`;
+
+/** A session of two turns, in a file that `change` has been at. */
+async function edited(change) {
+  const dataDir = scratchFolder();
+  const path = join(dataDir, 'sessions/s.jsonl');
+  const { engine } = echoing({ dataDir });
+  await ask(engine, 'café');
+  await ask(engine, 'two');
+  await engine.dispose();
+  writeFileSync(path, change(readFileSync(path, 'utf8')));
+  return { dataDir, path, ...echoing({ dataDir }) };
+}
+
+const line = (number, text) => (all) =>
+  all
+    .split('\n')
+    .with(number - 1, text)
+    .join('\n');
+
+test('a live owner is named, and its lock is taken over as soon as it dies', async () => {
+  const dataDir = scratchFolder();
+  const owner = startProgram('hold-session.mjs', { dataDir, logLevel: 'silent' });
+  await expect.poll(() => owner.messages).toEqual(['paying']);
+  const { engine } = echoing({ dataDir });
+  expect((await ask(engine, 'hello')).error).toMatchObject({
+    code: 'SESSION_LOCKED',
+    message: expect.stringContaining(`"s" is in use by process ${owner.child.pid}`),
+  });
+  await owner.kill();
+  expect((await ask(engine, 'hello')).content).toBe('Re hello');
+});
+
+test.each(['orphans', 'tidy'])('%s removes dead locks that have no journal, and no others', async (sweep) => {
+  const dataDir = scratchFolder();
+  const { journals } = await storeFor({ dataDir });
+  await journals.open('live');
+  const at = (name) => join(dataDir, 'sessions', name);
+  for (const name of ['bare', 'empty', 'half', 'damaged', 'real'])
+    symlinkSync(DEAD_OWNER, at(`${name}.lock`));
+  writeFileSync(at('copied.lock'), DEAD_OWNER);
+  writeFileSync(at('empty.jsonl'), '');
+  writeFileSync(at('half.jsonl'), '{"type":"sess');
+  writeFileSync(at('damaged.jsonl'), 'nonsense\n');
+  writeFileSync(at('real.jsonl'), `${JSON.stringify(header('real'))}\n`);
+  await journals[sweep](10);
+  expect(readdirSync(at('')).sort()).toEqual([
+    'damaged.jsonl',
+    'damaged.lock',
+    'live.lock',
+    'real.jsonl',
+    'real.lock',
+  ]);
+  expect(await journals.orphans(10)).toMatchObject([{ sessionId: 'real' }]);
+});
+
+test('a damaged orphan is offered once, and again when it has been repaired', async () => {
+  const { dataDir, path } = await edited(line(3, 'nonsense'));
+  writeFileSync(path.replace('.jsonl', '.open'), '');
+  const { journals } = await storeFor({ dataDir });
+  expect(await journals.orphans(1)).toHaveLength(1);
+  await expect(journals.open('s')).rejects.toMatchObject({ code: 'STORE_CORRUPT' });
+  expect(await journals.orphans(1)).toHaveLength(0);
+  writeFileSync(path, line(3, '')(readFileSync(path, 'utf8')));
+  expect(await journals.orphans(1)).toHaveLength(1);
+});
+
+test.each([
+  ['a byte-order mark and CRLF', (text) => `\uFEFF${text.replaceAll('\n', '\r\n')}`],
+  ['blank lines', (text) => `\n${text.replaceAll('\n', '\n \n')}`],
+  ['no final line feed', (text) => text.trimEnd()],
+  ['a long torn line', (text) => `${text}{"type":"request","x":"${'é'.repeat(100_000)}`],
+  ['zeros from a power cut', (text) => text + '\0'.repeat(4_096)],
+])('a journal with %s goes on whole', async (_, change) => {
+  const { engine, model } = await edited(change);
+  await ask(engine, 'three');
+  expect(lastPrompt(model)).toEqual(['café', 'Re café', 'two', 'Re two', 'three']);
+  const { turns } = await engine.sessions.read('s');
+  expect(turns.map(({ output }) => output.content)).toEqual(['Re café', 'Re two', 'Re three']);
+  expect(await engine.sessions.list()).toHaveLength(1);
+});
+
+test.each([
+  ['bad JSON', line(3, '{"type":'), 'STORE_CORRUPT', 3],
+  ['a bad last line that is whole', line(7, '{"type":'), 'STORE_CORRUPT', 7],
+  ['a record that lacks fields', line(4, '{"type":"output"}'), 'STORE_CORRUPT', 4],
+  ['no header', line(1, ''), 'STORE_CORRUPT', 2],
+  ['Latin-1', (text) => Buffer.from(text, 'latin1'), 'STORE_CORRUPT', 2],
+  ['UTF-16', (text) => Buffer.from(`\uFEFF${text}`, 'utf16le'), 'STORE_CORRUPT', 1],
+  ['CR line endings', (text) => text.replaceAll('\n', '\r'), 'STORE_CORRUPT', 1],
+  [
+    'a newer version',
+    (text) => `${text.replace('"version":1', '"version":2')}{"new":1}\n{"to`,
+    'STORE_TOO_NEW',
+    1,
+  ],
+])('a journal with %s is refused by file and line, and left as it is', async (_, change, code, number) => {
+  const { engine, path } = await edited(change);
+  const before = readFileSync(path);
+  const error = { code, message: expect.stringContaining(`${path}:${number}`) };
+  expect((await ask(engine, 'three')).error).toMatchObject(error);
+  await expect(engine.sessions.read('s')).rejects.toMatchObject(error);
+  await expect(engine.sessions.delete('s')).rejects.toMatchObject(error);
+  expect((await ask(engine, 'hello', 'other')).content).toBe('Re hello');
+  expect(readFileSync(path).equals(before)).toBe(true);
+});
+
+test.skipIf(process.platform === 'win32')('a write that does not fit fails its request alone', async () => {
+  const dataDir = scratchFolder();
+  const limited = 'ulimit -f 40 && exec "$0" test/programs/fill-disk.mjs "$1"';
+  const { stdout, stderr } = await runCommand('sh', ['-c', limited, process.execPath, dataDir]);
+  const failed = {
+    status: 'failed',
+    error: { code: 'STORE_UNAVAILABLE', message: expect.stringMatching(/\.jsonl \(EFBIG.*Raise the limit/) },
+  };
+  expect(stderr).toBe('');
+  expect(JSON.parse(stdout)).toMatchObject([{ status: 'success' }, failed, { status: 'success' }, failed]);
+  const files = Object.keys(await contentsOf({ dataDir }));
+  expect(files.filter((name) => name.startsWith('sessions'))).toEqual(['sessions/s.jsonl']);
+
+  const { engine, model } = echoing({ dataDir });
+  await ask(engine, 'again');
+  expect(lastPrompt(model).filter((_, index) => index % 2 === 0)).toEqual(['before', 'after', 'again']);
+});

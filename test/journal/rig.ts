@@ -1,0 +1,55 @@
+import { lstatSync, readdirSync, readFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { Redis } from 'ioredis';
+import { onTestFinished } from 'vitest';
+import { textOf } from '../../src/protocol/messages.js';
+import { lastText, scriptedEngine } from '../support/engine.js';
+
+export const header = (sessionId) => ({ type: 'session', version: 1, at: 1, sessionId, anonymous: false });
+
+/** An engine whose model answers "x" with "Re x". */
+export const echoing = (config) =>
+  scriptedEngine(
+    Array(200).fill((request) => `Re ${lastText(request)}`),
+    config,
+  );
+
+export const ask = (engine, text, sessionId = 's') => engine.run(text, { sessionId, requestId: text });
+
+/** What the model was last sent. */
+export const lastPrompt = (model) => model.requests.at(-1).messages.map(textOf);
+
+export function redisAt(url) {
+  const redis = new Redis(url).on('error', () => {});
+  onTestFinished(() => redis.disconnect());
+  return redis;
+}
+
+const READS = {
+  string: (redis, key) => redis.get(key),
+  hash: (redis, key) => redis.hgetall(key),
+  set: async (redis, key) => (await redis.smembers(key)).sort(),
+  zset: (redis, key) => redis.zrange(key, 0, -1, 'WITHSCORES'),
+  stream: (redis, key) => redis.xrange(key, '-', '+'),
+  none: () => undefined,
+};
+
+/** All that a store holds: each file or key, with its content. */
+export async function contentsOf({ dataDir, store }) {
+  const contents = {};
+  if (store) {
+    const redis = redisAt(store.url);
+    for (const key of await redis.keys(`*${store.prefix}*`)) {
+      const type = await redis.type(key);
+      contents[key] = { type, value: await READS[type](redis, key) };
+    }
+    redis.disconnect();
+    return contents;
+  }
+  for (const name of readdirSync(dataDir, { recursive: true })) {
+    const stats = lstatSync(join(dataDir, name));
+    if (!stats.isDirectory())
+      contents[name] = stats.isFile() ? readFileSync(join(dataDir, name), 'utf8') : 'link';
+  }
+  return contents;
+}
