@@ -1,7 +1,14 @@
 export type { NeuronInfo } from './actors/neurons/directory.js';
 export type { Following, SessionEvent } from './actors/sessions/follower.js';
 export type { SessionDetail, SessionFilter, SessionInfo } from './actors/sessions/library.js';
-export type { ForkOptions, Sent, SessionManager } from './actors/sessions/manager.js';
+export type {
+  ForkOptions,
+  InspectedSession,
+  InspectOptions,
+  Sent,
+  SessionManager,
+} from './actors/sessions/manager.js';
+export type { Timeline } from './actors/sessions/timeline.js';
 export type { RunTaskOptions, SubmitOptions, TaskFilter, Tasks, WaitOptions } from './actors/tasks/tasks.js';
 export type { Turn } from './context/transcript.js';
 export { Engine } from './engine.js';

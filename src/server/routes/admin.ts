@@ -11,6 +11,7 @@ export const adminRoutes = [
     url: '/v1/neurons',
     summary: 'Lists the neurons connected to any node',
     use: 'admin',
+    response: z.object({ neurons: z.array(z.looseObject({ neuronId: z.string() })) }),
     handle: async ({ node }) => ({ neurons: node.gateway.directory.list() }),
   }),
   route({

@@ -1,5 +1,10 @@
 import { z } from 'zod';
-import { CLIENT_FRAME_TYPES, clientFrameSchemas, type ServerToNeuronFrame } from '../../protocol/frames.js';
+import {
+  CLIENT_FRAME_TYPES,
+  clientFrameSchemas,
+  type ServerToNeuronFrame,
+  serverFrameSchema,
+} from '../../protocol/frames.js';
 import { decodeId } from '../../protocol/ids.js';
 import { MAX_PAYLOAD_BYTES } from '../../protocol/tasks.js';
 import { EventStream } from '../event-stream.js';
@@ -24,6 +29,7 @@ const events = route({
   use: 'neuron',
   invalid: 'INVALID_FRAME',
   query: streamQuery,
+  events: serverFrameSchema,
   async handle({ node, token, query, reply, closing }) {
     let stream: EventStream | undefined;
     const deliver = (frame: ServerToNeuronFrame) => {
@@ -56,6 +62,7 @@ const posts = CLIENT_FRAME_TYPES.map(
     use: 'neuron',
     invalid: 'INVALID_FRAME',
     body: clientFrameSchemas[type],
+    response: z.looseObject({}),
     bodyLimit: type === 'register' ? MAX_REGISTER_BYTES : MAX_FRAME_BYTES,
     handle: async ({ node, token, body }) => (await node.edge.post(token, type, body)) ?? { ok: true },
   }),

@@ -7,6 +7,7 @@ import {
   type TaskEvent,
   type TaskOutcome,
   taskChangeSchema,
+  taskEventSchema,
   taskListSchema,
   taskOutcomeSchema,
 } from '../../protocol/task-api.js';
@@ -129,6 +130,8 @@ const submit = route({
     stream: z.boolean().optional(),
   }),
   response: taskOutcomeSchema,
+  statuses: [200, 202],
+  events: taskEventSchema,
   async handle(call) {
     const { type, input, wait, stream, ...options } = call.body;
     const owner = ownerOf(call.identity, type, options);
@@ -185,6 +188,7 @@ const events = route({
   summary: "Streams a task's progress, then its outcome",
   use: 'tasks',
   params,
+  events: taskEventSchema,
   handle: async (call) => streamTask(call, (await ownTask(call, call.params.id)).id),
 });
 
