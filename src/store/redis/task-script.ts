@@ -1,4 +1,5 @@
 import { DEADLINE_REASON, EXPIRED_REASON, MAX_RETRY_DELAY_MS } from '../tasks.js';
+import { WRITE_BEHIND } from './write-behind.js';
 
 /**
  * Applies a batch of task operations atomically, on Redis's clock. It is safe to run twice.
@@ -17,12 +18,12 @@ import { DEADLINE_REASON, EXPIRED_REASON, MAX_RETRY_DELAY_MS } from '../tasks.js
  * Ids and types arrive encoded, and neuron ids as JSON. The reply has one entry for each operation.
  */
 export const TASK_SCRIPT = `
+${WRITE_BEHIND}
 local base = KEYS[1]
 local open, held, waiting = base .. ':open', base .. ':held', base .. ':waiting'
 local retryDelay, retention = tonumber(ARGV[1]), tonumber(ARGV[2])
 local maxSettled, maxQueued = tonumber(ARGV[3]), tonumber(ARGV[4])
 local REAP_LIMIT = 1000
-local call = redis.call
 
 local time = call('TIME')
 local now = time[1] * 1000 + math.floor(time[2] / 1000)
@@ -36,23 +37,36 @@ end
 local ticket
 local function nextTicket()
   ticket = (ticket or tonumber(call('GET', base .. ':ticket')) or 0) + 1
-  return ticket
+  return string.format('%d', ticket)
 end
 
-local function keyOf(id) return base .. ':task:' .. id end
-local function listKey(shelf) return base .. ':list:' .. shelf end
+local taskPrefix, shelves = base .. ':task:', {}
+for _, shelf in ipairs({ 'open', 'settled', 'parked' }) do
+  shelves[shelf] = { byDue = base .. ':' .. shelf, byTicket = base .. ':list:' .. shelf }
+end
+local function keyOf(id) return taskPrefix .. id end
 local function laneKey(type, lane) return base .. ':lane:' .. type .. ':' .. lane end
 local function turnsKey(type, audience) return base .. ':turns:' .. type .. ':' .. audience end
 
+local openCount
+local function countOpen()
+  openCount = openCount or read('ZCARD', open)
+  return openCount
+end
+
 local function shelve(id, shelf, due)
-  call('ZADD', base .. ':' .. shelf, due, id)
-  call('ZADD', listKey(shelf), nextTicket(), id)
+  if shelf == 'open' then openCount = countOpen() + 1 end
+  later('ZADD', shelves[shelf].byDue, digits(due), id)
+  later('ZADD', shelves[shelf].byTicket, nextTicket(), id)
 end
 
 local function unshelve(id, shelf)
-  call('ZREM', base .. ':' .. shelf, id)
-  call('ZREM', listKey(shelf), id)
+  if shelf == 'open' then openCount = countOpen() - 1 end
+  later('ZREM', shelves[shelf].byDue, id)
+  later('ZREM', shelves[shelf].byTicket, id)
 end
+
+local function fallsDue(id, due) later('ZADD', open, digits(due), id) end
 
 local function audiencesOf(lane)
   local org, user = string.match(lane, '^(.*)/(.*)$')
@@ -63,70 +77,77 @@ local function audiencesOf(lane)
 end
 
 local function load(id)
-  local f = call('HMGET', keyOf(id), 'type', 'lane', 'status', 'attempts', 'maxAttempts', 'deadline',
+  local key = keyOf(id)
+  local f = call('HMGET', key, 'type', 'lane', 'status', 'attempts', 'maxAttempts', 'deadline',
     'leaseId', 'neuron', 'ttl', 'idempotent', 'failures', 'timeout')
   if not f[1] then return nil end
   return {
-    id = id, type = f[1], lane = f[2], status = f[3], attempts = tonumber(f[4]), maxAttempts = tonumber(f[5]),
-    deadline = tonumber(f[6]), leaseId = f[7], neuron = f[8], ttl = tonumber(f[9]), idempotent = f[10] == '1',
-    failures = f[11], timeout = tonumber(f[12]), isHeld = f[3] == 'assigned' or f[3] == 'running',
+    id = id, key = key, type = f[1], lane = f[2], status = f[3], attempts = f[4], maxAttempts = f[5],
+    deadline = f[6], leaseId = f[7], neuron = f[8], ttl = f[9], idempotent = f[10] == '1',
+    failures = f[11], timeout = f[12], isHeld = f[3] == 'assigned' or f[3] == 'running',
   }
 end
 
+-- A deletion from :held may not be written yet, so the task's own hash has the last word.
 local function loadHeld(leaseId, neuron)
-  local id = call('HGET', held, leaseId)
+  local id = (pendingCommand(held) == 'HSET' and read or call)('HGET', held, leaseId)
   local task = id and load(id)
-  if task and task.neuron == neuron then return task end
+  if task and task.isHeld and task.leaseId == leaseId and task.neuron == neuron then return task end
 end
 
+-- Lanes that this run has seen to have their turns.
+local hasTurns = {}
+
 local function enqueue(id, type, lane)
-  local key = laneKey(type, lane)
-  call('ZADD', key, nextTicket(), id)
-  if call('ZCARD', key) > 1 then return end
-  for _, audience in ipairs(audiencesOf(lane)) do call('ZADD', turnsKey(type, audience), ticket, lane) end
-  call('SADD', waiting, type)
+  local key, place = laneKey(type, lane), nextTicket()
+  if not hasTurns[key] and read('EXISTS', key) == 0 then
+    for _, audience in ipairs(audiencesOf(lane)) do call('ZADD', turnsKey(type, audience), place, lane) end
+    call('SADD', waiting, type)
+  end
+  hasTurns[key] = true
+  later('ZADD', key, place, id)
 end
 
 -- Returns whether the lane was empty, and is now gone.
 local function retireLane(type, lane)
-  if call('EXISTS', laneKey(type, lane)) == 1 then return false end
+  local key = laneKey(type, lane)
+  if read('EXISTS', key) == 1 then return false end
+  hasTurns[key] = nil
   for _, audience in ipairs(audiencesOf(lane)) do call('ZREM', turnsKey(type, audience), lane) end
   if call('EXISTS', turnsKey(type, 'any')) == 0 then call('SREM', waiting, type) end
   return true
 end
 
--- Takes the task whose turn it is. One past its deadline is passed over, and left to the reaper.
-local function take(type, turns)
-  while true do
-    local lane = call('ZRANGE', turns, 0, 0)[1]
-    if not lane then return nil end
-    local id = call('ZPOPMIN', laneKey(type, lane))[1]
-    if not retireLane(type, lane) then call('ZADD', turns, nextTicket(), lane) end
-    local deadline = id and tonumber(call('HGET', keyOf(id), 'deadline'))
-    if deadline and deadline > now then return id end
-  end
+-- Takes the task whose turn it is, or up to count of them when their lane has no rival.
+local function take(type, turns, count)
+  local lanes = call('ZRANGE', turns, '0', '1')
+  local lane = lanes[1]
+  if not lane then return nil end
+  local popped = read('ZPOPMIN', laneKey(type, lane), lanes[2] and '1' or digits(count))
+  if not retireLane(type, lane) then call('ZADD', turns, nextTicket(), lane) end
+  return popped
 end
 
 -- Ends any lease, and returns the change.
 local function move(task, status, ...)
-  call('HSET', keyOf(task.id), 'status', status, ...)
+  call('HSET', task.key, 'status', status, ...)
   if not task.isHeld then return { task.id, task.type, status } end
-  call('HDEL', held, task.leaseId)
+  later('HDEL', held, task.leaseId)
   return { task.id, task.type, status, task.leaseId }
 end
 
 local function settle(task, status, ...)
-  if task.status == 'pending' and call('ZREM', laneKey(task.type, task.lane), task.id) == 1 then
+  if task.status == 'pending' and read('ZREM', laneKey(task.type, task.lane), task.id) == 1 then
     retireLane(task.type, task.lane)
   end
-  if status == 'completed' or status == 'cancelled' then call('HDEL', keyOf(task.id), 'input') end
+  if status == 'completed' or status == 'cancelled' then call('HDEL', task.key, 'input') end
   unshelve(task.id, 'open')
   shelve(task.id, status == 'parked' and 'parked' or 'settled', now + retention)
   return move(task, status, ...)
 end
 
 local function backOff(task, delay, ...)
-  call('ZADD', open, math.min(now + delay, task.deadline), task.id)
+  fallsDue(task.id, math.min(now + delay, task.deadline))
   return move(task, 'pending', ...)
 end
 
@@ -135,7 +156,7 @@ local function fail(task, kind, failure)
   if kind == 'terminal' or kind == 'schema-mismatch' or kind == 'deadline' then
     return settle(task, 'failed', 'failures', failures)
   end
-  if not task.idempotent or task.attempts >= task.maxAttempts then
+  if not task.idempotent or tonumber(task.attempts) >= tonumber(task.maxAttempts) then
     return settle(task, 'parked', 'failures', failures)
   end
   return backOff(task, math.min(retryDelay * 2 ^ (task.attempts - 1), ${MAX_RETRY_DELAY_MS}), 'failures', failures)
@@ -148,37 +169,50 @@ end
 local operations = {}
 
 function operations.submit()
-  local id, type, lane, maxAttempts, timeout, spec, input =
-    argument(), argument(), argument(), argument(), argument(), argument(), argument()
-  if call('EXISTS', keyOf(id)) == 1 then return 'exists' end
-  if call('ZCARD', open) >= maxQueued then return 'full' end
-  call('HSET', keyOf(id), 'type', type, 'lane', lane, 'status', 'pending', 'attempts', '0', 'maxAttempts', maxAttempts,
-    'timeout', timeout, 'createdAt', now, 'deadline', now + timeout, 'spec', spec, 'input', input)
-  shelve(id, 'open', now + timeout)
+  local id, type, lane, maxAttempts, timeout, spec, input = unpack(ARGV, position + 1, position + 7)
+  position = position + 7
+  local key, deadline = keyOf(id), now + timeout
+  if call('EXISTS', key) == 1 then return 'exists' end
+  if countOpen() >= maxQueued then return 'full' end
+  call('HSET', key, 'type', type, 'lane', lane, 'status', 'pending', 'attempts', '0', 'maxAttempts', maxAttempts,
+    'timeout', timeout, 'createdAt', digits(now), 'deadline', digits(deadline), 'spec', spec, 'input', input)
+  shelve(id, 'open', deadline)
   enqueue(id, type, lane)
   return 'created'
 end
 
 function operations.lease()
   local type, audience, count = argument(), argument(), tonumber(argument())
-  local turns, grants, exhausted = turnsKey(type, audience), {}, false
-  for _ = 1, count do
-    local leaseId, neuron, ttl, idempotent = argument(), argument(), argument(), argument()
-    -- On a second run, the lease exists already.
-    local id = not exhausted and call('HGET', held, leaseId)
-    local fresh = not exhausted and not id
-    if fresh then
-      id = take(type, turns)
-      exhausted = not id
-    end
-    if id then
-      local f = call('HMGET', keyOf(id), 'spec', 'input', 'attempts', 'deadline')
-      local attempts, deadline = tonumber(f[3]) + (fresh and 1 or 0), tonumber(f[4])
-      call('HSET', keyOf(id), 'status', 'assigned', 'attempts', attempts, 'leaseId', leaseId, 'neuron', neuron,
-        'ttl', ttl, 'idempotent', idempotent)
-      call('HSET', held, leaseId, id)
-      call('ZADD', open, math.min(now + ttl, deadline), id)
-      table.insert(grants, { f[1], f[2], attempts, deadline })
+  local turns, first, grants = turnsKey(type, audience), position + 1, {}
+  position = position + 4 * count
+
+  -- Fills the next slot. A task past its deadline is passed over, and left to the reaper.
+  local function grant(id, isNew)
+    local key, slot = keyOf(id), first + 4 * #grants
+    local leaseId, neuron, ttl, idempotent = unpack(ARGV, slot, slot + 3)
+    local f = call('HMGET', key, 'spec', 'input', 'attempts', 'deadline')
+    local deadline = tonumber(f[4])
+    if not deadline or deadline <= now then return end
+    local attempts = f[3] + (isNew and 1 or 0)
+    call('HSET', key, 'status', 'assigned', 'attempts', digits(attempts), 'leaseId', leaseId, 'neuron', neuron,
+      'ttl', ttl, 'idempotent', idempotent)
+    later('HSET', held, leaseId, id)
+    fallsDue(id, math.min(now + ttl, deadline))
+    grants[#grants + 1] = { f[1], f[2], attempts, deadline }
+  end
+
+  -- On a second run, slots have their leases already.
+  local leased = {}
+  for slot = 1, count do leased[slot] = read('HGET', held, ARGV[first + 4 * (slot - 1)]) or nil end
+  while #grants < count do
+    local slot = #grants + 1
+    if leased[slot] then
+      grant(leased[slot], false)
+      if #grants < slot then break end
+    else
+      local popped = take(type, turns, next(leased) and 1 or count - #grants)
+      if not popped then break end
+      for index = 1, #popped, 2 do grant(popped[index], true) end
     end
   end
   return { grants, call('EXISTS', turns) }
@@ -187,13 +221,14 @@ end
 function operations.renew()
   local task = loadHeld(argument(), argument())
   if not task then return false end
-  if task.status ~= 'running' then call('HSET', keyOf(task.id), 'status', 'running') end
-  call('ZADD', open, math.min(now + task.ttl, task.deadline), task.id)
+  if task.status ~= 'running' then call('HSET', task.key, 'status', 'running') end
+  fallsDue(task.id, math.min(now + task.ttl, task.deadline))
   return { task.id, task.type, 'running' }
 end
 
 function operations.finish()
-  local leaseId, neuron, kind, detail = argument(), argument(), argument(), argument()
+  local leaseId, neuron, kind, detail = unpack(ARGV, position + 1, position + 4)
+  position = position + 4
   local task = loadHeld(leaseId, neuron)
   if not task then return false end
   if kind == 'output' then return settle(task, 'completed', 'output', detail) end
@@ -201,7 +236,7 @@ function operations.finish()
   if detail == 'started' and not task.idempotent then
     return lose(task, 'interrupted', 'the neuron stopped while running it')
   end
-  return backOff(task, retryDelay, 'attempts', task.attempts - 1)
+  return backOff(task, retryDelay, 'attempts', digits(task.attempts - 1))
 end
 
 function operations.cancel()
@@ -214,42 +249,44 @@ function operations.retry()
   local task = load(argument())
   if not task or (task.status ~= 'parked' and task.status ~= 'failed') then return false end
   unshelve(task.id, task.status == 'parked' and 'parked' or 'settled')
-  call('HDEL', keyOf(task.id), 'failures')
+  call('HDEL', task.key, 'failures')
   shelve(task.id, 'open', now + task.timeout)
   enqueue(task.id, task.type, task.lane)
-  return move(task, 'pending', 'attempts', '0', 'deadline', now + task.timeout)
+  return move(task, 'pending', 'attempts', '0', 'deadline', digits(now + task.timeout))
 end
 
 local function fallDue(task)
-  if task.deadline <= now then return fail(task, 'deadline', '{"kind":"deadline","reason":"${DEADLINE_REASON}"}') end
+  local deadline = tonumber(task.deadline)
+  if deadline <= now then return fail(task, 'deadline', '{"kind":"deadline","reason":"${DEADLINE_REASON}"}') end
   if task.isHeld then return lose(task, 'expired', '${EXPIRED_REASON}') end
-  call('ZADD', open, task.deadline, task.id)
+  fallsDue(task.id, deadline)
   enqueue(task.id, task.type, task.lane)
   return move(task, 'pending')
 end
 
 -- Returns whether more is left to remove.
 local function trim(shelf)
-  local key = base .. ':' .. shelf
-  local ids = call('ZRANGEBYSCORE', key, '-inf', now, 'LIMIT', 0, REAP_LIMIT)
-  local surplus = call('ZCARD', key) - maxSettled
-  if surplus > #ids then ids = call('ZRANGE', listKey(shelf), 0, math.min(surplus, REAP_LIMIT) - 1) end
-  for _, id in ipairs(ids) do
+  local keys = shelves[shelf]
+  local ids = read('ZRANGEBYSCORE', keys.byDue, '-inf', now, 'LIMIT', 0, REAP_LIMIT)
+  local surplus = call('ZCARD', keys.byDue) - maxSettled
+  if surplus > #ids then ids = read('ZRANGE', keys.byTicket, 0, math.min(surplus, REAP_LIMIT) - 1) end
+  for index, id in ipairs(ids) do
     unshelve(id, shelf)
-    call('UNLINK', keyOf(id))
+    ids[index] = keyOf(id)
   end
+  if #ids > 0 then call('UNLINK', unpack(ids)) end
   return #ids == REAP_LIMIT
 end
 
 function operations.reap()
   local changes = {}
-  for _, id in ipairs(call('ZRANGEBYSCORE', open, '-inf', now, 'LIMIT', 0, REAP_LIMIT)) do
+  for _, id in ipairs(read('ZRANGEBYSCORE', open, '-inf', now, 'LIMIT', 0, REAP_LIMIT)) do
     local task = load(id)
     if task then table.insert(changes, fallDue(task)) else unshelve(id, 'open') end
   end
   local behind = trim('settled')
   behind = trim('parked') or behind
-  local nextDue = behind and now or call('ZRANGE', open, 0, 0, 'WITHSCORES')[2]
+  local nextDue = behind and now or read('ZRANGE', open, 0, 0, 'WITHSCORES')[2]
   return { changes, call('SMEMBERS', waiting), nextDue and math.max(0, nextDue - now) or -1 }
 end
 
@@ -262,8 +299,9 @@ function operations.get()
   return f
 end
 
-local replies = {}
-while position < #ARGV do replies[#replies + 1] = operations[argument()]() end
-if ticket then call('SET', base .. ':ticket', ticket) end
+local replies, last = {}, #ARGV
+while position < last do replies[#replies + 1] = operations[argument()]() end
+writeAll()
+if ticket then call('SET', base .. ':ticket', string.format('%d', ticket)) end
 return replies
 `;
