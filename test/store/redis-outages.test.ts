@@ -53,3 +53,19 @@ test('a journal gets no hole when Redis comes back from an older snapshot', asyn
   await journal.close();
   expect((await store.journals.open('s')).records).toEqual([header]);
 });
+
+test.for([
+  { outage: true, status: 'assigned' },
+  { outage: false, status: 'parked' },
+])('an overdue lease is $status if there was an outage: $outage', async ({ outage, status }) => {
+  const { store, command } = await setUp([]);
+  await store.tasks.submit(spec('a'), '1');
+  await store.tasks.lease('core/x', 'any', [
+    { leaseId: 'x', neuronId: 'n', ttlMs: 30_000, idempotent: false },
+  ]);
+  // Redis's clock cannot be injected, so the times are moved into the past.
+  await command('ZADD', '{ganglion:tasks}:open', 1, 'a');
+  if (outage) await command('HSET', '{ganglion:tasks}', 'sweptAt', 1);
+  await store.tasks.reap();
+  expect((await store.tasks.get('a')).state.status).toBe(status);
+});

@@ -5,6 +5,7 @@ import { WRITE_BEHIND } from './write-behind.js';
  * Applies a batch of task operations atomically, on Redis's clock. It is safe to run twice.
  *
  * KEYS[1] is the hash tag that every key starts with:
+ *   (itself)                 hash of when the last sweep was, and when sweeps resumed after an outage
  *   :task:<id>               hash of one task
  *   :open                    tasks that have not ended, by when they next fall due (so, lease expiries)
  *   :settled, :parked        ended tasks, by the end of their retention
@@ -24,6 +25,7 @@ local open, held, waiting = base .. ':open', base .. ':held', base .. ':waiting'
 local retryDelay, retention = tonumber(ARGV[1]), tonumber(ARGV[2])
 local maxSettled, maxQueued = tonumber(ARGV[3]), tonumber(ARGV[4])
 local REAP_LIMIT = 1000
+local OUTAGE_MS = 3000
 
 local time = call('TIME')
 local now = time[1] * 1000 + math.floor(time[2] / 1000)
@@ -255,9 +257,19 @@ function operations.retry()
   return move(task, 'pending', 'attempts', '0', 'deadline', digits(now + task.timeout))
 end
 
-local function fallDue(task)
+-- Nodes sweep every second, so a longer gap is a time in which no lease could be renewed.
+local function endOfLastOutage()
+  local sweptAt, resumedAt = unpack(call('HMGET', base, 'sweptAt', 'resumedAt'))
+  resumedAt = sweptAt and now - sweptAt > OUTAGE_MS and now or tonumber(resumedAt) or 0
+  -- A full Redis refuses this, and the sweep must still free memory.
+  redis.pcall('HSET', base, 'sweptAt', digits(now), 'resumedAt', digits(resumedAt))
+  return resumedAt
+end
+
+local function fallDue(task, resumedAt)
   local deadline = tonumber(task.deadline)
   if deadline <= now then return fail(task, 'deadline', '{"kind":"deadline","reason":"${DEADLINE_REASON}"}') end
+  if task.isHeld and now < resumedAt + task.ttl then return fallsDue(task.id, math.min(resumedAt + task.ttl, deadline)) end
   if task.isHeld then return lose(task, 'expired', '${EXPIRED_REASON}') end
   fallsDue(task.id, deadline)
   enqueue(task.id, task.type, task.lane)
@@ -279,10 +291,10 @@ local function trim(shelf)
 end
 
 function operations.reap()
-  local changes = {}
+  local changes, resumedAt = {}, endOfLastOutage()
   for _, id in ipairs(read('ZRANGEBYSCORE', open, '-inf', now, 'LIMIT', 0, REAP_LIMIT)) do
     local task = load(id)
-    if task then table.insert(changes, fallDue(task)) else unshelve(id, 'open') end
+    if task then changes[#changes + 1] = fallDue(task, resumedAt) else unshelve(id, 'open') end
   end
   local behind = trim('settled')
   behind = trim('parked') or behind
