@@ -7,7 +7,7 @@ import { runToolLoop } from './flows/tool-loop.js';
 import { conversationFor } from './flows/window.js';
 import { addGroundwork, describeRevisions } from './plans/report.js';
 import { schedule } from './plans/scheduler.js';
-import { runStep } from './plans/steps.js';
+import { isRecorded, runStep } from './plans/steps.js';
 import type { Run } from './run/run.js';
 import { type Scope, scopeOf } from './run/scope.js';
 
@@ -28,6 +28,7 @@ export async function execute(run: Run): Promise<{ needsPlan: boolean }> {
     failFast,
     signal: run.signal,
     isDone: ({ id }) => run.results.get(id)?.status === 'completed',
+    isReplayed: (step) => isRecorded(run, step),
     async run(step, signal) {
       const result = await runStep(run, step, signal);
       run.results.set(step.id, result);

@@ -9,6 +9,7 @@ import { rememberTurn } from './flows/memories.js';
 import { consult, notify } from './hooks/fire.js';
 import { failedOutput } from './run/request.js';
 import type { Run } from './run/run.js';
+import { cancelTasksOf } from './run/tasks.js';
 
 const outputData = section({ output: section(engineOutputSchema.shape) });
 
@@ -46,6 +47,7 @@ export async function produceOutput(
     if (!staysOpen)
       run.conversation.record({ type: 'output', requestId: run.request.requestId, at: Date.now(), output });
     await run.conversation.journal.flush();
+    if (run.isResumed && !staysOpen) await cancelTasksOf(run.recorded, run.services);
     if (!output.error) await rememberTurn(run, output.content);
   }
   run.output = output;

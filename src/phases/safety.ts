@@ -7,6 +7,7 @@ import { type InputEnvelope, parseInput, toUserMessage } from '../protocol/reque
 import { jsonObject, parseOrThrow, section } from '../protocol/validation.js';
 import { fire, type Subject } from './hooks/fire.js';
 import type { Run } from './run/run.js';
+import { cancelTasksOf } from './run/tasks.js';
 
 /** Common attempts, in English, to override or extract the instructions. */
 const INJECTION_PATTERNS = [
@@ -95,6 +96,7 @@ async function accept(run: Run): Promise<void> {
   const { conversation } = run;
   const { sessionId, requestId, anonymous, message, settings } = run.request;
   const at = Date.now();
+  const replaced = conversation.open;
   if (!conversation.header) {
     const { userId, orgId } = settings.principal ?? {};
     conversation.record({
@@ -119,4 +121,5 @@ async function accept(run: Run): Promise<void> {
   });
   run.recorded = conversation.open;
   await run.flush();
+  if (replaced) await cancelTasksOf(replaced, run.services);
 }

@@ -1,6 +1,7 @@
 import type { Run } from './run/run.js';
+import { chargeRecorded } from './run/spent.js';
 
-/** Phase 1: starts the clock. A resumed run goes on from the time that it had used, and withdraws its text. */
+/** Phase 1: starts the clock. A resumed run goes on from the budget that it had used, and withdraws its text. */
 export function openSession(run: Run): void | Promise<void> {
   let activeMs = 0;
   for (const effect of run.recorded?.effects ?? []) {
@@ -14,6 +15,7 @@ export function openSession(run: Run): void | Promise<void> {
 /** A run often comes back before its neurons do. It must find the same tools, and its tasks then wait for them. */
 async function restore(run: Run): Promise<void> {
   run.stream.push({ type: 'reset', reason: 'recovery' });
+  chargeRecorded(run);
   run.toolSources = [...run.toolSources, await run.services.recentNeuronTools()];
   await run.flush();
 }

@@ -1,15 +1,14 @@
 import type { Config } from '../../protocol/config.js';
 import type { AgentDescriptor, ToolDescriptor } from '../../protocol/descriptors.js';
 import { GanglionError } from '../../protocol/errors.js';
+import type { RecordOf } from '../../protocol/journal.js';
 import { type Message, userText } from '../../protocol/messages.js';
 import type { RunSettings } from '../../protocol/request.js';
 import type { Tool } from '../../protocol/tool.js';
 import { ToolGate } from '../../tools/gate.js';
+import { isModelFailure } from '../run/failures.js';
 import type { Run, StepResult } from '../run/run.js';
-import type { Scope } from '../run/scope.js';
-
-const AGENT_THREAD = 'agent:';
-const AGENT_THREADS = new RegExp(`^(?:${AGENT_THREAD})+`);
+import { AGENT_THREAD, type Scope } from '../run/scope.js';
 
 const TASK_SCHEMA = {
   type: 'object',
@@ -106,15 +105,13 @@ function spellingsOf(name: string): string[] {
   return [name, name.replace(/^mcp__/, ''), ...(TOOL_ALIASES.get(name) ?? [])];
 }
 
-/** A resumed run does not replay an agent that had finished, so this charges what it and its own agents spent. */
-export function chargeFinishedAgent({ run, stepId }: Scope, callKey: string): void {
-  const within = `${callKey.replace(AGENT_THREADS, '')}/`;
-  for (const effect of run.recorded?.effects ?? []) {
-    if (!effect.key.startsWith(AGENT_THREAD) || !effect.key.replace(AGENT_THREADS, '').startsWith(within))
-      continue;
-    if (effect.type === 'reply') run.budget.spendTokens(effect.reply.usage, stepId ?? run.phase);
-    if (effect.type === 'tool-result') run.budget.spendToolCall();
-  }
+/** The recorded results of the calls that an agent and its own agents made. None if the call was not to an agent. */
+export function resultsWithin({ recorded }: Run, callKey: string): RecordOf<'tool-result'>[] {
+  const within = `${AGENT_THREAD}${callKey}/`;
+  if (!recorded?.find('reply', `${within}1`)) return [];
+  return recorded.effects
+    .filter((effect) => effect.type === 'tool-result')
+    .filter((result) => result.key.includes(within) && !isModelFailure(result));
 }
 
 const descriptors = new WeakMap<AgentDescriptor, ToolDescriptor>();

@@ -4,6 +4,7 @@ import { textOf } from '../../protocol/messages.js';
 import type { ModelReply, Prompt } from '../../protocol/model.js';
 import { chatWithRetries, isSystemFailure, type RetryPolicy } from '../../providers/retry.js';
 import { DEFAULT_CAPABILITY, type Route } from '../../providers/router.js';
+import { recordedFailure, recordFailure } from '../run/failures.js';
 import type { Run } from '../run/run.js';
 import { emitIn, originOf, type Scope } from '../run/scope.js';
 import { watchCall } from './audit.js';
@@ -22,7 +23,7 @@ export interface ModelJob {
 /** The providers that each run has given up on. Its later calls try them last, and so do not wait on them again. */
 const abandoned = new WeakMap<Run, Set<string>>();
 
-/** One model call of a run, charged to its budget. If the journal has the reply, that is used instead. */
+/** One model call of a run, charged to its budget. If the journal has its reply or its failure, that is used instead. */
 export function callModel(scope: Scope, job: ModelJob): Promise<ModelReply> {
   return scope.run.track(replyFor(scope, job));
 }
@@ -35,14 +36,19 @@ async function replyFor(scope: Scope, job: ModelJob): Promise<ModelReply> {
     const content = textOf(reply.message);
     if (content && isLive(scope)) stream.push({ type: 'delta', content });
   } else {
-    const exhausted = budget.checkTokens();
-    if (exhausted) throw GanglionError.fromInfo(exhausted);
-    reply = await run.busyWith(askInTurn(scope, job, await job.prompt()));
+    const refusal = recordedFailure(run, job.key) ?? budget.checkTokens();
+    if (refusal) throw GanglionError.fromInfo(refusal);
+    try {
+      reply = await run.busyWith(askInTurn(scope, job, await job.prompt()));
+    } catch (error) {
+      recordFailure(run, job.key, error);
+      throw error;
+    }
     run.record({ type: 'reply', key: job.key, reply, activeMs: clock.elapsedMs });
+    budget.spendTokens(reply.usage, scope.stepId ?? run.phase);
   }
   if (scope.streams)
     run.media = reply.message.content.filter((part) => part.type === 'image' || part.type === 'file');
-  budget.spendTokens(reply.usage, scope.stepId ?? run.phase);
   stream.push({
     type: 'usage',
     tokens: budget.tokens.total,

@@ -4,12 +4,14 @@ import { type Cut, isSummary, summaryMessage, transcriptOf } from '../../context
 import type { Tokenizer } from '../../context/tokens.js';
 import { messageOf } from '../../protocol/errors.js';
 import { type Message, textOf, userText } from '../../protocol/messages.js';
-import type { Run } from '../run/run.js';
+import type { ModelReply } from '../../protocol/model.js';
 import { emitIn, type Scope } from '../run/scope.js';
 import { remember } from './memories.js';
 import { callModel } from './model-call.js';
 
 const KEY_PREFIX = 'summary:';
+/** A loop's summary is keyed by how many messages it covers, the tokens that it may take, and its thread. */
+const LOOP_KEY = new RegExp(`^${KEY_PREFIX}(\\d+):(\\d+):(.+)$`);
 const CAPABILITY = 'fast-cheap';
 
 const INSTRUCTIONS =
@@ -20,21 +22,22 @@ const INSTRUCTIONS =
 /** A long tool loop is compressed in its own run, and again as history. */
 const archived = new WeakSet<Message>();
 
-/** Archives the middle of a cut, and then puts a summary in its place. */
+/** Archives the middle of a cut, and then puts a summary in its place. For a loop, `covers` says how many of its messages that stands for. */
 export async function compress(
   scope: Scope,
   tokenizer: Tokenizer,
-  target: 'history' | 'loop',
   { head, middle, tail, summaryTokens }: Cut,
+  covers?: number,
 ): Promise<Message[]> {
   await preserve(scope, middle);
-  const written = await askForSummary(scope, tokenizer, middle, summaryTokens);
+  const name = covers === undefined ? undefined : `${covers}:${summaryTokens}:${scope.thread}`;
+  const written = await askForSummary(scope, tokenizer, middle, summaryTokens, name);
   const summary = written
     ? tokenizer.clip(written, summaryTokens)
     : transcriptOf(middle, tokenizer, summaryTokens);
   const messages = [...head, summaryMessage(summary), ...tail];
   emitIn(scope, 'compression', {
-    target,
+    target: covers === undefined ? 'history' : 'loop',
     method: written ? 'model' : 'excerpt',
     messagesRemoved: middle.length,
     tokensBefore: tokenizer.messages([...head, ...middle, ...tail]),
@@ -43,12 +46,24 @@ export async function compress(
   return messages;
 }
 
-/** Charges a resumed run for the summaries that it had already made, since replay does not ask for them again. */
-export function chargeRecordedSummaries(run: Run): void {
-  for (const effect of run.recorded?.effects ?? []) {
-    if (effect.type === 'reply' && effect.key.startsWith(KEY_PREFIX))
-      run.budget.spendTokens(effect.reply.usage, run.phase);
+/** A loop's work as the latest summary in the journal left it, if there is one. */
+export function asLastCompressed(
+  { run, thread }: Scope,
+  tokenizer: Tokenizer,
+  work: Message[],
+): Message[] | undefined {
+  for (const effect of run.recorded?.effects.toReversed() ?? []) {
+    const [, covers, tokens, owner] = LOOP_KEY.exec(effect.key) ?? [];
+    const text = effect.type === 'reply' && owner === thread && summaryIn(effect.reply);
+    if (!text || Number(covers) > work.length) continue;
+    for (const message of work.slice(0, Number(covers))) archived.add(message);
+    return [summaryMessage(tokenizer.clip(text, Number(tokens))), ...work.slice(Number(covers))];
   }
+  return undefined;
+}
+
+function summaryIn({ message, finishReason }: ModelReply): string {
+  return finishReason === 'refusal' ? '' : textOf(message).trim();
 }
 
 async function preserve(scope: Scope, messages: Message[]): Promise<void> {
@@ -68,6 +83,7 @@ async function askForSummary(
   tokenizer: Tokenizer,
   messages: Message[],
   tokens: number,
+  name: string | undefined,
 ): Promise<string> {
   const { run } = scope;
   const { config } = run.services;
@@ -78,20 +94,15 @@ async function askForSummary(
   const room = Math.floor(Math.min(window * 0.9 - tokens - tokenizer.text(system), budget / 4));
   if (room < tokens) return '';
   const transcript = transcriptOf(messages, tokenizer, room);
-  const key = KEY_PREFIX + createHash('sha256').update(transcript).digest('hex').slice(0, 16);
+  const key = KEY_PREFIX + (name ?? createHash('sha256').update(transcript).digest('hex').slice(0, 16));
   const prompt = () => {
     const base = { system, messages: [userText(transcript)], tools: [] };
     const cap = scope.run.route(CAPABILITY).maxOutputTokens;
     return cap ? { ...base, maxOutputTokens: Math.min(cap, window - tokenizer.prompt(base)) } : base;
   };
   try {
-    const { message, finishReason } =
-      run.recorded?.find('reply', key)?.reply ??
-      (await callModel(
-        { ...scope, streams: false },
-        { key, purpose: 'summary', capability: CAPABILITY, prompt },
-      ));
-    return finishReason === 'refusal' ? '' : textOf(message).trim();
+    const job = { key, purpose: 'summary', capability: CAPABILITY, prompt };
+    return summaryIn(await callModel({ ...scope, streams: false }, job));
   } catch (error) {
     scope.signal.throwIfAborted();
     emitIn(scope, 'warning', { message: `Excerpts stand in for a summary that failed: ${messageOf(error)}` });

@@ -6,7 +6,8 @@ import type { Tool } from '../../protocol/tool.js';
 import { isRecord } from '../../protocol/validation.js';
 import type { ToolGate, Verdict } from '../../tools/gate.js';
 import { emitIn, originOf, type Scope } from '../run/scope.js';
-import { chargeFinishedAgent } from './agents.js';
+import { hasTask } from '../run/tasks.js';
+import { resultsWithin } from './agents.js';
 import { presentResult, wholeResult } from './large-results.js';
 import { decide } from './questions.js';
 import { invokeTool } from './tool-invocation.js';
@@ -53,11 +54,10 @@ export class ToolCall {
   async gate(gate: ToolGate): Promise<void> {
     const { budget, recorded } = this.scope.run;
     const finished = recorded?.find('tool-result', this.key);
-    const isFree = gate.isReserved(this.call.name) || finished?.error?.code === 'BUDGET_EXHAUSTED';
-    const exhausted = isFree
-      ? undefined
-      : ((finished ? undefined : budget.checkTokens()) ?? budget.spendToolCall());
-    if (finished) return chargeFinishedAgent(this.scope, this.key);
+    // A result that was taken over from another attempt is stored whole under that attempt's key.
+    if (finished?.clipped) this.#findEarlier();
+    if (finished) return;
+    const exhausted = gate.isReserved(this.call.name) ? undefined : budget.admitToolCall(this.key);
     this.#verdict = exhausted ? { refusal: exhausted } : await gate.check(this.call);
     if ('tool' in this.#verdict && hasSideEffect(this.#verdict.tool)) this.#earlier = this.#findEarlier();
   }
@@ -122,6 +122,9 @@ export class ToolCall {
     const startedAt = performance.now();
     const recorded = run.recorded?.find('tool-result', key);
     for (const artifact of recorded?.artifacts ?? []) run.addArtifact(artifact, key);
+    // An agent that had finished is not replayed, but its calls belong in the output.
+    for (const inner of recorded ? resultsWithin(run, key) : [])
+      run.toolCalls.push({ name: inner.message.name, ...reportOf(inner) });
     const { message, error, clipped } = recorded ?? this.#earlier ?? (await this.#attempt());
     const durationMs = recorded?.durationMs ?? Math.round(performance.now() - startedAt);
     // An interrupted call stays without a result, which the history words for the model.
@@ -138,7 +141,7 @@ export class ToolCall {
         activeMs: run.clock.elapsedMs,
       });
 
-    const report = { success: !error, durationMs, ...(error && { errorCode: error.code }) };
+    const report = reportOf({ error, durationMs });
     run.toolCalls.push({ name: tool, ...report });
     run.stream.push({
       type: 'tool-call-end',
@@ -155,22 +158,22 @@ export class ToolCall {
     const { run } = scope;
     const verdict = this.#verdict;
     const started = run.recorded?.find('tool-start', key);
-    if (started && !started.idempotent && !('tool' in verdict && verdict.tool.rejoinable))
-      return this.#unknown();
+    if (started && !started.idempotent && !(await this.#canRejoin())) return this.#unknown();
     if ('refusal' in verdict) return this.#failure(verdict.refusal);
     if (verdict.needsApproval)
       return this.#failure(errorInfo('TOOL_DENIED', `${call.name} was not run: it has no approval.`));
 
     const { tool, input } = verdict;
     const { idempotent } = tool.descriptor;
-    if (hasSideEffect(tool) && !started) {
+    // Even a task that only reads is noted, so that whoever ends the run can cancel it.
+    if (!started && (hasSideEffect(tool) || (tool.rejoinable && !tool.isAgent))) {
       run.record({
         type: 'tool-start',
         key,
         tool: call.name,
         idempotent,
         round: run.round,
-        fingerprint: fingerprintOf(call),
+        fingerprint: hasSideEffect(tool) ? fingerprintOf(call) : undefined,
       });
     }
     // Nothing is done for a reply that a crash, or another owner of the session, could still take back.
@@ -200,6 +203,12 @@ export class ToolCall {
     };
   }
 
+  async #canRejoin(): Promise<boolean> {
+    if (!('tool' in this.#verdict)) return false;
+    const { rejoinable = false, isAgent = false } = this.#verdict.tool;
+    return rejoinable && (isAgent || (await hasTask(this.scope.run, this.key)));
+  }
+
   /** A retry or a new plan never repeats a side effect that finished, or that may have. */
   #findEarlier(): CallOutcome | undefined {
     const { recorded, round } = this.scope.run;
@@ -226,6 +235,10 @@ export class ToolCall {
     const message = error.message.slice(0, MAX_ERROR_LENGTH).replace(/\p{Cs}/gu, '\uFFFD');
     return { message: toolError(this.call, `Error: ${message}`), error: { ...error, message } };
   }
+}
+
+function reportOf({ error, durationMs }: { error?: ErrorInfo; durationMs: number }) {
+  return { success: !error, durationMs, ...(error && { errorCode: error.code }) };
 }
 
 function hasSideEffect({ descriptor }: Tool): boolean {

@@ -6,6 +6,7 @@ import { type Tool, ToolContent, type ToolContext } from '../../protocol/tool.js
 import { parseOrThrow } from '../../protocol/validation.js';
 import { withTimeout } from '../../protocol/waiting.js';
 import { originOf, type Scope } from '../run/scope.js';
+import { taskIdOf } from '../run/tasks.js';
 
 /** Runs a tool that has passed the gate, within its time limit. @returns its result as text, and any images or files. */
 export async function invokeTool(
@@ -65,7 +66,7 @@ function contextFor(
     signal,
     abortSignal: signal,
     key,
-    idempotencyKey: `${run.id}/${key}`,
+    idempotencyKey: taskIdOf(run.id, key),
     callId,
     sessionId,
     requestId,

@@ -8,7 +8,7 @@ import { DEFAULT_CAPABILITY } from '../../providers/router.js';
 import type { Run } from '../run/run.js';
 import type { Scope } from '../run/scope.js';
 import { withMemories } from './memories.js';
-import { chargeRecordedSummaries, compress } from './summaries.js';
+import { asLastCompressed, compress } from './summaries.js';
 
 /** Compression goes down to this share of what is allowed, so that many turns pass before the next. */
 const TARGET_SHARE = 0.6;
@@ -48,6 +48,8 @@ export async function fitToWindow(
   const tokenizer = await loadTokenizer();
   const { system, schemas } = tokenizer.fixed(prompt);
   const refuse = (request: number) => tooLarge(key, limit, hard, { system, schemas, request });
+  if (window.restore(scope, tokenizer, given.messages))
+    prompt = { ...given, messages: paired(window.view(scope, given.messages)) };
   if (tokenizer.prompt(prompt) > soft) {
     const most = hard - system - schemas;
     const request = tokenizer.messages(window.split(scope, given.messages).task);
@@ -80,7 +82,6 @@ class RunWindow {
     if (!window) {
       window = new RunWindow();
       RunWindow.#all.set(run, window);
-      chargeRecordedSummaries(run);
     }
     return window;
   }
@@ -103,8 +104,18 @@ class RunWindow {
     return {
       history: start > 0 ? run.conversation.history : [],
       task: messages.slice(start, end),
+      workLength: messages.length - end,
       work: loop && covered >= end ? [...loop.messages, ...messages.slice(covered + 1)] : messages.slice(end),
     };
+  }
+
+  /** Replay builds no prompts, so a resumed loop takes up its last summary here. @returns whether it did. */
+  restore(scope: Scope, tokenizer: Tokenizer, messages: readonly Message[]): boolean {
+    const last = messages.at(-1);
+    if (!last || !scope.run.isResumed || this.#loops.has(scope.thread)) return false;
+    const work = asLastCompressed(scope, tokenizer, this.split(scope, messages).work);
+    if (work) this.#loops.set(scope.thread, { last, messages: work });
+    return work !== undefined;
   }
 
   view(scope: Scope, messages: readonly Message[]): Message[] {
@@ -121,7 +132,7 @@ class RunWindow {
     most: number,
   ): Promise<Message[]> {
     const { tailKeep } = scope.run.services.config.memory;
-    let { history, task, work } = this.split(scope, messages);
+    let { history, task, work, workLength } = this.split(scope, messages);
     const size = (...lists: (readonly Message[])[]) => tokenizer.messages(lists.flat());
     const exchanges = exchangesOf(work);
     const latest = size(task, exchanges.at(-1) ?? []) + (exchanges.length > 1 ? MIN_SUMMARY_TOKENS : 0);
@@ -139,7 +150,7 @@ class RunWindow {
       const target = (room - size(history, task)) * TARGET_SHARE;
       const parts = cut(work, tokenizer, { target, headKeep: 0, tailKeep, keepsLast });
       if (parts) {
-        work = await compress(scope, tokenizer, 'loop', parts);
+        work = await compress(scope, tokenizer, parts, workLength - parts.tail.length);
         this.#loops.set(scope.thread, { last, messages: work });
       }
     }
@@ -164,7 +175,7 @@ class RunWindow {
       if (tokenizer.messages(history) <= allowed) return history;
       const parts = cut(history, tokenizer, { target: allowed * TARGET_SHARE, headKeep, tailKeep });
       if (!parts) return history;
-      const compressed = await compress(scope, tokenizer, 'history', parts);
+      const compressed = await compress(scope, tokenizer, parts);
       if (!run.ended) conversation.checkpoint(compressed);
       return compressed;
     });

@@ -9,6 +9,8 @@ export interface Schedule {
   signal: AbortSignal;
   /** Whether a step completed in an earlier attempt, and need not run. */
   isDone(step: PlanStep): boolean;
+  /** Whether a step had ended before the run was resumed. It is replayed even after a failure has stopped the rest. */
+  isReplayed(step: PlanStep): boolean;
   /** Runs a step, and says whether it completed. It must not reject, and must heed `signal`. */
   run(step: PlanStep, signal: AbortSignal): Promise<boolean>;
 }
@@ -16,7 +18,7 @@ export interface Schedule {
 /** Runs the steps of an acyclic plan, each once all that it depends on has completed. The dependants of a failed step never run. */
 export function schedule(
   steps: readonly PlanStep[],
-  { maxConcurrency, failFast, signal, isDone, run }: Schedule,
+  { maxConcurrency, failFast, signal, isDone, isReplayed, run }: Schedule,
 ): Promise<void> {
   const dependants = dependantsOf(steps);
   const unmet = new Map(steps.map((step) => [step, step.dependsOn.length]));
@@ -35,12 +37,9 @@ export function schedule(
         if (unmet.set(step, (unmet.get(step) ?? 1) - 1).get(step) === 0) ready.push(step);
     };
     const launch = () => {
-      for (
-        let step = ready[next];
-        step && running < maxConcurrency && !stop.signal.aborted;
-        step = ready[next]
-      ) {
+      for (let step = ready[next]; step && running < maxConcurrency && !signal.aborted; step = ready[next]) {
         next++;
+        if (stop.signal.aborted && !isReplayed(step)) continue;
         if (isDone(step)) release(step);
         else void work(step);
       }
@@ -48,7 +47,7 @@ export function schedule(
     };
     const work = async (step: PlanStep) => {
       running++;
-      if (await run(step, stop.signal)) release(step);
+      if (await run(step, isReplayed(step) ? signal : stop.signal)) release(step);
       else if (failFast)
         stop.abort(new GanglionError('STEP_SKIPPED', `Stopped because the step "${step.id}" failed.`));
       running--;

@@ -17,7 +17,7 @@ const lastQuestion = new WeakMap<Run, Promise<void>>();
 /** Runs one step of a plan within its time limit. Never rejects. */
 export async function runStep(run: Run, step: PlanStep, parentSignal: AbortSignal): Promise<StepResult> {
   const { id: stepId, kind, description } = step;
-  const thread = `plan${run.round}:${stepId}`;
+  const thread = threadOf(run, step);
   const outer: Scope = { ...scopeOf(run, thread), stepId, streams: step === run.plan.steps.at(-1) };
   const ms = step.timeoutMs ?? defaultTimeout(outer, step);
   const timedOut = () =>
@@ -35,6 +35,20 @@ export async function runStep(run: Run, step: PlanStep, parentSignal: AbortSigna
   run.stream.push({ type: 'step-end', stepId, success });
   emitIn(outer, 'step_end', { kind, success, ...(!success && { error: result.error }) }, thread);
   return result;
+}
+
+/** Whether the journal has how a step ended in this round. */
+export function isRecorded(run: Run, step: PlanStep): boolean {
+  const thread = threadOf(run, step);
+  const ending =
+    step.kind === 'answer'
+      ? run.recorded?.find('reply', `${thread}/1`)
+      : run.recorded?.find('tool-result', `${thread}/call`);
+  return ending !== undefined;
+}
+
+function threadOf({ round }: Run, { id }: PlanStep): string {
+  return `plan${round}:${id}`;
 }
 
 /** An agent has a timeout of its own, and the answer may stream for as long as one that is not planned. */

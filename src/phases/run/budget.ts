@@ -23,8 +23,9 @@ export interface BudgetListener {
 /** The circuit breaker on a run's tokens, tool calls and time. */
 export class Budget {
   readonly tokens = { input: 0, output: 0, total: 0 };
-  toolCalls = 0;
   readonly #limits: Config['budget'];
+  /** The keys of the tool calls that have been charged. */
+  readonly #calls = new Set<string>();
   readonly #reported = new Set<string>();
   readonly #byStep = new Map<string, TokenUsage>();
 
@@ -38,6 +39,10 @@ export class Budget {
       maxToolCalls: Math.min(limits.maxToolCalls, lowered?.maxToolCalls ?? Number.POSITIVE_INFINITY),
       maxWallTimeMs: Math.min(limits.maxWallTimeMs, lowered?.maxDurationMs ?? Number.POSITIVE_INFINITY),
     };
+  }
+
+  get toolCalls(): number {
+    return this.#calls.size;
   }
 
   /** Watches the time that `clock` measures. */
@@ -71,11 +76,18 @@ export class Budget {
       : this.#exhausted('maxTokens', this.tokens.total);
   }
 
-  /** @returns the reason to stop, if no call is left. */
-  spendToolCall(): ErrorInfo | undefined {
+  /** Charges a call, unless it has been charged already. @returns the reason to refuse it, if a budget is spent. */
+  admitToolCall(key: string): ErrorInfo | undefined {
+    if (this.#calls.has(key)) return undefined;
+    const exhausted = this.checkTokens();
+    if (exhausted) return exhausted;
     if (this.toolCalls >= this.#limits.maxToolCalls) return this.#exhausted('maxToolCalls', this.toolCalls);
-    this.#warnIfNear('maxToolCalls', ++this.toolCalls);
+    this.countToolCall(key);
     return undefined;
+  }
+
+  countToolCall(key: string): void {
+    this.#warnIfNear('maxToolCalls', this.#calls.add(key).size);
   }
 
   #warnIfNear(limit: Limit, used: number): void {

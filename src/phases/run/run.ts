@@ -56,6 +56,8 @@ export class Run {
   readonly results = new Map<string, StepResult>();
   /** What the journal holds of this run. Unset until the request is accepted. */
   recorded: OpenRequest | undefined;
+  /** An earlier attempt, perhaps in another process, began it. */
+  readonly isResumed: boolean;
   phase: Phase = 'session';
   intent: IntentResult | undefined;
   plan: Plan = { steps: [] };
@@ -113,6 +115,7 @@ export class Run {
       settings = request.settings,
     } = this.recorded?.request ?? {};
     this.id = runId;
+    this.isResumed = this.recorded !== undefined;
     this.toolSources = services.toolSources;
     this.request = { ...request, message, settings, traceId: settings.traceId ?? request.traceId };
     this.log = withFields(services.log, { sessionId, requestId, traceId: this.request.traceId });
@@ -121,7 +124,7 @@ export class Run {
       onOutOfTime: interrupt,
     });
     setMaxListeners(0, this.signal);
-    this.emit('run_start', { resumed: this.recorded !== undefined, traceparent: settings.traceparent });
+    this.emit('run_start', { resumed: this.isResumed, traceparent: settings.traceparent });
   }
 
   /** Whether the plan is a real one, rather than the single step of a sub-flow. */

@@ -3,6 +3,9 @@ import type { EngineEventType } from '../../protocol/events.js';
 import { MAIN_THREAD } from '../../protocol/journal.js';
 import type { Run } from './run.js';
 
+/** An agent's thread is this, then the key of the call that started it. */
+export const AGENT_THREAD = 'agent:';
+
 /** One line of work within a run: the main conversation, a plan's step, or a sub-agent. */
 export interface Scope {
   run: Run;

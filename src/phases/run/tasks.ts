@@ -1,0 +1,30 @@
+import type { OpenRequest } from '../../context/conversation.js';
+import type { Run } from './run.js';
+import type { Services } from './services.js';
+
+/** A call's idempotency key, which is also the id of any task that it submits. */
+export function taskIdOf(runId: string, key: string): string {
+  return `${runId}/${key}`;
+}
+
+/**
+ * Cancels the neuron tasks that an earlier process left under way, for a request that will not go on.
+ * Call it once the request's ending is durable, since only then is this node sure to own it. Never rejects.
+ */
+export async function cancelTasksOf(open: OpenRequest, { store, log }: Services): Promise<void> {
+  const taskIds = open.effects
+    .filter(({ type, key }) => type === 'tool-start' && !open.find('tool-result', key))
+    .map(({ key }) => taskIdOf(open.request.runId, key));
+  await Promise.all(
+    taskIds.map((taskId) =>
+      store.tasks
+        .cancel(taskId)
+        .catch((err: unknown) => log.warn({ err, taskId }, 'could not cancel a task')),
+    ),
+  );
+}
+
+/** Ended tasks leave the store in time, and to rejoin one that has left would be to run it again. */
+export async function hasTask({ id, services }: Run, key: string): Promise<boolean> {
+  return (await services.store.tasks.get(taskIdOf(id, key))) !== undefined;
+}
