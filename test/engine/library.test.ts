@@ -47,7 +47,10 @@ describe.each(useDeployments())('engine.sessions, $name', ({ settings }) => {
     );
     expect(await sessions.read('none')).toBeUndefined();
     await expect(sessions.export('none')).rejects.toMatchObject({ code: 'NOT_FOUND' });
-    await expect(sessions.clear('s')).rejects.toMatchObject({ code: 'SESSION_LOCKED' });
+    // Only a bus leads to the session's owner.
+    if (shared.bus) await sessions.clear('s');
+    else await expect(sessions.clear('s')).rejects.toMatchObject({ code: 'SESSION_LOCKED' });
+    expect((await sessions.read('s')).turns).toHaveLength(shared.bus ? 0 : 1);
   });
 
   test('clear cancels the run and forgets the history, and creates no session', async () => {
