@@ -20,6 +20,8 @@ export {
   OtelEmitter,
   type OtelEmitterOptions,
 } from './observe/index.js';
+export type { Relay, RelayOptions } from './observe/inspector/relay.js';
+export { startInspectorRelay } from './observe/inspector/start.js';
 export type { ModelOptions, Models } from './phases/models.js';
 export { PHASES, type Phase, type StreamChunk } from './protocol/chunks.js';
 export type { EngineConfig } from './protocol/config.js';

@@ -3,7 +3,7 @@ import { fork } from 'node:child_process';
 import { once } from 'node:events';
 import { fileURLToPath } from 'node:url';
 import { parseArgs } from 'node:util';
-import { Engine, type EngineConfig, type StreamChunk } from 'ganglion';
+import { Engine, type EngineConfig, type StreamChunk, startInspectorRelay } from 'ganglion';
 import { startNats, startRedis } from '../../scripts/servers/launch.js';
 import { repoNeuron } from './neuron.js';
 import { scriptedModel } from './scripted-model.js';
@@ -13,20 +13,29 @@ const QUESTION = 'Which files are in src/machines, and which is the longest?';
 const cleanups: (() => unknown)[] = [];
 
 try {
-  const { cluster } = parseArgs({ options: { cluster: { type: 'boolean' } } }).values;
+  const { cluster, inspect } = parseArgs({
+    options: { cluster: { type: 'boolean' }, inspect: { type: 'boolean' } },
+  }).values;
+  const relay = inspect ? await startInspectorRelay() : undefined;
+  if (relay) console.log(`Stately inspector: ${relay.url}`);
   const key = ['OPENAI_API_KEY', 'ANTHROPIC_API_KEY'].find((name) => process.env[name]);
   console.log(
     key
       ? `Using the model that ${key} gives access to.`
       : 'Using a scripted model. Set OPENAI_API_KEY or ANTHROPIC_API_KEY for a real one.',
   );
-  const config: EngineConfig = key ? {} : { providers: { mock: scriptedModel() } };
+  const config: EngineConfig = { inspect: relay?.inspect, providers: key ? {} : { mock: scriptedModel() } };
   const engine = await (cluster ? startCluster(config) : startEmbedded(config));
 
   console.log(`\n> ${QUESTION}\n`);
   for await (const chunk of engine.runStream(QUESTION)) {
     process.stdout.write(render(chunk));
     if (chunk.type === 'error') process.exitCode = 1;
+  }
+  if (relay && process.stdin.isTTY) {
+    console.log('The inspector stays open. Enter ends it.');
+    await once(process.stdin, 'data');
+    process.stdin.pause();
   }
 } catch (error) {
   console.error(error instanceof Error ? error.message : error);
@@ -37,7 +46,7 @@ try {
 
 async function startEmbedded(config: EngineConfig): Promise<Engine> {
   const engine = new Engine(config);
-  const neuron = repoNeuron(engine.neuronTransport());
+  const neuron = repoNeuron(engine.neuronTransport(), config.inspect);
   cleanups.push(
     () => engine.dispose(),
     () => neuron.stop(),

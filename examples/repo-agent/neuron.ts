@@ -1,13 +1,13 @@
 import { readdir, readFile } from 'node:fs/promises';
-import { Neuron, type Transport } from 'ganglion/neuron';
+import { Neuron, type NeuronOptions, type Transport } from 'ganglion/neuron';
 
 const SOURCE = new URL('../../src/', import.meta.url);
 
 export const NEURON_ID = 'repo-reader';
 
 /** A neuron with one capability: it measures the files in a folder of this repository. */
-export function repoNeuron(transport: Transport): Neuron {
-  const neuron = new Neuron({ neuronId: NEURON_ID, transport });
+export function repoNeuron(transport: Transport, inspect?: NeuronOptions['inspect']): Neuron {
+  const neuron = new Neuron({ neuronId: NEURON_ID, transport, inspect });
   neuron.handle<{ folder: string }>(
     {
       type: 'core/repo.files',

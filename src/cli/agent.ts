@@ -2,12 +2,13 @@ import { existsSync } from 'node:fs';
 import { Engine } from '../engine.js';
 import type { Config, EngineConfig } from '../protocol/config.js';
 import { type ConfigFlags, loadConfig } from './config-file.js';
+import { type InspectFlags, withInspector } from './inspect.js';
 import { type ModelFlags, withModelFlags, withRecording } from './model-flags.js';
 import { terminalEmitter, terminalLogger } from './render/diagnostics.js';
 import { Terminal } from './render/terminal.js';
 
 /** The flags that `run` and `chat` share. */
-export interface AgentFlags extends ConfigFlags, ModelFlags {
+export interface AgentFlags extends ConfigFlags, ModelFlags, InspectFlags {
   session?: string;
   resume?: boolean;
   timeout?: number;
@@ -45,7 +46,7 @@ export async function openAgent(
   const { registry, budget, runtime, validation, observability, dataDir } = loaded;
   const usesDataDir = registry.descriptorPaths.length === 0 && existsSync(dataDir);
   const config: Config = {
-    ...loaded,
+    ...(await withInspector(loaded, flags)),
     registry: usesDataDir ? { ...registry, descriptorPaths: [dataDir] } : registry,
     budget: { ...budget, maxWallTimeMs: flags.timeout ?? budget.maxWallTimeMs },
     runtime: { ...runtime, planMode: flags.planMode ?? runtime.planMode },

@@ -33,9 +33,23 @@ program
   .option('--no-examples', 'write no example descriptors')
   .action(async (options) => (await import('./init.js')).init(options));
 
+const inspectable = (command: Command): Command =>
+  command
+    .addOption(
+      new Option('--inspect-port <number>', "the inspector relay's port (default: a free one)")
+        .argParser(wholeNumber)
+        .implies({ inspect: true }),
+    )
+    .addOption(
+      new Option('--inspect-text', 'let the inspector see text, which may hold secrets').implies({
+        inspect: true,
+      }),
+    );
+
 /** A command that talks to the agent. */
 const agentCommand = (name: string, description: string): Command =>
-  configured(program, name, description)
+  inspectable(configured(program, name, description))
+    .option('--inspect', 'print the address of a page that feeds the Stately inspector')
     .option('--session <id>', 'use this session')
     .addOption(new Option('--resume', 'continue the most recent session').conflicts('session'))
     .option('--provider <name>', 'the provider to use')
@@ -102,14 +116,25 @@ configured(program, 'check', 'report what is wrong with descriptor files')
   .option('--json', 'print one JSON document')
   .action(async (dir, options) => (await import('./check.js')).check(dir, options));
 
-configured(program, 'serve', 'serve sessions, tasks, neurons and providers over HTTP')
-  .option('--port <number>', '0 picks a free one (default: 7070)', wholeNumber)
-  .option('--host <address>', 'the address to listen on (default: 127.0.0.1)')
-  .option('--metrics-port <number>', 'also serve /metrics on this port, with no token', wholeNumber)
-  .option('--drain-delay <duration>', 'after a signal, how long to take work while not ready', timeLimit)
-  .option('--drain-timeout <duration>', 'how long runs then have to finish (default: 20s)', timeLimit)
-  .option('--record <dir>', 'write each model call to this folder as a fixture')
-  .action(async (options) => (await import('./serve.js')).serve(options));
+const serverCommand = (name: string, description: string): Command =>
+  configured(program, name, description)
+    .option('--port <number>', '0 picks a free one (default: 7070)', wholeNumber)
+    .option('--host <address>', 'the address to listen on (default: 127.0.0.1)')
+    .option('--metrics-port <number>', 'also serve /metrics on this port, with no token', wholeNumber)
+    .option('--drain-delay <duration>', 'after a signal, how long to take work while not ready', timeLimit)
+    .option('--drain-timeout <duration>', 'how long runs then have to finish (default: 20s)', timeLimit)
+    .option('--record <dir>', 'write each model call to this folder as a fixture');
+
+serverCommand('serve', 'serve sessions, tasks, neurons and providers over HTTP').action(async (options) =>
+  (await import('./serve.js')).serve(options),
+);
+
+inspectable(serverCommand('inspect', 'serve, and feed the Stately inspector'))
+  .action(async (options) => (await import('./serve.js')).serve({ ...options, inspect: true }))
+  .command('export <machine>')
+  .description("print a statechart for Stately's editor, or as a Mermaid diagram")
+  .addOption(new Option('--format <format>', 'what to print').choices(['json', 'mermaid']).default('json'))
+  .action(async (name, options) => (await import('./export-machine.js')).exportMachine(name, options));
 
 program
   .command('test')

@@ -3,6 +3,7 @@ import { failedOutput, idsOf } from '../phases/run/request.js';
 import type { Config } from '../protocol/config.js';
 import { type ErrorCode, type ErrorInfo, errorInfo, messageOf, toErrorInfo } from '../protocol/errors.js';
 import type { EngineOutput } from '../protocol/output.js';
+import { delay } from '../protocol/waiting.js';
 import { type AgentFlags, openAgent } from './agent.js';
 import { installApprovals } from './approvals/index.js';
 import { prepareImagePath, saveImage } from './images.js';
@@ -19,6 +20,7 @@ export interface RunFlags extends AgentFlags, PromptFlags {
 }
 
 const EXIT = { success: 0, failed: 1, usage: 2, partial: 3, brokenPipe: 141 } as const;
+const INSPECTOR_STAYS_MS = 86_400_000;
 const USAGE_ERRORS: ErrorCode[] = ['INVALID_CONFIG', 'INVALID_INPUT', 'INPUT_TOO_LARGE'];
 
 /** `ganglion run`: the answer goes to stdout, and everything else to stderr. */
@@ -59,6 +61,11 @@ export async function run(words: string[], flags: RunFlags): Promise<void> {
   terminal.endLine();
   process.exitCode ??= exitCodeOf(output);
   await engine?.dispose();
+  // A short run is over before anyone has opened the page.
+  if (flags.inspect && process.stderr.isTTY && process.exitCode !== EXIT.usage && !stop.signal.aborted) {
+    terminal.note('The inspector stays open. Ctrl+C ends it.', 'dim');
+    await delay(INSPECTOR_STAYS_MS, stop.signal).catch(() => {});
+  }
 }
 
 /** Ends a `run` whose command line could not be parsed. The parser has already said why on stderr. */

@@ -1,11 +1,12 @@
 import { Engine } from '../engine.js';
 import { type ConfigFlags, loadConfig } from './config-file.js';
+import { type InspectFlags, withInspector } from './inspect.js';
 import { interrupted } from './interrupt.js';
 import { serveMetrics } from './metrics-port.js';
 import { withRecording } from './model-flags.js';
 import { recordServer } from './server-record.js';
 
-export interface ServeFlags extends ConfigFlags {
+export interface ServeFlags extends ConfigFlags, InspectFlags {
   port?: number;
   host?: string;
   record?: string;
@@ -20,7 +21,7 @@ const DRAIN_TIMEOUT_MS = 20_000;
 /** `ganglion serve`: prints its URL once it is ready, and serves until it is interrupted. It then drains and hands over. */
 export async function serve(flags: ServeFlags): Promise<void> {
   const { port, host, metricsPort, drainDelay: delayMs, drainTimeout: timeoutMs = DRAIN_TIMEOUT_MS } = flags;
-  const config = await withRecording(await loadConfig(flags), flags);
+  const config = await withInspector(await withRecording(await loadConfig(flags), flags), flags);
   const engine = new Engine(config);
   const stopping = interrupted();
   let stopMetrics: (() => void) | undefined;

@@ -1,4 +1,6 @@
+export { machines } from './all.js';
 export { type ConnectionContext, type ConnectionEvent, connectionMachine } from './connection.js';
+export { toEditorJson, toMermaid } from './diagrams.js';
 export { type LeaseContext, type LeaseEvent, leaseMachine } from './lease.js';
 export { type NeuronContext, type NeuronEvent, neuronMachine } from './neuron.js';
 export { type PipelineEvent, type PipelineInput, pipelineMachine } from './pipeline.js';
