@@ -94,6 +94,7 @@ export class EngineNode {
     this.services = {
       ...parts,
       store,
+      cancelTask: (taskId) => this.board.cancel(taskId),
       toolSources: [parts.registry, toolsOf(directory)],
       recentNeuronTools,
     };

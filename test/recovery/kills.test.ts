@@ -110,6 +110,8 @@ describe('after SIGKILL', () => {
 describe.each(deployments)('$name: a run that has lost its node', ({ settings }) => {
   test.each([
     ['cancelled', (engine) => engine.sessions.cancel('s')],
+    ['cleared', (engine) => engine.sessions.clear('s')],
+    ['deleted', (engine) => engine.sessions.delete('s')],
     ['replaced', (engine) => engine.run('Never mind', { sessionId: 's' })],
   ])('cancels its neuron tasks when it is %s', async (_, end) => {
     const config = { ...settings(), sessions: { autoResume: false } };

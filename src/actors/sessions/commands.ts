@@ -1,6 +1,7 @@
 import type { Conversation } from '../../context/conversation.js';
 import { Recall } from '../../context/recall.js';
 import { StoredResults } from '../../context/stored-results.js';
+import { cancelTasksOf } from '../../phases/run/tasks.js';
 import { errorInfo, GanglionError, leavesRunOpen } from '../../protocol/errors.js';
 import {
   belongsTo,
@@ -68,7 +69,7 @@ async function carryOut(
     case 'catch-up':
       return catchUp(session, conversation, command);
     case 'clear':
-      await session.stopAll(CANCELLED);
+      await abandonRuns(session, conversation);
       if (conversation.header) conversation.clear();
       await conversation.journal.flush();
       return { acted: conversation.header !== undefined };
@@ -161,7 +162,7 @@ async function destroy(
       : idleSince;
     if (session.tickets.size > 0 || conversation.updatedAt >= cutOff) return false;
   }
-  await session.stopAll(CANCELLED);
+  await abandonRuns(session, conversation);
   const { header, journal } = conversation;
   if (!header) return false;
   // The journal goes last, so that a deletion that fails halfway can be made again.
@@ -175,4 +176,10 @@ async function destroy(
   conversation.open = undefined;
   await journal.destroy().finally(() => session.distrustMemory());
   return true;
+}
+
+/** Ends what the session runs here, and the tasks that an earlier process left under way. */
+async function abandonRuns(session: SessionActor, conversation: Conversation): Promise<void> {
+  await session.stopAll(CANCELLED);
+  if (conversation.open) await cancelTasksOf(conversation.open, session.supervisor.services);
 }

@@ -26,6 +26,8 @@ export interface Parts {
 /** What the phases of every run on one engine share. */
 export interface Services extends Parts {
   store: Store;
+  /** Cancels a neuron task, and tells its neuron. */
+  cancelTask(taskId: string): Promise<boolean>;
   /** On a clash of names, the earlier source wins. */
   toolSources: readonly ToolSource[];
   /** The tools of neurons that were connected lately, whether or not they are now. */

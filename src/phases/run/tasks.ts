@@ -11,15 +11,13 @@ export function taskIdOf(runId: string, key: string): string {
  * Cancels the neuron tasks that an earlier process left under way, for a request that will not go on.
  * Call it once the request's ending is durable, since only then is this node sure to own it. Never rejects.
  */
-export async function cancelTasksOf(open: OpenRequest, { store, log }: Services): Promise<void> {
+export async function cancelTasksOf(open: OpenRequest, { cancelTask, log }: Services): Promise<void> {
   const taskIds = open.effects
     .filter(({ type, key }) => type === 'tool-start' && !open.find('tool-result', key))
     .map(({ key }) => taskIdOf(open.request.runId, key));
   await Promise.all(
     taskIds.map((taskId) =>
-      store.tasks
-        .cancel(taskId)
-        .catch((err: unknown) => log.warn({ err, taskId }, 'could not cancel a task')),
+      cancelTask(taskId).catch((err: unknown) => log.warn({ err, taskId }, 'could not cancel a task')),
     ),
   );
 }
