@@ -1,5 +1,6 @@
 import { isDeepStrictEqual } from 'node:util';
 import { type ErrorInfo, leavesRunOpen, toErrorInfo } from '../protocol/errors.js';
+import type { RecordOf } from '../protocol/journal.js';
 import { validatorFor } from '../protocol/json-schema.js';
 import { type EngineOutput, engineOutputSchema } from '../protocol/output.js';
 import { checkTyped } from '../protocol/standard-schema.js';
@@ -44,8 +45,7 @@ export async function produceOutput(
   // A run that only its node's stopping or losing the session cut short stays open, so that it can be resumed.
   const staysOpen = leavesRunOpen(error ?? output.error);
   if (run.recorded) {
-    if (!staysOpen)
-      run.conversation.record({ type: 'output', requestId: run.request.requestId, at: Date.now(), output });
+    if (!staysOpen) run.conversation.record(recordOf(run, output));
     await run.conversation.journal.flush();
     if (run.isResumed && !staysOpen) await cancelTasksOf(run.recorded, run.services);
     if (!output.error) await rememberTurn(run, output.content);
@@ -55,6 +55,22 @@ export async function produceOutput(
   if (isWithdrawn && run.stream.text) run.stream.push({ type: 'reset', reason: 'revised' });
   showAnswer(run, output);
   notify(run, 'afterOutput', { output });
+}
+
+function recordOf({ request, phases, plan, isPlanned }: Run, output: EngineOutput): RecordOf<'output'> {
+  const at = Date.now();
+  return {
+    type: 'output',
+    requestId: request.requestId,
+    at,
+    output,
+    phases: phases.map(({ phase, startedAt, durationMs }) => [
+      phase,
+      at - startedAt,
+      durationMs ?? at - startedAt,
+    ]),
+    ...(isPlanned && { plan }),
+  };
 }
 
 /** Takes an output through its hooks and policies. It never rejects: whatever they do, there is an output. */

@@ -1,8 +1,10 @@
 import { z } from 'zod';
+import { PHASES } from './chunks.js';
 import { errorInfoSchema, GanglionError } from './errors.js';
 import { messageSchema, toolMessageSchema, userMessageSchema } from './messages.js';
 import { modelReplySchema } from './model.js';
 import { artifactSchema, engineOutputSchema } from './output.js';
+import { planSchema } from './plan.js';
 import { runSettingsSchema } from './request.js';
 import { chunkSchema } from './session-wire.js';
 import { modelOverrideSchema } from './settings/providers.js';
@@ -18,6 +20,9 @@ const ofRun = { requestId: z.string(), at: z.number() };
 
 /** `key` names one effect within a run: `<thread>/<turn>` for a reply, `<thread>/<turn>/<call>` for a call. */
 const ofEffect = { ...ofRun, key: z.string() };
+
+/** Only the timeline reads a stored plan, so one that cannot be read does not make its journal corrupt. */
+const shownPlan = planSchema.optional().catch(undefined);
 
 const sessionRecord = z.object({
   type: z.literal('session'),
@@ -43,9 +48,23 @@ const requestRecord = z.object({
 });
 
 const effectRecord = z.discriminatedUnion('type', [
-  z.object({ type: z.literal('question'), ...ofEffect, chunk: chunkSchema, activeMs: z.number() }),
+  z.object({
+    type: z.literal('question'),
+    ...ofEffect,
+    chunk: chunkSchema,
+    activeMs: z.number(),
+    /** The plan that waits for the answer, on the first question of its steps. */
+    plan: shownPlan,
+  }),
   z.object({ type: z.literal('resumed'), ...ofEffect }),
-  z.object({ type: z.literal('reply'), ...ofEffect, reply: modelReplySchema, activeMs: z.number() }),
+  z.object({
+    type: z.literal('reply'),
+    ...ofEffect,
+    reply: modelReplySchema,
+    activeMs: z.number(),
+    /** The whole call, with its retries and fallbacks. */
+    durationMs: z.number().optional(),
+  }),
   z.object({
     type: z.literal('approval'),
     ...ofEffect,
@@ -92,12 +111,22 @@ const checkpointRecord = z.object({
   open: z.object({ request: requestRecord, effects: z.array(effectRecord) }).optional(),
 });
 
+const outputRecord = z.object({
+  type: z.literal('output'),
+  ...ofRun,
+  output: engineOutputSchema,
+  /** The phases of the attempt that ended the run: name, milliseconds from its start until `at`, duration. */
+  phases: z.array(z.tuple([z.enum(PHASES), z.number(), z.number()])).optional(),
+  /** The last plan of a planned run. */
+  plan: shownPlan,
+});
+
 const recordSchema = z.discriminatedUnion('type', [
   sessionRecord,
   requestRecord,
   ...effectRecord.options,
   checkpointRecord,
-  z.object({ type: z.literal('output'), ...ofRun, output: engineOutputSchema }),
+  outputRecord,
 ]);
 
 /** One fact about a session. The first record of a journal is always `session`. */

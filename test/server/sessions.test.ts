@@ -1,5 +1,6 @@
 import { ServerResponse } from 'node:http';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
+import { PHASES } from '../../src/protocol/chunks.js';
 import { deferred } from '../../src/protocol/waiting.js';
 import { runSchema, sessionSchema } from '../../src/server/routes/sessions/schemas.js';
 import { PASS, planningEngine, plans, step } from '../plans/script.js';
@@ -129,7 +130,7 @@ test('a plan is sent back, approved, and shown in the timeline', async () => {
   const [reviewed, unreviewed] = (await ann('/sessions/s')).body.turns.map(({ timeline }) => timeline);
   expect(reviewed.plan.steps).toMatchObject([{ id: 'b' }, { id: 'say' }]);
   expect(unreviewed.plan).toEqual(reviewed.plan);
-  expect(unreviewed.phases.map(({ phase }) => phase)).toEqual(['planning', 'execution', 'validation']);
+  expect(unreviewed.phases.map(({ phase }) => phase)).toEqual(PHASES);
   expect(unreviewed.entries.flatMap(({ stepId }) => stepId ?? [])).toEqual(['b', 'say']);
 });
 

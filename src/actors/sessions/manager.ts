@@ -64,7 +64,6 @@ export class SessionManager extends SessionLibrary {
     sessionId: string,
     { owner, limit = 100, before }: InspectOptions = {},
   ): Promise<InspectedSession> {
-    const { config } = (await this.router()).sessions.host;
     const [{ userId, orgId, anonymous, at: createdAt }, records] = await this.#journalOf(sessionId, owner);
     const turns = turnsOf(records);
     const starts = records
@@ -83,7 +82,7 @@ export class SessionManager extends SessionLibrary {
       turns: turns.slice(first, end).map((turn, index) => ({
         number: first + index + 1,
         ...turn,
-        timeline: timelineOf(records.slice(starts[first + index], starts[first + index + 1]), config),
+        timeline: timelineOf(records.slice(starts[first + index], starts[first + index + 1])),
       })),
     };
   }

@@ -1,13 +1,11 @@
-/** What a run did and when, worked out from its journal, so it is there on any node and after any restart. */
+/** What a run did and when, read from its journal, so it is there on any node and after any restart. */
 import { z } from 'zod';
 import { OpenRequest } from '../../context/conversation.js';
+import { isModelFailure } from '../../phases/run/failures.js';
 import { PHASES, type Phase } from '../../protocol/chunks.js';
-import type { Config } from '../../protocol/config.js';
-import type { EffectRecord, JournalRecord } from '../../protocol/journal.js';
+import type { EffectRecord, JournalRecord, RecordOf } from '../../protocol/journal.js';
 import { modelReplySchema, usageSchema } from '../../protocol/model.js';
-import type { EngineOutput } from '../../protocol/output.js';
 import { type Plan, planSchema } from '../../protocol/plan.js';
-import { planOf } from './journalled-plan.js';
 
 const span = { phase: z.enum(PHASES), startedAt: z.number(), durationMs: z.number() };
 const place = { ...span, key: z.string(), stepId: z.string().optional(), parentKey: z.string().optional() };
@@ -18,8 +16,10 @@ const entrySchema = z.discriminatedUnion('type', [
     ...place,
     provider: z.string().optional(),
     model: z.string().optional(),
-    usage: usageSchema,
-    finishReason: modelReplySchema.shape.finishReason,
+    usage: usageSchema.optional(),
+    finishReason: modelReplySchema.shape.finishReason.optional(),
+    /** Set, in place of the four above, if the call failed for good. */
+    errorCode: z.string().optional(),
   }),
   z.object({
     type: z.literal('tool-call'),
@@ -36,7 +36,7 @@ const entrySchema = z.discriminatedUnion('type', [
 
 export const timelineSchema = z.object({
   endedAt: z.number().optional(),
-  /** Those in which the run called a model or a tool, or waited for a person. */
+  /** Every phase of the attempt that ended the run. Before that attempt, only those that have entries. */
   phases: z.array(z.object(span)),
   entries: z.array(entrySchema),
   plan: planSchema.optional(),
@@ -54,21 +54,35 @@ const PHASE_OF_THREAD: [RegExp, Phase][] = [
 ];
 
 /** The timeline of one request of a journal. */
-export function timelineOf(records: readonly JournalRecord[], config: Config): Timeline {
+export function timelineOf(records: readonly JournalRecord[]): Timeline {
   let run: OpenRequest | undefined;
-  let end: { at: number; output: EngineOutput } | undefined;
+  let end: RecordOf<'output'> | undefined;
   for (const record of records) {
     if (record.type === 'request') run = new OpenRequest(record);
     else if (record.type === 'output') end = record;
     else if ('key' in record) run?.add(record);
   }
-  const plan = run && planOf(run, end?.output, config.planning);
-  const entries = run ? entriesOf(run, plan).sort((a, b) => a.startedAt - b.startedAt) : [];
-  return { endedAt: end?.at, phases: phasesOf(entries), entries, plan };
+  if (!run) return { phases: [], entries: [] };
+  const entries = entriesOf(run).sort((a, b) => a.startedAt - b.startedAt);
+  const timed = end ? timedPhases(end) : [];
+  const earlier = entries.filter(
+    ({ startedAt }) => startedAt < (timed[0]?.startedAt ?? Number.POSITIVE_INFINITY),
+  );
+  const plan = end?.phases ? end.plan : run.effects.flatMap(planIn).at(-1);
+  return { endedAt: end?.at, phases: [...phasesAround(earlier), ...timed], entries, plan };
 }
 
-function entriesOf(run: OpenRequest, plan: Plan | undefined): Entry[] {
-  return run.effects.flatMap((record, index): Entry[] => {
+function timedPhases({ at, phases = [] }: RecordOf<'output'>): Timeline['phases'] {
+  return phases.map(([phase, ago, durationMs]) => ({ phase, startedAt: at - ago, durationMs }));
+}
+
+function planIn(record: EffectRecord): Plan | [] {
+  if (record.type !== 'question') return [];
+  return record.chunk.type === 'plan-preview' ? record.chunk.plan : (record.plan ?? []);
+}
+
+function entriesOf(run: OpenRequest): Entry[] {
+  return run.effects.flatMap((record): Entry[] => {
     const { key, at } = record;
     const between = (startedAt: number, endedAt = startedAt) => ({
       ...placeOf(key),
@@ -78,14 +92,22 @@ function entriesOf(run: OpenRequest, plan: Plan | undefined): Entry[] {
     switch (record.type) {
       case 'reply': {
         const { message, usage, finishReason } = record.reply;
-        const before = run.effects.findLast((other, i) => i < index && hadToWait(key, other, plan));
-        const times = between((before ?? run.request).at, at);
+        const times = between(at - (record.durationMs ?? 0), at);
         return [{ type: 'model-call', ...times, ...message.origin, usage, finishReason }];
       }
       case 'tool-start':
         return run.find('tool-result', key) ? [] : [{ type: 'tool-call', ...between(at), tool: record.tool }];
       case 'tool-result': {
         const { message, error, durationMs } = record;
+        if (isModelFailure(record))
+          return [
+            {
+              type: 'model-call',
+              ...between(at - durationMs, at),
+              ...placeOf(message.callId),
+              errorCode: error?.code,
+            },
+          ];
         const outcome = { callId: message.callId, success: !error, errorCode: error?.code };
         return [{ type: 'tool-call', ...between(at - durationMs, at), tool: message.name, ...outcome }];
       }
@@ -104,26 +126,12 @@ function entriesOf(run: OpenRequest, plan: Plan | undefined): Entry[] {
 /** A sub-agent's keys are `agent:<the key of the call to it>/<turn>`, and a step's begin `plan<round>:<id>`. */
 function placeOf(key: string): { key: string; phase: Phase; stepId?: string; parentKey?: string } {
   const phase = PHASE_OF_THREAD.find(([thread]) => thread.test(key))?.[1] ?? 'execution';
-  const stepId = /^plan\d+:([\w-]+)/.exec(pathOf(key))?.[1];
+  const stepId = /^(?:agent:)*plan\d+:([\w-]+)/.exec(key)?.[1];
   return { key, phase, stepId, parentKey: /^agent:(.+\/(?:call|\d+\/\d+))\/\d+(?:\/\d+)?$/.exec(key)?.[1] };
 }
 
-function pathOf(key: string): string {
-  return `${key.replace(/^(agent:)+/, '')}/`;
-}
-
-/** The journal has only the end of a model call. It began with the last record that did not run beside it. */
-function hadToWait(key: string, other: EffectRecord, plan: Plan | undefined): boolean {
-  const [own, others] = [placeOf(key), placeOf(other.key)];
-  if (other.type === 'resumed') return true;
-  if (own.stepId !== undefined && others.stepId !== undefined && own.stepId !== others.stepId)
-    return plan?.steps.find(({ id }) => id === own.stepId)?.dependsOn.includes(others.stepId) ?? true;
-  if (own.parentKey === undefined) return true;
-  const [call, path] = [pathOf(own.parentKey), pathOf(other.key)];
-  return path.startsWith(call) || call.startsWith(path) || path.split('/')[0] !== call.split('/')[0];
-}
-
-function phasesOf(entries: Entry[]): Timeline['phases'] {
+/** The phases' own times are stored only with the output. Without them, a phase spans its entries. */
+function phasesAround(entries: Entry[]): Timeline['phases'] {
   const phases: Timeline['phases'] = [];
   for (const { type, phase, startedAt, durationMs } of entries) {
     if (type === 'resumed') continue;

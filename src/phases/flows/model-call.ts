@@ -38,13 +38,22 @@ async function replyFor(scope: Scope, job: ModelJob): Promise<ModelReply> {
   } else {
     const refusal = recordedFailure(run, job.key) ?? budget.checkTokens();
     if (refusal) throw GanglionError.fromInfo(refusal);
+    let startedAt = Date.now();
     try {
-      reply = await run.busyWith(askInTurn(scope, job, await job.prompt()));
+      const prompt = await job.prompt();
+      startedAt = Date.now();
+      reply = await run.busyWith(askInTurn(scope, job, prompt));
     } catch (error) {
-      recordFailure(run, job.key, error);
+      recordFailure(run, job.key, error, Date.now() - startedAt);
       throw error;
     }
-    run.record({ type: 'reply', key: job.key, reply, activeMs: clock.elapsedMs });
+    run.record({
+      type: 'reply',
+      key: job.key,
+      reply,
+      activeMs: clock.elapsedMs,
+      durationMs: Date.now() - startedAt,
+    });
     budget.spendTokens(reply.usage, scope.stepId ?? run.phase);
   }
   if (scope.streams)

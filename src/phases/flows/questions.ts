@@ -1,4 +1,6 @@
+import { isDeepStrictEqual } from 'node:util';
 import type { StreamChunk } from '../../protocol/chunks.js';
+import type { Plan } from '../../protocol/plan.js';
 import { type Decision, questionIdOf } from '../../protocol/session-wire.js';
 import type { Run } from '../run/run.js';
 
@@ -26,7 +28,7 @@ export async function decide<Answer extends Decision | undefined>(
   const wasAsked = run.recorded?.find('question', key) !== undefined;
   const isAttended = wasAsked || deliveryMode === 'streaming' || stream.readers.size > 0;
   if (!wasAsked && (isAttended || hasHandler))
-    run.record({ type: 'question', key, chunk, activeMs: clock.elapsedMs });
+    run.record({ type: 'question', key, chunk, activeMs: clock.elapsedMs, ...planToRecord(run) });
   await run.flush();
   const meanwhile = decided();
   if (meanwhile) return meanwhile;
@@ -43,4 +45,13 @@ export async function decide<Answer extends Decision | undefined>(
   } finally {
     stream.pending.delete(chunk);
   }
+}
+
+/** A run that waits may leave memory, and then only the journal can show its plan. */
+function planToRecord({ phase, isPlanned, plan, recorded }: Run): { plan?: Plan } {
+  if (!isPlanned || phase !== 'execution') return {};
+  const last = recorded?.effects
+    .flatMap((record) => (record.type === 'question' && record.plan) || [])
+    .at(-1);
+  return isDeepStrictEqual(last, plan) ? {} : { plan };
 }

@@ -9,7 +9,7 @@ const PREFIX = 'failed:';
  * Journals that a model call failed for good, as an error result under a key of its own. The run goes another
  * way because of it, and a replay on which the call succeeded would not find what was done on that way.
  */
-export function recordFailure(run: Run, key: string, thrown: unknown): void {
+export function recordFailure(run: Run, key: string, thrown: unknown, durationMs: number): void {
   // An interruption is no answer, so a resumed run asks again.
   if (run.signal.aborted) return;
   const error = toErrorInfo(thrown);
@@ -18,7 +18,7 @@ export function recordFailure(run: Run, key: string, thrown: unknown): void {
     key: PREFIX + key,
     message: toolError({ type: 'tool-call', id: key, name: 'model', input: {} }, error.message),
     error,
-    durationMs: 0,
+    durationMs,
     activeMs: run.clock.elapsedMs,
   });
 }

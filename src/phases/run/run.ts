@@ -59,6 +59,8 @@ export class Run {
   /** An earlier attempt, perhaps in another process, began it. */
   readonly isResumed: boolean;
   phase: Phase = 'session';
+  /** Every phase entered so far. The present one has no duration yet. */
+  readonly phases: { phase: Phase; startedAt: number; durationMs?: number }[] = [];
   intent: IntentResult | undefined;
   plan: Plan = { steps: [] };
   /** The planner's other plans, best first. */
@@ -214,12 +216,15 @@ export class Run {
   enterPhase(phase: Phase): void {
     this.phase = phase;
     this.#phaseStartedAt = performance.now();
+    this.phases.push({ phase, startedAt: Date.now() });
     this.stream.push({ type: 'phase-enter', phase });
     this.emit('phase_enter');
   }
 
   exitPhase(phase: Phase): void {
     const durationMs = Math.round(performance.now() - this.#phaseStartedAt);
+    const span = this.phases.at(-1);
+    if (span) span.durationMs = durationMs;
     this.stream.push({ type: 'phase-exit', phase, durationMs });
     this.emit('phase_exit', { durationMs });
   }
