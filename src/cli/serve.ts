@@ -1,5 +1,6 @@
 import { Engine } from '../engine.js';
 import { type ConfigFlags, loadConfig } from './config-file.js';
+import { consoleLink } from './console-link.js';
 import { type InspectFlags, withInspector } from './inspect.js';
 import { interrupted } from './interrupt.js';
 import { serveMetrics } from './metrics-port.js';
@@ -31,7 +32,9 @@ export async function serve(flags: ServeFlags): Promise<void> {
     if (metricsPort !== undefined) stopMetrics = await serveMetrics(engine, metricsPort, host);
     const { url } = await engine.listen({ port, host });
     const forget = await recordServer(config.dataDir, url);
+    const link = await consoleLink(engine, url, host);
     console.log(url);
+    console.error(`Console: ${link}`);
     await stopping;
     await engine.drain({ delayMs, timeoutMs });
     await forget();

@@ -4,6 +4,7 @@ import { type FastifyInstance, fastify } from 'fastify';
 import type { EngineNode } from '../actors/node.js';
 import { ENGINE_STOPPED } from '../actors/sessions/ticket.js';
 import { GanglionError } from '../protocol/errors.js';
+import { mountConsole } from './console.js';
 import type { Drain } from './drain.js';
 import type { Monitor } from './monitor.js';
 import { describeApi } from './openapi.js';
@@ -49,6 +50,7 @@ export async function createApp({ node, monitor, drain }: Served): Promise<Fasti
   });
   for (const definition of guarded) mount(app, node, definition, closing.signal);
   for (const definition of open) mountOpen(app, definition);
+  mountConsole(app);
   await app.register(async (scope) => {
     // A relayed call has no journal and cannot be handed over, so a drain waits for it and starts no more.
     scope.addHook('preHandler', async (_request, { raw }) => {
