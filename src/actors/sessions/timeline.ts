@@ -1,50 +1,12 @@
 /** What a run did and when, read from its journal, so it is there on any node and after any restart. */
-import { z } from 'zod';
 import { OpenRequest } from '../../context/conversation.js';
 import { isModelFailure } from '../../phases/run/failures.js';
-import { PHASES, type Phase } from '../../protocol/chunks.js';
+import type { Phase } from '../../protocol/chunks.js';
 import type { EffectRecord, JournalRecord, RecordOf } from '../../protocol/journal.js';
-import { modelReplySchema, usageSchema } from '../../protocol/model.js';
-import { type Plan, planSchema } from '../../protocol/plan.js';
+import type { Plan } from '../../protocol/plan.js';
+import type { TimelineEntry as Entry, Timeline } from '../../protocol/timeline.js';
 
-const span = { phase: z.enum(PHASES), startedAt: z.number(), durationMs: z.number() };
-const place = { ...span, key: z.string(), stepId: z.string().optional(), parentKey: z.string().optional() };
-
-const entrySchema = z.discriminatedUnion('type', [
-  z.object({
-    type: z.literal('model-call'),
-    ...place,
-    provider: z.string().optional(),
-    model: z.string().optional(),
-    usage: usageSchema.optional(),
-    finishReason: modelReplySchema.shape.finishReason.optional(),
-    /** Set, in place of the four above, if the call failed for good. */
-    errorCode: z.string().optional(),
-  }),
-  z.object({
-    type: z.literal('tool-call'),
-    ...place,
-    tool: z.string(),
-    callId: z.string().optional(),
-    /** Absent while it runs, and if it was interrupted. */
-    success: z.boolean().optional(),
-    errorCode: z.string().optional(),
-  }),
-  z.object({ type: z.literal('approval'), ...place, approved: z.boolean().optional() }),
-  z.object({ type: z.literal('resumed'), ...place }),
-]);
-
-export const timelineSchema = z.object({
-  endedAt: z.number().optional(),
-  /** Every phase of the attempt that ended the run. Before that attempt, only those that have entries. */
-  phases: z.array(z.object(span)),
-  entries: z.array(entrySchema),
-  plan: planSchema.optional(),
-});
-
-/** Times are milliseconds since the epoch. */
-export type Timeline = z.output<typeof timelineSchema>;
-type Entry = z.output<typeof entrySchema>;
+export { type Timeline, timelineSchema } from '../../protocol/timeline.js';
 
 const PHASE_OF_THREAD: [RegExp, Phase][] = [
   [/^intent\b/, 'intent'],
