@@ -2,7 +2,7 @@ import type { JSX } from 'preact';
 import type { StreamChunk } from '../../../src/protocol/chunks.js';
 import { duration, tokens } from './figures.js';
 import { PlanGraph } from './PlanGraph.js';
-import { outputOf, pathOf, spansOf, stepsOf } from './progress.js';
+import { outputOf, pathOf, spansOf, stepsOf, withPresent } from './progress.js';
 import { Statechart } from './Statechart.js';
 import { Timeline } from './Timeline.js';
 import { useTurn } from './use-turn.js';
@@ -36,14 +36,15 @@ function Run({ sessionId, requestId, chunks }: RunPanelProps): JSX.Element {
   const { turn, loaded, error, reload } = useTurn(sessionId, requestId, revision);
   const output = outputOf(turn, chunks);
   const path = pathOf(turn, chunks);
-  const spans = spansOf(turn);
+  const active = path.at(-1);
+  const spans = active && !output ? withPresent(spansOf(turn), active, chunks) : spansOf(turn);
   const steps = stepsOf(turn, chunks);
   const isOver = output !== undefined || (!turn && chunks.length === 0);
   const empty = isOver ? 'No timeline is stored for this run.' : 'No call has ended yet.';
   return (
     <div class="run-panel">
       <p class="run-summary" role="status" data-status={output?.status}>
-        <b>{output?.status ?? (path.length > 0 ? `In ${path.at(-1)}` : 'Run')}</b>
+        <b>{output?.status ?? (active ? `In ${active}` : 'Run')}</b>
         {output && <span>{duration(output.metadata.durationMs)}</span>}
         {output && <span>Tokens: {tokens(output.metadata.tokenUsage)}</span>}
         {output?.error && <span>{output.error.code}</span>}

@@ -16,8 +16,14 @@ interface Row {
 
 /** Each phase, with its calls below it and a bar for their place in the run. */
 export function Timeline({ spans, ended }: { spans: Span[]; ended: boolean }): JSX.Element {
-  const rows = spans.flatMap(({ state, entries, ...times }): Row[] => [
-    { kind: 'phase', name: state, depth: 0, ...times },
+  const rows = spans.flatMap(({ state, entries, ...times }, index): Row[] => [
+    {
+      kind: 'phase',
+      name: state,
+      depth: 0,
+      ...times,
+      unfinished: ended || index < spans.length - 1 ? undefined : 'now',
+    },
     ...nested(entries, ended),
   ]);
   const start = rows.reduce((first, { startedAt }) => Math.min(first, startedAt), Number.POSITIVE_INFINITY);
@@ -89,7 +95,7 @@ function describe(entry: Entry, ended: boolean): Pick<Row, 'name' | 'detail' | '
     }
     case 'tool-call': {
       const { tool, success, errorCode } = entry;
-      const unfinished = success === undefined ? (ended ? 'cut off' : 'running') : undefined;
+      const unfinished = success === undefined ? (ended ? 'cut off' : 'open') : undefined;
       return { name: tool, detail: inStep(errorCode), unfinished, failed: success === false };
     }
     case 'approval':

@@ -40,11 +40,37 @@ export function spansOf(turn: Turn | undefined): Span[] {
     const { type, phase, startedAt, durationMs } = entry;
     const begun = spans.filter((span) => span.startedAt <= startedAt);
     const span = begun.findLast(({ state }) => state === phase) ?? begun.at(-1) ?? spans[0];
-    if (span && type === 'approval' && phase === 'graph-check')
+    if (span && type === 'approval' && phase === 'graph-check') {
+      span.durationMs = Math.min(span.durationMs, startedAt - span.startedAt);
       spans.splice(spans.indexOf(span) + 1, 0, { state: 'review', startedAt, durationMs, entries: [entry] });
-    else span?.entries.push(entry);
+    } else span?.entries.push(entry);
   }
   return spans;
+}
+
+/** The spans of a run under way. The journal may have neither its active state nor its open calls yet. */
+export function withPresent(spans: Span[], state: string, chunks: readonly StreamChunk[]): Span[] {
+  const last = spans.at(-1);
+  const now = { startedAt: last ? last.startedAt + last.durationMs : 0, durationMs: 0 };
+  const open = new Map<string, Entry & { type: 'tool-call' }>();
+  for (const chunk of chunks) {
+    if (chunk.type === 'phase-enter') open.clear();
+    if (chunk.type === 'tool-call-end') open.delete(chunk.callId);
+    if (chunk.type !== 'tool-call-start') continue;
+    const { callId: key, tool, stepId } = chunk;
+    open.set(key, { type: 'tool-call', phase: 'execution', key, tool, stepId, ...now });
+  }
+  const present = last?.state === state ? last : { state, ...now, entries: [] };
+  const stored = present.entries
+    .filter((entry) => entry.type === 'tool-call')
+    .filter(({ success }) => success === undefined);
+  const unstored = [...open.values()].filter(
+    (call) => !stored.some(({ tool, stepId }) => tool === call.tool && stepId === call.stepId),
+  );
+  return [
+    ...spans.filter((span) => span !== present),
+    { ...present, entries: [...present.entries, ...unstored] },
+  ];
 }
 
 /** The steps of the latest plan. None if the run is not planned. */
