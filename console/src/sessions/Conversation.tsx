@@ -3,6 +3,7 @@ import { useState } from 'preact/hooks';
 import type { StreamChunk } from '../../../src/protocol/chunks.js';
 import { get, post, sessionPath } from '../api.js';
 import { Empty, Problem } from '../Notices.js';
+import { RunPanel } from '../run/RunPanel.js';
 import { useLoaded } from '../use-loaded.js';
 import { Composer } from './Composer.js';
 import { Question } from './Question.js';
@@ -58,7 +59,9 @@ export function Conversation({ sessionId }: { sessionId: string }): JSX.Element 
           onCancel={latest && !latest.output ? () => post(`${path}/cancel`).then(reload) : undefined}
         />
       </section>
-      <aside aria-label="Run"></aside>
+      <aside aria-label="Run">
+        {shown && <RunPanel key={shown} sessionId={sessionId} requestId={shown} chunks={chunksOf(shown)} />}
+      </aside>
     </>
   );
 }
