@@ -67,6 +67,12 @@ export function parseRequest(
   };
 }
 
+/** A recorded message as the input that it was made from. */
+export function contentOf({ content }: UserMessage): InputEnvelope['content'] {
+  const [first] = content;
+  return content.length === 1 && first?.type === 'text' ? first.text : content;
+}
+
 function describeOutput(schema: TypedSchema | JsonSchema): JsonSchema {
   try {
     return describeSchema(schema);

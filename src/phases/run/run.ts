@@ -21,7 +21,7 @@ import { parseOrThrow } from '../../protocol/validation.js';
 import type { Route } from '../../providers/router.js';
 import { ActiveClock } from './active-clock.js';
 import { Budget } from './budget.js';
-import type { RunRequest } from './request.js';
+import { contentOf, type RunRequest } from './request.js';
 import type { Services } from './services.js';
 import type { RunStream } from './stream.js';
 
@@ -119,7 +119,8 @@ export class Run {
     this.id = runId;
     this.isResumed = this.recorded !== undefined;
     this.toolSources = services.toolSources;
-    this.request = { ...request, message, settings, traceId: settings.traceId ?? request.traceId };
+    const input = this.recorded ? { ...request.input, content: contentOf(message) } : request.input;
+    this.request = { ...request, input, message, settings, traceId: settings.traceId ?? request.traceId };
     this.log = withFields(services.log, { sessionId, requestId, traceId: this.request.traceId });
     this.budget = new Budget(services.config.budget, settings.budget, {
       onReport: (type, payload) => this.emit(type, payload),
