@@ -67,9 +67,11 @@ test('a late viewer gets whole definitions and the last states', async () => {
   await expect
     .poll(() => [late.stateOf(/^session:alice$/), late.stateOf(/^pipeline$/)])
     .toEqual(['idle', 'done']);
+  // The inspector sorts a definition's keys.
+  const arrowsOf = (machine) => toMermaid(machine).split('\n').sort();
   for (const name of ['session', 'pipeline']) {
     const { definition } = late.actor(new RegExp(`^${name}(:|$)`));
-    expect(toMermaid(createMachine(JSON.parse(definition)))).toBe(toMermaid(machines[name]));
+    expect(arrowsOf(createMachine(JSON.parse(definition)))).toEqual(arrowsOf(machines[name]));
   }
 });
 

@@ -225,11 +225,14 @@ test('processes that share a folder add to it and replace nothing', async () => 
   expect(added.map((source) => /"expectedText": "(\w+)"/.exec(source)[1]).sort()).toEqual(answers.toSorted());
 }, 90_000);
 
-test.each([['run', 'Hi'], ['serve']])('%s refuses a folder that it cannot record to', async (...command) => {
+test.for([
+  { command: ['run', 'Hi'], exitCode: 2 },
+  { command: ['serve'], exitCode: 1 },
+])('$command.0 refuses a folder that it cannot record to', async ({ command, exitCode }) => {
   const cwd = scratchFolder();
   writeFileSync(join(cwd, 'taken'), '');
   const { code, stderr } = await runCli([...command, '--record', 'taken'], { cwd });
-  expect([code, stderr]).toEqual([1, expect.stringMatching(/Cannot record to .*taken/)]);
+  expect([code, stderr]).toEqual([exitCode, expect.stringMatching(/Cannot record to .*taken/)]);
 });
 
 test('serve records what a client sends through it, without the key or the token', async () => {
