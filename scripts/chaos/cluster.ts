@@ -1,0 +1,81 @@
+import { join } from 'node:path';
+import { delay } from '../../src/protocol/waiting.js';
+import { type Server, startNats, startRedis } from '../servers/launch.js';
+import type { Dice } from './dice.js';
+import { type Note, openLedger } from './ledger.js';
+import { Member } from './member.js';
+import type { Order } from './orders.js';
+import { compilePrograms } from './programs.js';
+
+const NODES = 3;
+const NEURONS = 4;
+const RETRY_MS = 100;
+
+/** The servers and processes of one trial, all on loopback. Every wait here ends when `signal` aborts. */
+export class Cluster {
+  readonly nodes: Member[] = [];
+  readonly neurons: Member[] = [];
+  readonly servers = new Map<'nats' | 'redis', Server>();
+  readonly note: Note;
+
+  constructor(
+    readonly folder: string,
+    readonly seed: number,
+    readonly signal: AbortSignal,
+  ) {
+    this.note = openLedger(folder, 'driver');
+  }
+
+  async start(dice: Dice, preload: string[]): Promise<void> {
+    const { folder, seed, note } = this;
+    await compilePrograms(folder);
+    const nats = await startNats();
+    this.servers.set('nats', nats);
+    const redis = await startRedis({ args: ['--appendfsync', 'always'] });
+    this.servers.set('redis', redis);
+    const setup = { folder, seed, nats: nats.url, redis: redis.url, token: '' };
+
+    for (let i = 1; i <= NODES; i++)
+      this.nodes.push(new Member(join(folder, 'node.mjs'), { ...setup, slot: `node-${i}` }, note, preload));
+    await Promise.all(this.nodes.map((node) => this.revive(node)));
+    const token = (await this.ask({ do: 'token' }, dice)) ?? '';
+    for (let i = 1; i <= NEURONS; i++)
+      this.neurons.push(
+        new Member(join(folder, 'neuron.mjs'), { ...setup, token, slot: `neuron-${i}` }, note),
+      );
+    await Promise.all(this.neurons.map((neuron) => this.revive(neuron)));
+  }
+
+  /** Starts a member's process until it stays up, as a supervisor would. */
+  async revive(member: Member): Promise<void> {
+    this.signal.throwIfAborted();
+    while (!(await member.start())) await this.wait(RETRY_MS);
+  }
+
+  /** Gives an order to any node, as a load balancer would, and to another if that one goes away. */
+  async ask(order: Order, dice: Dice): Promise<string | undefined> {
+    for (; ; await this.wait(RETRY_MS)) {
+      const node = dice.shuffle(this.nodes).find(({ isUp }) => isUp);
+      if (!node) continue;
+      const { name } = node;
+      const { value, error } = await node.ask(order);
+      if (error?.passes) continue;
+      if (error) this.note('trouble', name, `refused "${order.do}" with ${error.message}`);
+      return value;
+    }
+  }
+
+  wait(ms: number): Promise<void> {
+    return delay(ms, this.signal);
+  }
+
+  /** Ends every process, which also fails the orders that are under way. */
+  async killMembers(): Promise<void> {
+    await Promise.all([...this.nodes, ...this.neurons].map((member) => member.end('SIGKILL')));
+  }
+
+  async stop(): Promise<void> {
+    await this.killMembers();
+    await Promise.all([...this.servers.values()].map((server) => server.stop()));
+  }
+}
