@@ -23,29 +23,33 @@ const PATIENCE_MS = 30 * 24 * 3_600_000;
 
 const DISOWNED = errorInfo('SESSION_LOCKED', 'Another node has taken this session over.');
 
+/** A job queued behind the present one, which therefore must not wait for it. */
+interface Retry {
+  again: Promise<Receipt>;
+}
+
 /** Carries out a command on the node that owns its session. With `owner`, anyone else's session looks as if it did not exist. */
 export async function perform(
   session: SessionActor,
   command: SessionCommand,
   owner?: SessionOwner,
 ): Promise<Receipt> {
-  const outcome = await session.whenLoaded(async (conversation): Promise<Receipt | Ticket> => {
+  const outcome = await session.whenLoaded(async (conversation): Promise<Receipt | Ticket | Retry> => {
     // A message finds out with its first write; the other commands might act on stale memory without one.
-    if (command.kind !== 'message') await confirmOwnership(session, conversation);
+    if (command.kind !== 'message' && !(await conversation.journal.isOwned())) {
+      await session.stopAll(DISOWNED);
+      session.distrustMemory();
+      // Whoever took the session may have gone since. Only loading it again tells whether it has an owner.
+      return { again: perform(session, command, owner) };
+    }
     if (session.owner && !belongsTo(session.owner, owner)) throw unknownSession(session.sessionId);
     return carryOut(session, conversation, command);
   });
+  if ('again' in outcome) return outcome.again;
   if (!(outcome instanceof Ticket)) return outcome;
   const output = await outcome.accepted();
   if (output?.error && leavesRunOpen(output.error)) throw GanglionError.fromInfo(output.error);
   return { acted: true, output };
-}
-
-async function confirmOwnership(session: SessionActor, { journal }: Conversation): Promise<void> {
-  if (await journal.isOwned()) return;
-  await session.stopAll(DISOWNED);
-  session.distrustMemory();
-  throw GanglionError.fromInfo(DISOWNED);
 }
 
 async function carryOut(
