@@ -22,6 +22,8 @@ import { ENGINE_STOPPED, Ticket } from './ticket.js';
 const SEARCH_MS = 30_000;
 const SEARCH_PAUSE_MS = 200;
 const OWNER_TIMEOUT_MS = 3_000;
+/** A try that takes longer was held up by the store or by a pause of this process, and the rest does not count. */
+const LONGEST_TRY_MS = OWNER_TIMEOUT_MS + SEARCH_PAUSE_MS;
 
 /** These say that the owner could not be reached or is letting go, not that the command is wrong. */
 const OWNER_IS_AWAY = ['NO_RESPONDERS', 'BUS_TIMEOUT', 'BUS_UNAVAILABLE', 'SESSION_LOCKED', 'ENGINE_STOPPED'];
@@ -57,12 +59,15 @@ export class SessionRouter implements FollowerHost {
   async dispatch(sessionId: string, command: SessionCommand, owner?: SessionOwner): Promise<Receipt> {
     const { peers, subjects } = this.sessions.host;
     const stays = command.kind === 'message' && !command.request.anonymous;
-    for (const giveUpAt = Date.now() + SEARCH_MS; ; await delay(SEARCH_PAUSE_MS, this.stopped)) {
+    let searchedMs = 0;
+    for (let triedAt = Date.now(); ; await delay(SEARCH_PAUSE_MS, this.stopped)) {
+      searchedMs += Math.min(Date.now() - triedAt, LONGEST_TRY_MS);
+      triedAt = Date.now();
       let to: unknown;
       try {
         return await this.sessions.with(sessionId, stays, (session) => perform(session, command, owner));
       } catch (error) {
-        if (!this.#mayBeElsewhere(error) || Date.now() > giveUpAt) throw error;
+        if (!this.#mayBeElsewhere(error) || searchedMs > SEARCH_MS) throw error;
         to = GanglionError.from(error).details?.nodeId;
       }
       if (to === undefined || !peers.exist) continue;

@@ -1,5 +1,6 @@
+import { setImmediate } from 'node:timers/promises';
 import { Redis } from 'ioredis';
-import { expect, onTestFinished, test } from 'vitest';
+import { expect, onTestFinished, test, vi } from 'vitest';
 import { scriptedEngine, untilAbort } from '../support/engine.js';
 import { useServers } from '../support/servers.js';
 
@@ -27,4 +28,17 @@ test('a node resumes an orphan although it still has the session in memory from 
   await expect
     .poll(async () => (await former.engine.sessions.read('s')).turns[1].output?.content)
     .toBe('resumed');
+});
+
+test("a node's own pause does not use up its search for a session's owner", async () => {
+  const shared = servers.cluster();
+  const owner = scriptedEngine([(_, { signal }) => untilAbort(signal)], shared);
+  const { engine } = scriptedEngine([], shared);
+  await Promise.all([owner.engine.sessions.send('Hi', { sessionId: 's' }), engine.start()]);
+
+  const cancelled = engine.sessions.cancel('s');
+  await setImmediate();
+  vi.useFakeTimers({ toFake: ['Date'], now: Date.now() + 60_000, shouldAdvanceTime: true });
+  onTestFinished(() => void vi.useRealTimers());
+  expect(await cancelled).toBe(true);
 });
