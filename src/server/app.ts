@@ -6,6 +6,7 @@ import { ENGINE_STOPPED } from '../actors/sessions/ticket.js';
 import { GanglionError } from '../protocol/errors.js';
 import { mountConsole } from './console.js';
 import type { Drain } from './drain.js';
+import { acceptJson } from './json-body.js';
 import type { Monitor } from './monitor.js';
 import { describeApi } from './openapi.js';
 import { mountProviderRoutes } from './providers/routes.js';
@@ -26,16 +27,17 @@ export async function createApp({ node, monitor, drain }: Served): Promise<Fasti
     forceCloseConnections: true,
     exposeHeadRoutes: false,
     routerOptions: { maxParamLength: 16_384 },
-    // Bodies carry users' data, where these are keys like any other. Nothing merges them into an object.
-    onProtoPoisoning: 'ignore',
-    onConstructorPoisoning: 'ignore',
+    frameworkErrors: ({ message }, _request, reply) =>
+      sendError(reply, new GanglionError('INVALID_INPUT', `${message}. Percent-encode each id, as UTF-8.`)),
   });
+  acceptJson(app);
   app.addHook('onRequest', async (request, reply) => monitor.watch(request, reply));
   const { corsOrigins } = node.host.config.gateway;
   if (corsOrigins.length > 0) {
     await app.register(cors, {
       origin: corsOrigins.includes('*') ? '*' : corsOrigins,
       methods: ['GET', 'POST', 'DELETE'],
+      exposedHeaders: ['retry-after'],
       maxAge: 600,
     });
   }

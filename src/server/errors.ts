@@ -1,5 +1,6 @@
 import { type ErrorCode, GanglionError, messageOf } from '../protocol/errors.js';
 import { isRecord } from '../protocol/validation.js';
+import { UnreadableBody } from './json-body.js';
 
 const STATUS_OF_CODE: Partial<Record<ErrorCode, number>> = {
   INVALID_INPUT: 400,
@@ -28,8 +29,8 @@ export function asRequestError(thrown: unknown, invalid: ErrorCode, bodyLimit: n
       'PAYLOAD_TOO_LARGE',
       `The request body is above the limit of ${bodyLimit} bytes.`,
     );
+  const refusal = (message: string) => new GanglionError(invalid, message, { details: { field: '' } });
+  if (thrown instanceof UnreadableBody) return refusal(thrown.message);
   if (status >= 500) return GanglionError.from(thrown);
-  return new GanglionError(invalid, `${messageOf(thrown)}. Send JSON, with Content-Type: application/json.`, {
-    details: { field: '' },
-  });
+  return refusal(`${messageOf(thrown)}. Send JSON, with Content-Type: application/json.`);
 }

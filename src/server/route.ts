@@ -13,6 +13,8 @@ export interface Call<Params = unknown, Query = unknown, Body = unknown> {
   node: EngineNode;
   token: string;
   identity: Identity;
+  /** What the token had to be good for. */
+  use: TokenUse;
   params: Params;
   query: Query;
   body: Body;
@@ -81,7 +83,7 @@ export function mount(app: FastifyInstance, node: EngineNode, definition: Route,
       const params = checked(definition.params, request.params, 'path');
       const query = checked(definition.query, request.query, 'query');
       const body = checked(definition.body, request.body ?? {}, 'body');
-      return definition.handle({ node, ...caller, params, query, body, request, reply, closing });
+      return definition.handle({ node, ...caller, use, params, query, body, request, reply, closing });
     },
     errorHandler(thrown, _request, reply) {
       const error = asRequestError(thrown, invalid, bodyLimit);

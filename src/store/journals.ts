@@ -27,12 +27,20 @@ export interface Orphan {
   forget(): Promise<void>;
 }
 
+export interface OpenedJournal {
+  journal: Journal;
+  /** From the last checkpoint on. */
+  records: JournalRecord[];
+  /** Its last owner died, or closed it unfinished. */
+  wasOrphan: boolean;
+}
+
 export interface Journals {
   /**
    * Becomes the session's one owner, and loads its records from the last checkpoint on.
    * Rejects with `SESSION_LOCKED` while a live process owns it.
    */
-  open(sessionId: string): Promise<{ journal: Journal; records: JournalRecord[] }>;
+  open(sessionId: string): Promise<OpenedJournal>;
   /** Reads every record, without owning. An unknown session has no records. */
   read(sessionId: string): Promise<JournalRecord[]>;
   /**

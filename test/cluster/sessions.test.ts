@@ -1,5 +1,6 @@
-import { describe, expect, onTestFinished, test } from 'vitest';
+import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { deferred } from '../../src/protocol/waiting.js';
+import { storeFor } from '../store/stores.js';
 import {
   addTool,
   callTo,
@@ -131,6 +132,23 @@ describe.each(deployments)('$name', ({ settings }) => {
       'paid',
       1,
     ]);
+  });
+
+  test('a look at a run that has left memory to wait for a person does not wake it', async () => {
+    const shared = settings();
+    const { engine, events } = await withTool([callTo('pay'), lastText], {
+      ...shared,
+      sessions: { idleMs: 10, autoResume: false },
+    });
+    await engine.sessions.send('Pay', IDS);
+    await expect.poll(() => events.at(-1)).toMatchObject({ type: 'run_end', payload: { suspended: true } });
+    const [{ chunk }] = await readUntil(await engine.sessions.follow('s'), () => true);
+    expect(await engine.sessions.cancel('s', { requestId: 'another' })).toBe(false);
+    await engine.drain();
+    const { journals } = await storeFor(shared);
+    const { wasOrphan } = await vi.waitFor(() => journals.open('s'), 10_000);
+    expect(wasOrphan).toBe(false);
+    expect(chunk.type).toBe('approval-request');
   });
 
   test('an interrupted run goes on by itself, and rejoins its task though the neuron is still away', async () => {

@@ -1,6 +1,6 @@
-import { readdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs';
+import { linkSync, readdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { expect, test } from 'vitest';
+import { expect, onTestFinished, test, vi } from 'vitest';
 import { storeFor } from '../store/stores.js';
 import { scratchFolder } from '../support/folders.js';
 import { runCommand, startProgram } from '../support/processes.js';
@@ -130,4 +130,21 @@ test.skipIf(process.platform === 'win32')('a write that does not fit fails its r
   const { engine, model } = echoing({ dataDir });
   await ask(engine, 'again');
   expect(lastPrompt(model).filter((_, index) => index % 2 === 0)).toEqual(['before', 'after', 'again']);
+});
+
+test('a folder of many sessions is searched for orphans less often', async () => {
+  const dataDir = scratchFolder();
+  const { journals } = await storeFor({ dataDir });
+  const { journal } = await journals.open('s');
+  journal.append(header('s'));
+  await journal.flush();
+  const folder = join(dataDir, 'sessions');
+  for (let n = 0; n < 20_000; n++) linkSync(join(folder, 's.jsonl'), join(folder, `${n}.jsonl`));
+  vi.useFakeTimers({ toFake: ['Date'] });
+  onTestFinished(() => void vi.useRealTimers());
+  await journals.orphans(10);
+  await journal.close({ unfinished: true });
+  expect(await journals.orphans(10)).toEqual([]);
+  vi.advanceTimersByTime(1_000);
+  expect(await journals.orphans(10)).toMatchObject([{ sessionId: 's' }]);
 });

@@ -1,10 +1,13 @@
+import { appendFileSync } from 'node:fs';
 import { ServerResponse } from 'node:http';
+import { join } from 'node:path';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { PHASES } from '../../src/protocol/chunks.js';
 import { deferred } from '../../src/protocol/waiting.js';
 import { runSchema, sessionSchema } from '../../src/server/routes/sessions/schemas.js';
 import { PASS, planningEngine, plans, step } from '../plans/script.js';
 import { addTool, callTo, lastText, scriptedEngine, shownText, untilAbort } from '../support/engine.js';
+import { scratchFolder } from '../support/folders.js';
 import { useDeployments } from '../support/servers.js';
 import { served } from './session-client.js';
 
@@ -235,4 +238,25 @@ test('a stream says why it ends when its token is revoked or the server stops', 
   const farewell = staying.until('disconnect');
   await engine.dispose();
   expect(await farewell).toMatchObject([{ error: { code: 'ENGINE_STOPPED', retryable: true } }]);
+});
+
+test('a damaged session does not hide the approvals of the others', async () => {
+  const dataDir = scratchFolder();
+  const { engine, as } = await api(['one', callTo('pay')], { dataDir });
+  await addTool(engine, 'pay', () => 'paid', { requiresApproval: true });
+  const ann = await as(WRITER);
+  await ann('/sessions/damaged/messages', HI);
+  appendFileSync(join(dataDir, 'sessions/damaged.jsonl'), 'oops\n');
+  await ann(SEND, HI);
+  expect((await ann('/approvals')).body.approvals).toMatchObject([{ sessionId: 's', tool: 'pay' }]);
+});
+
+test('a fork was last used no earlier than it was made', async () => {
+  const { engine, ann } = await api(['one']);
+  await ann(SEND, HI);
+  const { updatedAt } = (await ann('/sessions/s')).body;
+  await expect.poll(() => Date.now()).toBeGreaterThan(updatedAt);
+  await ann('/sessions/s/fork', { sessionId: 'copy' });
+  for (const copy of [(await ann('/sessions/copy')).body, await engine.sessions.read('copy')])
+    expect(copy.updatedAt).toBe(copy.createdAt);
 });

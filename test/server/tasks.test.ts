@@ -1,4 +1,5 @@
-import { expect, test } from 'vitest';
+import { setImmediate } from 'node:timers/promises';
+import { expect, onTestFinished, test, vi } from 'vitest';
 import { testEngine, testNeuron } from '../support/engine.js';
 
 async function served() {
@@ -96,4 +97,19 @@ test('only an admin lists neurons, and revokes capabilities and tokens', async (
 
   await admin('/tokens/revoke', { token: client.token });
   expect((await client('/tasks')).status).toBe(401);
+});
+
+test('a wait for a task ends when its token is revoked, and the task goes on', async () => {
+  const { engine, caller } = await served();
+  const [ann, admin] = [await caller({ userId: 'ann' }), await caller({ service: true, uses: ['admin'] })];
+  vi.useFakeTimers({ toFake: ['setInterval', 'clearInterval'] });
+  onTestFinished(() => void vi.useRealTimers());
+  const waited = ann('/tasks', { type: 'core/echo', wait: true });
+  const streamed = ann('/tasks', { type: 'core/echo', stream: true });
+  while ((await engine.tasks.list()).length < 2) await setImmediate();
+  await admin('/tokens/revoke', { token: ann.token });
+  vi.advanceTimersByTime(15_000);
+  expect((await waited).status).toBe(401);
+  expect((await streamed).body).toMatch(/event: error\n.*UNAUTHORIZED/);
+  expect(await engine.tasks.list({ status: 'pending' })).toHaveLength(2);
 });

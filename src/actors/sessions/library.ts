@@ -70,7 +70,7 @@ export class SessionLibrary {
     const records = await (await this.journals()).read(sessionId);
     const [header] = records;
     return header?.type === 'session'
-      ? { ...infoOf(header, records.at(-1)?.at ?? header.at), turns: turnsOf(records) }
+      ? { ...infoOf(header, Math.max(header.at, records.at(-1)?.at ?? 0)), turns: turnsOf(records) }
       : undefined;
   }
 

@@ -77,7 +77,7 @@ export class SessionManager extends SessionLibrary {
       orgId,
       anonymous,
       createdAt,
-      updatedAt: records.at(-1)?.at ?? createdAt,
+      updatedAt: Math.max(createdAt, records.at(-1)?.at ?? 0),
       turnCount: turns.length,
       turns: turns.slice(first, end).map((turn, index) => ({
         number: first + index + 1,

@@ -105,6 +105,7 @@ export class SessionActor {
     const ticket: Ticket = new Ticket(request, stop, (from, item) =>
       this.supervisor.feed.publish(this, from, item),
     );
+    if (this.#conversation?.open) this.#conversation.open.isParked = false;
     this.tickets.set(ticket.id, ticket);
     this.supervisor.owners.set(ticket.id, this);
     this.#send({ type: 'REQUEST', runId: ticket.id });
@@ -133,8 +134,11 @@ export class SessionActor {
   async load(): Promise<void> {
     const { journals } = this.supervisor.services.store;
     try {
-      const { journal, records } = await journals.open(this.sessionId);
+      const { journal, records, wasOrphan } = await journals.open(this.sessionId);
       this.#conversation = new Conversation(journal, records, () => journals.read(this.sessionId));
+      const { open } = this.#conversation;
+      // A visit that runs nothing, such as a follower's, must not have a parked run taken up again.
+      if (open) open.isParked = !wasOrphan && open.questions().length > 0;
     } catch (error) {
       this.#failure = toErrorInfo(error);
       throw error;

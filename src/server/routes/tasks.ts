@@ -20,8 +20,9 @@ import {
 } from '../../protocol/tasks.js';
 import { section } from '../../protocol/validation.js';
 import { EventStream } from '../event-stream.js';
-import { type Call, route, whileConnected } from '../route.js';
+import { type Call, route } from '../route.js';
 import { ownerWithin } from './reach.js';
+import { watch } from './watch.js';
 
 const MAX_PROGRESS_BACKLOG_BYTES = 8 * 1024 * 1024;
 
@@ -95,11 +96,11 @@ async function outcomeOf(
 }
 
 /** Answers with the task's progress, then its outcome. Leaving ends only the wait. */
-async function streamTask(call: Call, taskId: string): Promise<void> {
+async function streamTask(call: Call, taskId: string, signal: AbortSignal): Promise<void> {
   const stream = new EventStream(call.reply, MAX_PROGRESS_BACKLOG_BYTES);
   const send = (event: TaskEvent) => stream.send(event);
   send({ type: 'accepted', taskId });
-  await outcomeOf(call, taskId, stream.signal, (update) => send({ ...update, type: 'progress' })).then(
+  await outcomeOf(call, taskId, signal, (update) => send({ ...update, type: 'progress' })).then(
     (outcome) => send({ type: 'outcome', ...outcome }),
     (error: unknown) => send({ type: 'error', error: toErrorInfo(error) }),
   );
@@ -135,9 +136,10 @@ const submit = route({
   async handle(call) {
     const { type, input, wait, stream, ...options } = call.body;
     const owner = ownerOf(call.identity, type, options);
-    const taskId = await call.node.tasks.submit(type, input, { ...options, ...owner });
-    if (stream) return streamTask(call, taskId);
-    if (wait) return outcomeOf(call, taskId, whileConnected(call.reply));
+    const queue = () => call.node.tasks.submit(type, input, { ...options, ...owner });
+    if (stream) return watch(call, async (signal) => streamTask(call, await queue(), signal));
+    if (wait) return watch(call, async (signal) => outcomeOf(call, await queue(), signal));
+    const taskId = await queue();
     call.reply.status(202);
     return { taskId, status: (await call.node.tasks.get(taskId))?.status ?? 'pending' };
   },
@@ -178,8 +180,8 @@ const result = route({
   use: 'tasks',
   params,
   response: taskOutcomeSchema,
-  handle: async (call) =>
-    outcomeOf(call, (await ownTask(call, call.params.id)).id, whileConnected(call.reply)),
+  handle: (call) =>
+    watch(call, async (signal) => outcomeOf(call, (await ownTask(call, call.params.id)).id, signal)),
 });
 
 const events = route({
@@ -189,7 +191,8 @@ const events = route({
   use: 'tasks',
   params,
   events: taskEventSchema,
-  handle: async (call) => streamTask(call, (await ownTask(call, call.params.id)).id),
+  handle: (call) =>
+    watch(call, async (signal) => streamTask(call, (await ownTask(call, call.params.id)).id, signal)),
 });
 
 const changes = (['cancel', 'retry'] as const).map((action) =>

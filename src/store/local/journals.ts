@@ -5,23 +5,27 @@ import { Batch } from '../../protocol/batch.js';
 import { GanglionError, hasCode } from '../../protocol/errors.js';
 import { isStartingPoint, type JournalRecord, parseHeader, parseRecord } from '../../protocol/journal.js';
 import type { Logger } from '../../protocol/logger.js';
-import type { Journal, Journals, Orphan, SessionSummary } from '../journals.js';
+import type { Journal, Journals, OpenedJournal, Orphan, SessionSummary } from '../journals.js';
 import { diskError, fileNameFor, onDisk, PRIVATE_FILE, removeIfExists } from './files.js';
 import { LineFile } from './line-file.js';
 import { isHeld, tryLock } from './lock.js';
+
+/** A search for orphans reads the whole folder, so a large one is searched less often: a million names every 50 s. */
+const NAMES_PER_SECOND = 20_000;
 
 /** One JSONL file for each session, locked by session so that several processes can share the folder. */
 export class FileJournals implements Journals {
   readonly #open = new Set<Journal>();
   /** Each damaged journal with the time of its last change. It is no orphan until it changes again. */
   readonly #damaged = new Map<string, number | undefined>();
+  #nextSearchAt = 0;
 
   constructor(
     private readonly folder: string,
     private readonly log: Logger,
   ) {}
 
-  async open(sessionId: string): Promise<{ journal: Journal; records: JournalRecord[] }> {
+  async open(sessionId: string): Promise<OpenedJournal> {
     const file = this.#fileOf(sessionId);
     const lockPath = file.path.replace(/\.jsonl$/, '.lock');
     const lock = onDisk(lockPath, () => tryLock(lockPath));
@@ -49,7 +53,7 @@ export class FileJournals implements Journals {
         }
       });
       this.#open.add(journal);
-      return { journal, records };
+      return { journal, records, wasOrphan: wasMarked || lock.tookOver };
     } catch (error) {
       lock.release();
       if (hasCode(error, 'STORE_CORRUPT')) this.#damaged.set(file.path, changedAt(file.path));
@@ -78,16 +82,20 @@ export class FileJournals implements Journals {
 
   async orphans(limit: number): Promise<Orphan[]> {
     const found: Orphan[] = [];
-    for (const base of await this.#abandoned()) {
+    if (Date.now() < this.#nextSearchAt) return found;
+    const names = await this.#names();
+    for (const base of this.#abandoned(names)) {
       if (found.length === limit) break;
       const sessionId = this.#examine(base);
       if (sessionId !== undefined) found.push({ sessionId, forget: async () => {} });
     }
+    if (found.length < limit)
+      this.#nextSearchAt = Date.now() + 1_000 * Math.floor(names.length / NAMES_PER_SECOND);
     return found;
   }
 
   async tidy(): Promise<void> {
-    for (const base of await this.#abandoned()) this.#examine(base);
+    for (const base of this.#abandoned(await this.#names())) this.#examine(base);
   }
 
   async close(): Promise<void> {
@@ -95,8 +103,8 @@ export class FileJournals implements Journals {
   }
 
   /** A crash leaves a dead lock behind, and an orderly stop leaves a marker. @returns paths without an extension. */
-  async #abandoned(): Promise<string[]> {
-    const names = (await this.#names()).flatMap((name) => /^(.+)\.(?:lock|open)$/.exec(name)?.[1] ?? []);
+  #abandoned(files: string[]): string[] {
+    const names = files.flatMap((name) => /^(.+)\.(?:lock|open)$/.exec(name)?.[1] ?? []);
     return [...new Set(names)]
       .map((name) => join(this.folder, name))
       .filter((base) => !isHeld(`${base}.lock`));

@@ -4,7 +4,7 @@ import { hasCode } from '../../protocol/errors.js';
 import { newId } from '../../protocol/ids.js';
 import { createFile, fileNameFor, ifExists, inFolderOf, readIfExists, removeIfExists } from './files.js';
 
-export type LockResult = { release(): void } | { heldBy: string };
+export type LockResult = { release(): void; tookOver: boolean } | { heldBy: string };
 
 /** A symbolic link is made, with its content, in one system call. Windows needs privileges for one. */
 const USE_LINKS = process.platform !== 'win32';
@@ -15,9 +15,10 @@ let self: string | undefined;
 export function tryLock(path: string): LockResult {
   self ??= `${process.pid} ${startTimeOf(process.pid) ?? '-'} ${hostname()}`;
   const mark = `${self} ${newId()}`;
-  for (;;) {
+  for (let tookOver = false; ; ) {
     if (create(path, mark)) {
       return {
+        tookOver,
         release() {
           if (read(path) === mark) removeIfExists(path);
         },
@@ -33,6 +34,7 @@ export function tryLock(path: string): LockResult {
     if ('heldBy' in takeover) return takeover;
     if (read(path) === owner) removeIfExists(path);
     takeover.release();
+    tookOver = true;
   }
 }
 

@@ -9,7 +9,7 @@ import {
   type RecordOf,
 } from '../../protocol/journal.js';
 import type { Logger } from '../../protocol/logger.js';
-import type { Journal, Journals, Orphan, SessionSummary } from '../journals.js';
+import type { Journal, Journals, OpenedJournal, Orphan, SessionSummary } from '../journals.js';
 import type { Argument, RedisClient, Script } from './client.js';
 import { JOURNAL_SCRIPT } from './journal-script.js';
 import { Liveness } from './liveness.js';
@@ -45,13 +45,13 @@ export class RedisJournals implements Journals {
     return this.#liveness.start();
   }
 
-  async open(sessionId: string): Promise<{ journal: Journal; records: JournalRecord[] }> {
+  async open(sessionId: string): Promise<OpenedJournal> {
     if (this.#open.has(sessionId)) throw locked(sessionId, this.nodeId);
     this.#open.set(sessionId, undefined);
     let journal: Journal | undefined;
     try {
       const token = encodeId(sessionId);
-      const { epoch, length } = await this.#claim(sessionId);
+      const { epoch, length, wasOrphan } = await this.#claim(sessionId);
       await this.client.call((redis) => redis.sadd(this.#ownedBy(this.nodeId), token));
       journal = new RedisJournal(sessionId, length, {
         run: (operation, args) => this.#run(sessionId, operation, epoch, args),
@@ -67,7 +67,7 @@ export class RedisJournals implements Journals {
         closed: () => this.#open.delete(sessionId),
       });
       this.#open.set(sessionId, journal);
-      return { journal, records: await this.#tail(sessionId, length) };
+      return { journal, records: await this.#tail(sessionId, length), wasOrphan };
     } catch (error) {
       await journal?.close();
       this.#open.delete(sessionId);
@@ -122,18 +122,19 @@ export class RedisJournals implements Journals {
     );
   }
 
-  async #claim(sessionId: string): Promise<{ epoch: number; length: number }> {
+  async #claim(sessionId: string): Promise<{ epoch: number; length: number; wasOrphan: boolean }> {
     const [ownerKey] = this.#keysOf(sessionId);
     for (;;) {
       // The header is read so that a journal of a newer format is refused before anything is written.
-      const [[node, seen]] = await Promise.all([
+      const [[node, seen], isUnfinished] = await Promise.all([
         this.client.call((redis) => redis.hmget(ownerKey, 'node', 'epoch')),
+        this.client.call((redis) => redis.sismember(this.#ownedBy(NOBODY), encodeId(sessionId))),
         this.#header(sessionId),
       ]);
       if (node && node !== this.nodeId && !(await this.#liveness.isDead(node))) throw locked(sessionId, node);
       const epoch = Number(seen ?? 0) + 1;
       const length = await this.#run(sessionId, 'claim', epoch);
-      if (length >= 0) return { epoch, length };
+      if (length >= 0) return { epoch, length, wasOrphan: Boolean(node) || isUnfinished === 1 };
     }
   }
 

@@ -48,7 +48,9 @@ const ofPage = route({
       try {
         approvals.push(...(await pendingIn(call, sessionId)));
       } catch (error) {
-        if (!hasCode(error, 'NOT_FOUND')) throw error;
+        if (hasCode(error, 'STORE_CORRUPT'))
+          call.node.host.log.warn({ err: error, sessionId }, 'left a damaged session out of the approvals');
+        else if (!hasCode(error, 'NOT_FOUND')) throw error;
       }
     }
     return { approvals, next };

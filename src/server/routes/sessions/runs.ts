@@ -8,7 +8,9 @@ import { ENDED, parseEventId } from '../../../protocol/session-wire.js';
 import { parseOrThrow, section } from '../../../protocol/validation.js';
 import { type Call, route } from '../../route.js';
 import { ownerWithin } from '../reach.js';
+import { watch } from '../watch.js';
 import { changeTo } from './library.js';
+import { relay } from './relay.js';
 import {
   approvalsIn,
   changedSchema,
@@ -20,7 +22,6 @@ import {
   runSchema,
   sessionParams,
 } from './schemas.js';
-import { relay, watch } from './watch.js';
 
 const MAX_MESSAGE_BYTES = 16 * 1024 * 1024;
 
