@@ -1,13 +1,16 @@
 import { createReadStream, existsSync } from 'node:fs';
-import { rm, writeFile } from 'node:fs/promises';
-import { basename, dirname, join, resolve } from 'node:path';
+import { readdir, rm, writeFile } from 'node:fs/promises';
+import { basename, dirname, extname, join, resolve } from 'node:path';
 import { type Config, type EngineConfig, resolveConfig } from '../protocol/config.js';
 import { GanglionError, messageOf } from '../protocol/errors.js';
+import { parseJsonText } from '../protocol/text-file.js';
 import { importUserModule } from '../protocol/user-module.js';
 import { isRecord } from '../protocol/validation.js';
 import { readText } from './read-text.js';
 
 const NAMES = ['ts', 'mts', 'js', 'mjs'].map((extension) => `ganglion.config.${extension}`);
+/** What a configuration is called after a slip of the shift key, a save in Notepad, or a guess at its format. */
+const NEAR_MISS = /^ganglion\.config\.([cm]?[jt]s|json|ya?ml)(\.txt)?$/i;
 const MAX_BYTES = 4_000_000;
 
 export interface ConfigFlags {
@@ -25,27 +28,44 @@ export async function loadConfig(
     .find((candidate) => existsSync(candidate));
   if (named !== undefined && !path)
     throw new GanglionError('INVALID_CONFIG', `There is no file ${resolve(named)}. Check --config.`);
-  const config = resolveConfig(withDefaults(path ? await importDefault(path) : {}, defaults), process.env);
+  if (!path) await warnOfNearMiss();
+  const config = resolveConfig(withDefaults(path ? await readConfig(path) : {}, defaults), process.env);
   return dataDir ? { ...config, dataDir } : config;
 }
 
-async function importDefault(path: string): Promise<unknown> {
-  const { text, isUtf8 } = await readText(createReadStream(path), path, MAX_BYTES).catch((cause: unknown) => {
-    throw new GanglionError('INVALID_CONFIG', messageOf(cause), { cause });
-  });
-  // Module loaders read only UTF-8. A copy beside the file has the same relative imports.
-  const loaded = isUtf8 ? path : join(dirname(path), `.${process.pid}.${basename(path)}`);
+async function warnOfNearMiss(): Promise<void> {
+  const name = (await readdir('.').catch(() => [])).find((found) => NEAR_MISS.test(found));
+  if (name)
+    console.error(
+      `warning: ${name} is not read. The configuration is one of ${NAMES.join(', ')}, or the file that --config names.`,
+    );
+}
+
+async function readConfig(path: string): Promise<unknown> {
   try {
-    if (!isUtf8) await writeFile(loaded, text, { mode: 0o600 });
+    const { text, isUtf8 } = await readText(createReadStream(path), path, MAX_BYTES);
+    if (text.trim() === '') throw new Error(`${path} is empty. Write the configuration in it, or remove it.`);
+    return /\.json$/i.test(path) ? parseJsonText(text, path) : await importDefault(path, text, isUtf8);
+  } catch (cause) {
+    throw new GanglionError('INVALID_CONFIG', messageOf(cause), { cause });
+  }
+}
+
+async function importDefault(path: string, text: string, isUtf8: boolean): Promise<unknown> {
+  // Module loaders read only UTF-8, under a lower-case extension. A copy beside the file has the same relative imports.
+  const isLoadable = isUtf8 && extname(path) === extname(path).toLowerCase();
+  const loaded = isLoadable ? path : join(dirname(path), `.${process.pid}.${basename(path).toLowerCase()}`);
+  try {
+    if (!isLoadable) await writeFile(loaded, text, { mode: 0o600 });
     return await importUserModule(loaded);
   } catch (cause) {
     const reason = messageOf(cause)
       .split('\nRequire stack:')[0]
       ?.replaceAll(loaded, path)
       .replace(/\s+/g, ' ');
-    throw new GanglionError('INVALID_CONFIG', `${path} could not be loaded: ${reason}`, { cause });
+    throw new Error(`${path} could not be loaded: ${reason}`, { cause });
   } finally {
-    if (!isUtf8) await rm(loaded, { force: true });
+    if (!isLoadable) await rm(loaded, { force: true });
   }
 }
 

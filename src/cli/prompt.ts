@@ -3,7 +3,7 @@ import { Socket } from 'node:net';
 import type { Readable } from 'node:stream';
 import { GanglionError } from '../protocol/errors.js';
 import type { InputEnvelope } from '../protocol/request.js';
-import { parseJsonText } from '../protocol/text-file.js';
+import { parseExactJson } from '../protocol/text-file.js';
 import { readText } from './read-text.js';
 import type { Terminal } from './render/terminal.js';
 
@@ -55,7 +55,7 @@ export async function readPrompt(
       'INVALID_INPUT',
       'With --json, give the prompt in one way: as an argument, with --input or on stdin.',
     );
-  return { content: parseJsonText(first.text, first.source) };
+  return { content: parseExactJson(first.text, first.source) };
 }
 
 /** Whether stdin has data or has ended. A parent process may leave it open and silent, which must not hang a run. */

@@ -36,12 +36,10 @@ export async function readText(
   if (size > MAX_EXPANSION * maxBytes) throw tooLarge();
 
   const bytes = Buffer.concat(chunks);
-  const binary = () => refusal('is binary. Give it as UTF-8 or UTF-16 text.');
+  const binary = () => refusal('is binary, or in UTF-32. Give it as UTF-8 or UTF-16 text.');
   // No UTF-16 text has three zero bytes in a row, short of a NUL.
   if (bytes.includes('\0\0\0')) throw binary();
-  const text = decodeText(bytes, source)
-    .replace(/^\uFEFF+/, '')
-    .replace(/\r{1,2}\n|\r/g, '\n');
+  const text = decodeText(bytes, source).replace(/\r{1,2}\n|\r/g, '\n');
   if (text.includes('\0')) throw binary();
   if (Buffer.byteLength(text) > maxBytes) throw tooLarge();
   return { text, isUtf8: isUtf8(bytes) && !bytes.includes(0) };

@@ -1,4 +1,8 @@
 import { GanglionError, messageOf } from './errors.js';
+import { lineAt, lossyNumberIn, mistakeIn } from './json-mistakes.js';
+
+/** Longer text is not searched for a familiar mistake. */
+const MAX_EXPLAINED_LENGTH = 1_000_000;
 
 /**
  * The text of a file or pipe: UTF-8, or the UTF-16 that Windows tools write, with or without a byte order mark.
@@ -8,14 +12,12 @@ import { GanglionError, messageOf } from './errors.js';
 export function decodeText(bytes: Uint8Array, source: string): string {
   const encoding = encodingOf(bytes);
   try {
-    return new TextDecoder(encoding, { fatal: true }).decode(bytes);
+    return new TextDecoder(encoding, { fatal: true }).decode(bytes).replace(/^\uFEFF+/, '');
   } catch (cause) {
-    const message = `${source} is not valid ${encoding.toUpperCase()}. Save it as UTF-8.`;
     const [readable = ''] = new TextDecoder(encoding).decode(bytes).split('\uFFFD', 1);
-    throw new GanglionError('INVALID_INPUT', message, {
-      cause,
-      details: { line: readable.split('\n').length },
-    });
+    const line = lineAt(readable, readable.length);
+    const message = `${source} is not valid ${encoding.toUpperCase()} at line ${line}. Save it as UTF-8.`;
+    throw new GanglionError('INVALID_INPUT', message, { cause, details: { line } });
   }
 }
 
@@ -24,8 +26,27 @@ export function parseJsonText(text: string, source: string): unknown {
   try {
     return JSON.parse(text);
   } catch (cause) {
-    throw new GanglionError('INVALID_INPUT', `${source} is not valid JSON: ${messageOf(cause)}`, { cause });
+    const message = `${source} is not valid JSON: ${explain(text, messageOf(cause))}`;
+    throw new GanglionError('INVALID_INPUT', message, { cause });
   }
+}
+
+/** As {@link parseJsonText}, for data that is passed on. @throws also for a number that would arrive changed. */
+export function parseExactJson(text: string, source: string): unknown {
+  const value = parseJsonText(text, source);
+  const lossy = lossyNumberIn(text);
+  if (lossy) throw new GanglionError('INVALID_INPUT', `${source}, line ${lossy.line}, has ${lossy.advice}`);
+  return value;
+}
+
+function explain(text: string, complaint: string): string {
+  if (text.trim() === '') return 'it is empty.';
+  if (text.length > MAX_EXPLAINED_LENGTH) return complaint;
+  const mistake = mistakeIn(text);
+  if (mistake) return `line ${mistake.line} has ${mistake.advice}`;
+  return complaint
+    .replace(/\s+/g, ' ')
+    .replace(/(?:in JSON )?at position (\d+).*/, (_, offset) => `at line ${lineAt(text, Number(offset))}.`);
 }
 
 /** Without a mark, UTF-16 shows in the zero byte of a first character that is ASCII. */

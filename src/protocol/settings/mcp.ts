@@ -97,6 +97,7 @@ const ALIASES = {
   allowTools: ['includeTools', 'allowedTools', 'enabledTools', 'enabled_tools'],
 };
 const DENY_LISTS = ['denyTools', 'excludeTools', 'disabledTools', 'disabled_tools', 'blockedTools'];
+const FOREIGN_KEYS = ['tools', 'enabled', 'isActive'];
 const UNDERSTOOD = new Set([...Object.keys(fields.shape), ...Object.values(ALIASES).flat(), ...DENY_LISTS]);
 
 const TRANSPORTS = new Map([
@@ -143,6 +144,10 @@ function refuseMisspeltKeys(block: Record<string, unknown>, context: z.Refinemen
 function inOurSpelling(given: Record<string, unknown>): Record<string, unknown> {
   const block = isRecord(given.transport) ? { ...given, transport: undefined, ...given.transport } : given;
   const ours = Object.fromEntries(Object.entries(block).filter(([, value]) => value != null));
+  for (const [key, value] of Object.entries(ours)) {
+    const meant = [...UNDERSTOOD, ...FOREIGN_KEYS].find((known) => lettersOf(known) === lettersOf(key));
+    if (meant) ours[meant] ??= value;
+  }
   for (const [key, aliases] of Object.entries(ALIASES))
     for (const alias of aliases) ours[key] ??= ours[alias];
 

@@ -20,16 +20,42 @@ const OPTIONAL = [
   'resources',
   ...TOOL_LISTS,
 ];
+const COMMON_KEYS = [
+  'kind',
+  'name',
+  'description',
+  'tags',
+  'trigger',
+  'requires',
+  'version',
+  'displayName',
+  'deprecated',
+  'deprecatedMessage',
+];
+/** The keys that may be written in another case or with separators. A slip in a safety key is an error instead. */
+const KEYS = {
+  rule: ['type', 'scope'],
+  skill: ['resources'],
+  tool: ['scopes', 'timeout', 'inputSchema', 'outputSchema', 'execute'],
+  agent: ['scopes', 'timeout', 'maxDepth', 'model', 'disallowedTools', ...TOOL_LISTS],
+};
+/** Keys whose values must match a name elsewhere. */
+const NAMING = ['name', 'execute', 'scopes', 'model', 'disallowedTools', ...TOOL_LISTS];
 const RESOURCE_TYPES = new Map([
   ['scripts', 'script'],
   ['references', 'reference'],
   ['assets', 'asset'],
 ]);
 
+/** The keys of a kind, or those that all kinds share. */
+export function keysOf(kind?: DescriptorKind): string[] {
+  return kind ? KEYS[kind] : COMMON_KEYS;
+}
+
 /** The `kind` key, else the folder's kind, else what the other keys give away. */
 export function kindOf({ fields, lineOf }: Markdown, found: Found): DescriptorKind | undefined {
   if (fields.kind !== undefined) {
-    const kind = DESCRIPTOR_KINDS.find((known) => known === fields.kind);
+    const kind = DESCRIPTOR_KINDS.find((known) => known === asWord(fields.kind));
     if (kind) return kind;
     throw errorAt(
       lineOf('kind'),
@@ -37,7 +63,7 @@ export function kindOf({ fields, lineOf }: Markdown, found: Found): DescriptorKi
     );
   }
   if (found.kind) return found.kind;
-  if (fields.type === 'rule' || fields.type === 'preference') return 'rule';
+  if (asWord(fields.type) === 'rule' || asWord(fields.type) === 'preference') return 'rule';
   return 'name' in fields && TOOL_LISTS.some((key) => key in fields) ? 'agent' : undefined;
 }
 
@@ -52,6 +78,8 @@ export function fieldsOf(kind: DescriptorKind, markdown: Markdown, found: Found,
     if (key in fields) fields[key] = asBoolean(fields[key]);
   for (const key of ['scopes', ...(kind === 'rule' ? ['scope'] : [])])
     if (key in fields) fields[key] = asList(fields[key]);
+  refuseCurlyQuotes(fields, markdown);
+  adaptWords(kind, fields);
   if (typeof fields.tags === 'string')
     fields.tags = fields.tags
       .split(',')
@@ -60,13 +88,36 @@ export function fieldsOf(kind: DescriptorKind, markdown: Markdown, found: Found,
   if (Array.isArray(fields.tags))
     fields.tags = fields.tags.map((tag) => (typeof tag === 'number' ? String(tag) : tag));
   if (typeof fields.description === 'string') fields.description = fields.description.trim();
-  if (typeof fields.trigger === 'string' && /^(always|semantic|explicit)$/.test(fields.trigger))
-    fields.trigger = { type: fields.trigger };
+  if (typeof fields.trigger === 'string' && /^(always|semantic|explicit)$/i.test(fields.trigger))
+    fields.trigger = { type: asWord(fields.trigger) };
   if (typeof fields.version === 'string' && /^v?\d+(\.\d+)?$/.test(fields.version))
     fields.version += fields.version.includes('.') ? '.0' : '.0.0';
   if (kind === 'agent') adaptAgent(fields, warnAbout);
   if (found.skill && kind === 'skill') adaptSkill(fields, found.skill, warnAbout);
   return fields;
+}
+
+/** YAML keeps them as part of the name, so a tool that they surround would be neither granted nor denied. */
+function refuseCurlyQuotes(fields: Fields, { lineOf }: Markdown): void {
+  const isQuoted = (value: unknown) => typeof value === 'string' && /(^|[\s,])[“‘„]/.test(value);
+  const key = NAMING.find((name) => [fields[name]].flat().some(isQuoted));
+  if (key) throw errorAt(lineOf(key), `${key} has curly quotes. Use straight ones, or none.`);
+}
+
+/** Our own words may be in any letter case, and whole numbers in quotes. */
+function adaptWords(kind: DescriptorKind, fields: Fields): void {
+  const { trigger, requires, scope } = fields;
+  if (isRecord(trigger)) fields.trigger = { ...trigger, type: asWord(trigger.type) };
+  if (Array.isArray(requires))
+    fields.requires = requires.map((item: unknown) =>
+      isRecord(item) ? { ...item, kind: asWord(item.kind) } : item,
+    );
+  if (kind === 'rule' && 'type' in fields) fields.type = asWord(fields.type);
+  if (kind === 'rule' && Array.isArray(scope)) fields.scope = scope.map(asWord);
+  if (kind !== 'tool' && kind !== 'agent') return;
+  if ('sideEffect' in fields) fields.sideEffect = asWord(fields.sideEffect);
+  for (const key of ['timeout', 'maxDepth'])
+    if (typeof fields[key] === 'string' && /^\d+$/.test(fields[key])) fields[key] = Number(fields[key]);
 }
 
 function adaptAgent(fields: Fields, warn: WarnAbout): void {
@@ -119,6 +170,10 @@ function adaptSkill(
 /** Splits at commas and spaces, but not within the brackets of `Bash(git add:*)`. */
 function asList(value: unknown): unknown {
   return typeof value === 'string' ? (value.match(/(?:\([^)]*\)|[^\s,])+/g) ?? []) : value;
+}
+
+function asWord(value: unknown): unknown {
+  return typeof value === 'string' ? value.trim().toLowerCase() : value;
 }
 
 function asBoolean(value: unknown): unknown {

@@ -14,12 +14,14 @@ export type Warn = (line: number, message: string) => void;
 const PREAMBLE = /\s+|<!--[\s\S]*?-->|#.*/y;
 const OPENING = /^---\s*$/;
 const CLOSING = /^(---|\.\.\.)\s*$/;
-const PROSE_FIELD = /^(description|displayName|deprecatedMessage|argument-hint|when_to_use):[ \t]+(\S.*)$/;
+const PROSE_FIELD = /^(description|displayName|deprecatedMessage|argument-hint|when_to_use):[ \t]+(\S.*)$/i;
 /** A setting that is indented by mistake must stay an error, and not become part of the prose above it. */
 const SETTING =
   /^\s+(side.?effects?|requires?(.?approval)?|idempotent|scopes?|(allowed-|available)?tools)\s*:/i;
 /** Text that YAML would refuse or cut short: a colon, a `#12`, a leading backtick, or `[this] [form]`. */
 const NEEDS_QUOTES = /^[^"'|>[{&#].*(:(\s|$)|\s#\S)|^[`@]|^\*\*|^\[[^\]]*\]\s*[^\s#\],]/;
+/** No-break spaces from a web page, where YAML needs a space or would keep them in a name. */
+const PASTED_SPACES = /(?<=^|[ :,[{-])\u00A0+|(?<!\u00A0)\u00A0+(?=$|[ ,\]}])/g;
 /** Text that YAML may take for a number, so that `1.10` would become 1.1. */
 const TEXT_FIELDS = ['name', 'version', 'description'];
 
@@ -38,7 +40,10 @@ export function parseMarkdown(source: string, warn: Warn): Markdown | undefined 
   const end = lines.findIndex((line) => CLOSING.test(line));
   if (end < 0) throw errorAt(opening, 'The front matter is never closed. End it with a line of "---".');
 
-  const yaml = quoteProse(lines.slice(0, end), (line, message) => warn(opening + line, message));
+  const head = lines
+    .slice(0, end)
+    .map((line) => line.replace(PASTED_SPACES, ({ length }) => ' '.repeat(length)));
+  const yaml = quoteProse(head, (line, message) => warn(opening + line, message));
   const lineCounter = new LineCounter();
   const document = parseDocument(yaml.join('\n'), {
     lineCounter,

@@ -1,10 +1,11 @@
 import { readFile, stat } from 'node:fs/promises';
-import type { Descriptor, DescriptorProblem } from '../../protocol/descriptors.js';
+import type { Descriptor, DescriptorKind, DescriptorProblem } from '../../protocol/descriptors.js';
 import { GanglionError, messageOf } from '../../protocol/errors.js';
 import { decodeText } from '../../protocol/text-file.js';
 import { keyOf, type Origin } from '../entry.js';
-import { fieldsOf, kindOf } from './fields.js';
+import { fieldsOf, keysOf, kindOf } from './fields.js';
 import { errorAt, type Markdown, parseMarkdown, type Warn } from './front-matter.js';
+import { respelt } from './spelling.js';
 import { type Found, findFiles } from './walk.js';
 
 const MAX_FILE_BYTES = 1024 * 1024;
@@ -26,7 +27,10 @@ export async function loadFiles(
     let markdown: Markdown | undefined;
     try {
       markdown = await read(found, warn);
-      if (markdown) await addFile(markdown, found, warn, add);
+      if (!markdown) continue;
+      const kind = kindOf(markdown, found);
+      markdown = respelt(markdown, keysOf(kind));
+      await addFile(kind, markdown, found, warn, add);
     } catch (error) {
       const { line, field } = (error instanceof GanglionError && error.details) || {};
       const at = typeof line === 'number' ? line : (markdown?.lineOf(String(field)) ?? 1);
@@ -43,17 +47,22 @@ async function read({ path, kind }: Found, warn: Warn): Promise<Markdown | undef
   if (text.includes('\0')) throw errorAt(1, 'The file is not UTF-8 or UTF-16 text. Save it as UTF-8.');
   const markdown = parseMarkdown(text, warn);
   // Elsewhere, plain Markdown is somebody's notes, unless it looks like a descriptor gone wrong.
-  if (!markdown && (kind || /^kind:/m.test(text)))
+  if (!markdown && (kind || /^kind:/im.test(text)))
     throw errorAt(
       1,
       'The file has no front matter. Begin it with a name and a description between two lines of "---".',
     );
-  return markdown;
+  return markdown && respelt(markdown, keysOf());
 }
 
-async function addFile(markdown: Markdown, found: Found, warn: Warn, add: Add): Promise<void> {
+async function addFile(
+  kind: DescriptorKind | undefined,
+  markdown: Markdown,
+  found: Found,
+  warn: Warn,
+  add: Add,
+): Promise<void> {
   const { lineOf } = markdown;
-  const kind = kindOf(markdown, found);
   if (!kind && 'name' in markdown.fields) throw errorAt(lineOf('kind'), NO_KIND);
   if (!kind) return warn(lineOf('kind'), `The file is passed over. ${NO_KIND}`);
   const descriptor = await add(fieldsOf(kind, markdown, found, warn), { path: found.path, lineOf });

@@ -14,6 +14,8 @@ export interface Found {
 
 const MAX_RESOURCES = 200;
 const MARKDOWN = /\.(md|markdown)$/i;
+/** Notepad adds its own extension. */
+const SAVED_AS_TEXT = /\.md\.txt$/i;
 const SKILL_FILE = /^skill\.md$/i;
 const ABOUT_THE_FOLDER = /^(readme|changelog|license|contributing)(\.[\w-]+)?\.(md|markdown)$/i;
 const NEVER_OURS = ['node_modules', '.git', '__pycache__', '__MACOSX'];
@@ -45,6 +47,13 @@ export async function findFiles(
         seen.add(real);
         const implied = kind ?? kindOfFolder(path === root ? dirname(path) : root);
         found.push(SKILL_FILE.test(basename(path)) ? await skillAt(path) : { path, kind: implied });
+      } else if (SAVED_AS_TEXT.test(path)) {
+        report({
+          path,
+          line: 1,
+          level: 'warning',
+          message: 'The file is passed over. Remove ".txt" from its name.',
+        });
       }
     } catch (error) {
       const absent = hasCode(error, 'ENOENT');
