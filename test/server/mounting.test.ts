@@ -88,5 +88,5 @@ test("a Fastify host's hooks apply, and closing it ends our streams", async () =
   const stream = await fetch(`${url}/v1/tasks/${taskId}/events`, { headers: { authorization } });
   expect(stream.headers.get('x-host')).toBe('yes');
   await app.close();
-  await expect(stream.text()).rejects.toThrow();
+  expect(await stream.text()).toMatch(/event: error\n.*ENGINE_STOPPED/);
 });
