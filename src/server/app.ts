@@ -14,6 +14,9 @@ import { mount, mountOpen, sendError } from './route.js';
 import { apiRoutes } from './routes/all.js';
 import { metricsRoute, openRoutes } from './routes/operations.js';
 
+/** How long a client may take to send a request. Fastify sets no limit, and answers are not affected. */
+const MAX_REQUEST_MS = 300_000;
+
 /** What all of one engine's servers share. */
 export interface Served {
   node: EngineNode;
@@ -25,6 +28,7 @@ export interface Served {
 export async function createApp({ node, monitor, drain }: Served): Promise<FastifyInstance> {
   const app = fastify({
     forceCloseConnections: true,
+    requestTimeout: MAX_REQUEST_MS,
     exposeHeadRoutes: false,
     routerOptions: { maxParamLength: 16_384 },
     frameworkErrors: ({ message }, _request, reply) =>

@@ -11,6 +11,8 @@ export interface Table {
   /** With `ifValue`, deletes the key only while it has that value. */
   delete(key: string, options?: { ifValue?: string }): Promise<void>;
   entries(): Promise<[key: string, value: string][]>;
+  /** Frees expired entries, where that does not happen by itself. */
+  tidy?(): Promise<void>;
 }
 
 /** The only source of truth: local files, or Redis. */

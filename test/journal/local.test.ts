@@ -148,3 +148,12 @@ test('a folder of many sessions is searched for orphans less often', async () =>
   vi.advanceTimersByTime(1_000);
   expect(await journals.orphans(10)).toMatchObject([{ sessionId: 's' }]);
 });
+
+test('expired entries that nobody reads again are swept from the disk', async () => {
+  const dataDir = scratchFolder();
+  const owners = (await storeFor({ dataDir })).table('neuron-owners');
+  await owners.set('closed-tab', 'x', { ttlMs: 1 });
+  await owners.set('server', 'x', { ttlMs: 60_000 });
+  await echoing({ dataDir, sessions: { anonymousRetentionMs: 20 } }).engine.start();
+  await expect.poll(() => readdirSync(join(dataDir, 'tables/neuron-owners'))).toEqual(['server.json']);
+});

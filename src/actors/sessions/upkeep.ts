@@ -8,6 +8,8 @@ const FIRST_EXPIRY_MS = 5_000;
 const ORPHAN_CHECK_MS = 1_000;
 const ORPHANS_AT_ONCE = 200;
 const MAX_PARKING_CHECK_MS = 30_000;
+/** Tables with entries that expire and may never be read again, such as a closed tab's neuron id. */
+const SELDOM_READ = ['neuron-owners', 'recent-neurons', 'tool-state'];
 
 const PARKED = errorInfo(
   'ENGINE_STOPPED',
@@ -116,6 +118,7 @@ export class Upkeep {
           hasCode(err, 'SESSION_LOCKED') || log.warn({ err, sessionId }, 'could not expire a session'),
       );
     }
+    for (const name of SELDOM_READ) if (!this.#stopped) await store.table(name).tidy?.();
   }
 
   async #remove(sessionId: string, idleSince: number): Promise<void> {

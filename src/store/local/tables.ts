@@ -1,5 +1,6 @@
 import { readdirSync } from 'node:fs';
 import { join } from 'node:path';
+import { setImmediate } from 'node:timers/promises';
 import { z } from 'zod';
 import { FORMAT_VERSION, parseStored } from '../../protocol/journal.js';
 import { parseOrThrow } from '../../protocol/validation.js';
@@ -23,7 +24,7 @@ function entryOf(key: string, value: string, ttlMs: number | undefined): Entry {
 
 const isExpired = ({ expiresAt }: Entry) => expiresAt !== undefined && expiresAt <= Date.now();
 
-/** A file for each key. An expired entry is removed when it is next read or listed. */
+/** A file for each key. An expired entry is removed when it is next read, listed or tidied. */
 export class FileTable implements Table {
   constructor(private readonly folder: string) {}
 
@@ -52,11 +53,22 @@ export class FileTable implements Table {
   }
 
   async entries(): Promise<[string, string][]> {
-    const names = onDisk(this.folder, () => ifExists(() => readdirSync(this.folder))) ?? [];
-    return names
-      .filter((name) => name.endsWith('.json'))
-      .flatMap((name) => this.#read(join(this.folder, name)) ?? [])
+    return this.#paths()
+      .flatMap((path) => this.#read(path) ?? [])
       .map(({ key, value }) => [key, value]);
+  }
+
+  /** One file in each turn of the event loop, since there may be very many. */
+  async tidy(): Promise<void> {
+    for (const path of this.#paths()) {
+      this.#read(path);
+      await setImmediate();
+    }
+  }
+
+  #paths(): string[] {
+    const names = onDisk(this.folder, () => ifExists(() => readdirSync(this.folder))) ?? [];
+    return names.filter((name) => name.endsWith('.json')).map((name) => join(this.folder, name));
   }
 
   #pathOf(key: string): string {
