@@ -12,6 +12,7 @@ import { callModel } from './model-call.js';
 import { type Offer, offerFor } from './offer.js';
 import { Repeats } from './repeats.js';
 import { ToolCall } from './tool-call.js';
+import { visionFor } from './vision.js';
 import { fitToWindow } from './window.js';
 
 export interface LoopOptions {
@@ -59,12 +60,12 @@ export class LoopEffects {
       description,
       inputSchema,
     }));
+    const capability = this.#capability(offered);
     this.reply = await callModel(scope, {
       key,
       purpose: 'answer',
-      capability: this.#capability(offered),
-      prompt: () =>
-        fitToWindow(scope, key, { ...system, messages, tools, responseSchema }, this.#capability(offered)),
+      capability,
+      prompt: () => fitToWindow(scope, key, { ...system, messages, tools, responseSchema }, capability),
     });
     messages.push(this.reply.message);
     this.#calls = toolCallsOf(this.reply.message).map(
@@ -124,8 +125,12 @@ export class LoopEffects {
 
   #capability(offered: ToolDescriptor[]): string | undefined {
     const { agent, run } = this.scope;
-    if (agent) return agent.model;
-    const route = run.services.config.runtime.toolLoop.shortTaskRoute;
+    const { models, runtime } = run.services.config;
+    if (agent?.model !== undefined && Object.hasOwn(models.capabilityMapping, agent.model))
+      return agent.model;
+    const vision = visionFor(run, this.options.messages);
+    if (vision || agent) return vision ?? agent?.model;
+    const route = runtime.toolLoop.shortTaskRoute;
     const isShort =
       offered.length > 0 &&
       offered.length <= route.maxToolNames &&

@@ -7,6 +7,7 @@ import { scopeOf } from '../run/scope.js';
 import { answerOptions } from './answer.js';
 import { type JsonCheck, parseJsonReply, repairRequest } from './json-call.js';
 import { callModel } from './model-call.js';
+import { visionFor } from './vision.js';
 import { fitToWindow } from './window.js';
 
 /** Parses the answer against the request's output schema, with one attempt at repair. @throws if it still does not fit. */
@@ -23,15 +24,21 @@ export async function settleStructuredAnswer(run: Run): Promise<void> {
     // With the tools' results in sight, the model need not invent what its answer left out.
     const before = (!run.isPlanned && run.transcript) || [run.request.message, said];
     const messages = [...before, repairRequest(checked.problems)];
+    const capability = visionFor(run, messages);
     const prompt = () =>
-      fitToWindow(scope, scope.thread, {
-        system: `${instructions}\n\n${suffix}`,
-        messages,
-        tools: [],
-        responseSchema: outputSchema,
-      });
+      fitToWindow(
+        scope,
+        scope.thread,
+        {
+          system: `${instructions}\n\n${suffix}`,
+          messages,
+          tools: [],
+          responseSchema: outputSchema,
+        },
+        capability,
+      );
     if (run.stream.text) run.stream.push({ type: 'reset', reason: 'retry' });
-    const reply = await callModel(scope, { key: scope.thread, purpose: 'repair', prompt });
+    const reply = await callModel(scope, { key: scope.thread, purpose: 'repair', capability, prompt });
     answer.text = textOf(reply.message);
     answer.cutOff = reply.finishReason === 'length';
     checked = await parseJsonReply(answer.text, check);
