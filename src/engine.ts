@@ -22,6 +22,7 @@ import { GanglionError, toErrorInfo } from './protocol/errors.js';
 import type { Emitter } from './protocol/events.js';
 import type { HookRegistry, OutputPolicy, SafetyPolicy } from './protocol/hooks.js';
 import type { TokenOptions } from './protocol/identity.js';
+import { guardInspector } from './protocol/inspector.js';
 import type { NeuronIpcBridge } from './protocol/ipc.js';
 import type { ProviderAdapter } from './protocol/model.js';
 import type { EngineOutput } from './protocol/output.js';
@@ -66,6 +67,7 @@ export class Engine {
   constructor(settings: EngineConfig = {}) {
     const config = resolveConfig(settings, process.env);
     const log = createLogger(config);
+    config.inspect = guardInspector(config.inspect, log);
     const semantics: Semantics = {};
     this.registry = new Registry(config, log, semantics);
     this.#parts = {

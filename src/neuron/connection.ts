@@ -9,6 +9,7 @@ import {
   type ServerToNeuronFrame,
   serverFrameSchemas,
 } from '../protocol/frames.js';
+import { guardInspector } from '../protocol/inspector.js';
 import type { Logger } from '../protocol/logger.js';
 import { MAX_TIMER_MS } from '../protocol/validation.js';
 import { type Deferred, deferred, untilAborted, withTimeout } from '../protocol/waiting.js';
@@ -53,7 +54,8 @@ export class Connection {
   #drainMs = 0;
 
   constructor(private readonly options: ConnectionOptions) {
-    const { neuronId, transport, served, log, inspect } = options;
+    const { neuronId, transport, served, log } = options;
+    const inspect = guardInspector(options.inspect, log);
     const link = {
       post: (frame: ClientFrame) => this.post(frame),
       isConnected: () => transport.isConnected(),

@@ -1,0 +1,18 @@
+import type { InspectionEvent } from 'xstate';
+import type { Inspector } from './config.js';
+import type { Logger } from './logger.js';
+
+/** XState calls an inspector in the middle of a transition, where a throw would stop the actor. The first is logged. */
+export function guardInspector(inspector: Inspector | undefined, log: Logger): Inspector | undefined {
+  if (!inspector) return undefined;
+  let hasThrown = false;
+  return (event: InspectionEvent) => {
+    try {
+      if (typeof inspector === 'function') inspector(event);
+      else inspector.next?.(event);
+    } catch (err) {
+      if (!hasThrown) log.error({ err }, 'the inspector threw');
+      hasThrown = true;
+    }
+  };
+}
