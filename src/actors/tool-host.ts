@@ -8,7 +8,7 @@ import type { Tasks } from './tasks/tasks.js';
 const STATE_TTL_MS = 30 * 24 * 3_600_000;
 const STATE_NAMES = ['cwd', 'todos'] as const;
 
-const stateOf = (store: Store) => store.table('tool-state');
+const stateOf = (store: Store) => store.table('tool-state', { ofSessions: true });
 
 export function createToolHost({ config, log, store }: Host, directory: Directory, tasks: Tasks): ToolHost {
   return {

@@ -1,5 +1,5 @@
 import { GanglionError } from '../protocol/errors.js';
-import type { Store } from '../store/store.js';
+import type { Store, Table } from '../store/store.js';
 
 const MAX_LENGTH = 50_000_000;
 const SWEEP_PERIOD_MS = 3_600_000;
@@ -15,12 +15,12 @@ export class StoredResults {
     if (text.length > MAX_LENGTH)
       throw new GanglionError('PAYLOAD_TOO_LARGE', `A stored result holds at most ${MAX_LENGTH} characters.`);
     await this.#sweep(Math.min(ttlMs, SWEEP_PERIOD_MS));
-    await this.store.table('result-expiries').set(this.#keyOf(id), String(Date.now() + ttlMs));
-    await this.store.table('results').set(this.#keyOf(id), text, { ttlMs });
+    await this.#table('result-expiries').set(this.#keyOf(id), String(Date.now() + ttlMs));
+    await this.#table('results').set(this.#keyOf(id), text, { ttlMs });
   }
 
   get(id: string): Promise<string | undefined> {
-    return this.store.table('results').get(this.#keyOf(id));
+    return this.#table('results').get(this.#keyOf(id));
   }
 
   /** Removes every result of the session. */
@@ -32,17 +32,21 @@ export class StoredResults {
   /** A table need not free an expired entry that nobody reads. The list of expiries finds those without loading them. */
   async #sweep(periodMs: number): Promise<void> {
     const turn = crypto.randomUUID();
-    if ((await this.store.table('duties').claim('results', turn, { ttlMs: periodMs })) !== turn) return;
+    if ((await this.#table('duties').claim('results', turn, { ttlMs: periodMs })) !== turn) return;
     await this.#remove((_, expiresAt) => expiresAt <= Date.now());
   }
 
   async #remove(matches: (key: string, expiresAt: number) => boolean): Promise<void> {
-    const expiries = this.store.table('result-expiries');
+    const expiries = this.#table('result-expiries');
     for (const [key, expiresAt] of await expiries.entries()) {
       if (!matches(key, Number(expiresAt))) continue;
-      await this.store.table('results').delete(key);
+      await this.#table('results').delete(key);
       await expiries.delete(key);
     }
+  }
+
+  #table(name: string): Table {
+    return this.store.table(name, { ofSessions: true });
   }
 
   #keyOf(id: string): string {

@@ -1,5 +1,6 @@
 import type { InspectionEvent, Observer } from 'xstate';
 import { z } from 'zod';
+import { GanglionError } from './errors.js';
 import type { Logger } from './logger.js';
 import type { ProviderAdapter } from './model.js';
 import type { ProviderPlugin } from './plugin.js';
@@ -145,5 +146,12 @@ export function resolveConfig(input: unknown, env: Record<string, string | undef
   config.bus.url ??= env.GANGLION_NATS_URL ? env.GANGLION_NATS_URL.split(',') : undefined;
   config.store.url ??= env.GANGLION_REDIS_URL || undefined;
   config.gateway.secret ??= env.GANGLION_AUTH_SECRET || undefined;
+  const { persistence, persistDir } = config.memory;
+  if (config.store.url !== undefined && (persistence === 'memory' || persistDir !== undefined)) {
+    throw new GanglionError(
+      'INVALID_CONFIG',
+      `Invalid configuration: memory.${persistDir ? 'persistDir' : 'persistence'} is for the local store, but store.url or GANGLION_REDIS_URL puts sessions in Redis. Remove one of them.`,
+    );
+  }
   return config;
 }

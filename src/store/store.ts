@@ -15,12 +15,18 @@ export interface Table {
   tidy?(): Promise<void>;
 }
 
+export interface TableOptions {
+  /** It describes live connections, so the local store keeps it in memory alone. */
+  volatile?: boolean;
+  /** It goes with the sessions, so it is in memory whenever `memory.persistence` has them there. */
+  ofSessions?: boolean;
+}
+
 /** The only source of truth: local files, or Redis. */
 export interface Store {
   readonly journals: Journals;
   readonly tasks: TaskStore;
   readonly vectors: VectorStore;
-  /** A `volatile` table describes live connections, so the local store keeps it in memory alone. */
-  table(name: string, options?: { volatile?: boolean }): Table;
+  table(name: string, options?: TableOptions): Table;
   close(): Promise<void>;
 }

@@ -103,7 +103,8 @@ export class Upkeep {
   async #expire(periodMs: number): Promise<void> {
     const { store, config, nodeId, log } = this.sessions.host;
     const { anonymousRetentionMs, retentionMs = Number.POSITIVE_INFINITY } = config.sessions;
-    if ((await store.table('duties').claim('retention', nodeId, { ttlMs: periodMs })) !== nodeId) return;
+    const duties = store.table('duties', { ofSessions: true });
+    if ((await duties.claim('retention', nodeId, { ttlMs: periodMs })) !== nodeId) return;
     await store.journals.tidy?.();
     const now = Date.now();
     for await (const { header, updatedAt } of store.journals.list({

@@ -12,6 +12,10 @@ export const memorySettings = section({
   tailKeep: z.number().int().nonnegative().default(12),
   /** A JSONL file that gets each message before it is summarised. */
   archivePath: z.string().min(1).optional(),
+  /** With `memory`, sessions and their memories are not written to disk, and end with the engine. */
+  persistence: z.enum(['fs', 'memory']).default('fs'),
+  /** The folder whose `sessions/` holds the journals. Default: `dataDir`. */
+  persistDir: z.string().min(1).optional(),
   /** How long the store keeps the whole of a tool result that was too large for a prompt. */
   resultRetentionMs: count.default(7 * 24 * 3_600_000),
   /** Entries in one vector index; beyond it the oldest go. */

@@ -1,38 +1,46 @@
 import { join, resolve } from 'node:path';
+import type { Config } from '../../protocol/config.js';
 import type { Logger } from '../../protocol/logger.js';
-import type { Store, Table } from '../store.js';
-import type { TaskLimits } from '../tasks.js';
+import type { VectorStore } from '../../protocol/vectors.js';
+import type { Store, Table, TableOptions } from '../store.js';
+import { InMemoryVectorStore } from '../vectors/in-memory.js';
 import { LocalFsVectorStore } from '../vectors/local-fs.js';
 import { FileJournals } from './journals.js';
+import { MemoryJournals } from './memory-journals.js';
 import { FileTable, MemoryTable } from './tables.js';
 import { LocalTasks } from './tasks.js';
 
 /** Append-only files under one folder, which several processes may share. It touches the disk only on use. */
 export class LocalStore implements Store {
-  readonly journals: FileJournals;
+  readonly journals: FileJournals | MemoryJournals;
   readonly tasks: LocalTasks;
-  readonly vectors: LocalFsVectorStore;
+  readonly vectors: VectorStore;
   readonly #root: string;
+  readonly #keepsSessions: boolean;
   readonly #volatile = new Map<string, Table>();
 
-  constructor(dataDir: string, limits: TaskLimits, log: Logger, vectorIndexLimit?: number) {
+  constructor({ dataDir, gateway, memory }: Pick<Config, 'dataDir' | 'gateway' | 'memory'>, log: Logger) {
+    const { persistence, persistDir = dataDir, vectorIndexLimit: indexLimit } = memory;
     this.#root = resolve(dataDir);
-    this.journals = new FileJournals(join(this.#root, 'sessions'), log);
-    this.tasks = new LocalTasks(join(this.#root, 'tasks'), limits, log);
-    this.vectors = new LocalFsVectorStore({
-      path: join(this.#root, 'vectors'),
-      indexLimit: vectorIndexLimit,
-    });
+    this.#keepsSessions = persistence === 'fs';
+    this.journals = this.#keepsSessions
+      ? new FileJournals(resolve(persistDir, 'sessions'), log)
+      : new MemoryJournals();
+    this.tasks = new LocalTasks(join(this.#root, 'tasks'), gateway, log);
+    this.vectors = this.#keepsSessions
+      ? new LocalFsVectorStore({ path: join(this.#root, 'vectors'), indexLimit })
+      : new InMemoryVectorStore({ indexLimit });
   }
 
-  table(name: string, { volatile = false } = {}): Table {
-    if (!volatile) return new FileTable(join(this.#root, 'tables', name));
+  table(name: string, { volatile, ofSessions }: TableOptions = {}): Table {
+    const isOnDisk = !volatile && (this.#keepsSessions || !ofSessions);
+    if (isOnDisk) return new FileTable(join(this.#root, 'tables', name));
     const table = this.#volatile.get(name) ?? new MemoryTable();
     this.#volatile.set(name, table);
     return table;
   }
 
   async close(): Promise<void> {
-    await Promise.all([this.journals.close(), this.tasks.close(), this.vectors.close()]);
+    await Promise.all([this.journals.close(), this.tasks.close(), this.vectors.close?.()]);
   }
 }

@@ -13,6 +13,8 @@ export interface FileBackendOptions {
   workspaceRoot?: string;
   /** The engine's store, which is kept out of reach. Default: `.ganglion`. */
   dataDir?: string;
+  /** The engine's `memory.persistDir`, whose journals are kept out of reach too. */
+  persistDir?: string;
 }
 
 /**
@@ -25,8 +27,8 @@ export interface FileBackendOptions {
 export class FileBackend {
   readonly workspace: Workspace;
 
-  constructor({ workspaceRoot, dataDir = '.ganglion' }: FileBackendOptions = {}) {
-    this.workspace = Workspace.of({ dataDir, safety: { workspaceRoot } });
+  constructor({ workspaceRoot, dataDir = '.ganglion', persistDir }: FileBackendOptions = {}) {
+    this.workspace = Workspace.of({ dataDir, memory: { persistDir }, safety: { workspaceRoot } });
   }
 
   /** A page of a text file, or an image. */

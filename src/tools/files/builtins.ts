@@ -22,7 +22,11 @@ const inputs = {
 };
 
 export const builtins: BuiltinGroup = ({ config }) => {
-  const files = new FileBackend({ workspaceRoot: config.safety.workspaceRoot, dataDir: config.dataDir });
+  const files = new FileBackend({
+    workspaceRoot: config.safety.workspaceRoot,
+    dataDir: config.dataDir,
+    persistDir: config.memory.persistDir,
+  });
   const writing = (schema: z.ZodType<FileChange>): Builtin => ({
     preview: (input) => files.preview(schema.parse(input)),
     async execute(input, { signal }) {

@@ -10,7 +10,13 @@ const MAX_LINKS = 40;
 /** The part of the engine's config that a workspace needs. */
 export interface WorkspaceConfig {
   dataDir: string;
+  memory?: { persistDir?: string };
   safety: { workspaceRoot?: string };
+}
+
+/** The folders that the configuration has the engine write to. */
+export function storesOf({ dataDir, memory }: WorkspaceConfig): string[] {
+  return [resolve(dataDir), ...(memory?.persistDir ? [resolve(memory.persistDir, 'sessions')] : [])];
 }
 
 /** The folder that tools stay inside. Every path is judged by where it really leads. */
@@ -25,9 +31,9 @@ export class Workspace {
     return new Workspace(config);
   }
 
-  private constructor({ dataDir, safety }: WorkspaceConfig) {
-    this.root = destinationOf(resolve(safety.workspaceRoot ?? '.'));
-    this.#stores = [resolve(dataDir), join(this.root, STORE_FOLDER)].map((path) => destinationOf(path));
+  private constructor(config: WorkspaceConfig) {
+    this.root = destinationOf(resolve(config.safety.workspaceRoot ?? '.'));
+    this.#stores = [...storesOf(config), join(this.root, STORE_FOLDER)].map((path) => destinationOf(path));
   }
 
   /**

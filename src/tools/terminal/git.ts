@@ -1,8 +1,7 @@
 import { execFile } from 'node:child_process';
-import { resolve } from 'node:path';
 import { z } from 'zod';
 import { GanglionError, hasCode } from '../../protocol/errors.js';
-import { Workspace } from '../files/workspace.js';
+import { storesOf, Workspace } from '../files/workspace.js';
 import type { Builtin, BuiltinGroup } from '../host.js';
 
 const MAX_OUTPUT_BYTES = 2 * 1024 * 1024;
@@ -32,7 +31,7 @@ const inputSchema = z.object({
 class Repository {
   constructor(
     private readonly workspace: Workspace,
-    private readonly dataDir: string,
+    private readonly stores: string[],
     private readonly signal: AbortSignal,
   ) {}
 
@@ -93,13 +92,14 @@ class Repository {
 
   /** `path` within the workspace, less our own store. */
   async pathspec(path = '.'): Promise<string[]> {
-    const store = this.workspace.nameOf(resolve(this.dataDir));
-    const isInside = store !== '.' && !store.startsWith('..');
+    const stores = this.stores
+      .map((store) => this.workspace.nameOf(store))
+      .filter((name) => name !== '.' && !name.startsWith('..'));
     return [
       '--',
       `:(literal)${await this.file(path)}`,
       ':(exclude,glob,icase)**/.ganglion/**',
-      ...(isInside ? [`:(exclude,literal)${store}`] : []),
+      ...stores.map((name) => `:(exclude,literal)${name}`),
     ];
   }
 }
@@ -111,7 +111,7 @@ export const gitBuiltins: BuiltinGroup = ({ config }) => {
     argsFor: (input: z.output<typeof inputSchema>, git: Repository) => Promise<string[]>,
   ): Builtin => ({
     async execute(input, { signal }) {
-      const git = new Repository(workspace, config.dataDir, signal);
+      const git = new Repository(workspace, storesOf(config), signal);
       return (await git.run(...(await argsFor(inputSchema.parse(input), git)))) || ifEmpty;
     },
   });

@@ -1,0 +1,82 @@
+import { GanglionError } from '../../protocol/errors.js';
+import { isStartingPoint, type JournalRecord, parseHeader, parseRecord } from '../../protocol/journal.js';
+import type { Journal, Journals, Orphan, SessionSummary } from '../journals.js';
+
+interface Kept {
+  /** As JSON, so that what is read back is a copy, just as it would be from a file. */
+  lines: string[];
+  /** The index of the last record that the session can be loaded from. */
+  start: number;
+  updatedAt: number;
+}
+
+const placeOf = (sessionId: string) => `the session "${sessionId}"`;
+
+/** Journals that last as long as their engine. No other can see them, so none is ever an orphan. */
+export class MemoryJournals implements Journals {
+  readonly #sessions = new Map<string, Kept>();
+  readonly #owners = new Map<string, Journal>();
+
+  async open(sessionId: string): Promise<{ journal: Journal; records: JournalRecord[] }> {
+    if (this.#owners.has(sessionId))
+      throw new GanglionError('SESSION_LOCKED', `The session "${sessionId}" is in use. Wait for it.`);
+    const records = this.#recordsOf(sessionId, this.#sessions.get(sessionId)?.start);
+    const isOwned = () => this.#owners.get(sessionId) === journal;
+    let failure: GanglionError | undefined;
+    const journal: Journal = {
+      append: (record) => {
+        if (isOwned()) this.#append(sessionId, record);
+        else failure ??= new GanglionError('STORE_UNAVAILABLE', `The journal of "${sessionId}" is closed.`);
+      },
+      flush: async () => {
+        if (failure) throw failure;
+      },
+      isOwned: async () => isOwned(),
+      close: async () => {
+        if (isOwned()) this.#owners.delete(sessionId);
+      },
+      destroy: async () => {
+        if (isOwned()) this.#sessions.delete(sessionId);
+        await journal.close();
+      },
+    };
+    this.#owners.set(sessionId, journal);
+    return { journal, records };
+  }
+
+  async read(sessionId: string): Promise<JournalRecord[]> {
+    return this.#recordsOf(sessionId);
+  }
+
+  async *list({ updatedBefore = Number.POSITIVE_INFINITY } = {}): AsyncIterable<SessionSummary> {
+    for (const [sessionId, { lines, updatedAt }] of [...this.#sessions]) {
+      const [first] = lines;
+      if (first && updatedAt < updatedBefore)
+        yield { header: parseHeader(first, placeOf(sessionId)), updatedAt };
+    }
+  }
+
+  async orphans(): Promise<Orphan[]> {
+    return [];
+  }
+
+  async close(): Promise<void> {
+    this.#owners.clear();
+    this.#sessions.clear();
+  }
+
+  #append(sessionId: string, record: JournalRecord): void {
+    const { lines = [], start = 0 } = this.#sessions.get(sessionId) ?? {};
+    const index = lines.push(JSON.stringify(record)) - 1;
+    this.#sessions.set(sessionId, {
+      lines,
+      start: isStartingPoint(record) ? index : start,
+      updatedAt: Date.now(),
+    });
+  }
+
+  #recordsOf(sessionId: string, from = 0): JournalRecord[] {
+    const lines = this.#sessions.get(sessionId)?.lines ?? [];
+    return lines.slice(from).map((line) => parseRecord(line, placeOf(sessionId)));
+  }
+}
