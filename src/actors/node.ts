@@ -3,6 +3,7 @@ import { Revocations } from '../auth/revocations.js';
 import { Tokens } from '../auth/tokens.js';
 import { openBus } from '../bus/open.js';
 import { Peers } from '../bus/peers.js';
+import { Models } from '../phases/models.js';
 import type { Parts, Services } from '../phases/run/services.js';
 import { newId } from '../protocol/ids.js';
 import { Subjects } from '../protocol/subjects.js';
@@ -79,7 +80,7 @@ export class EngineNode {
     this.gateway = new Gateway(host, this.board, this.tokens, this.revocations);
     this.edge = new NeuronEdge(host, this.gateway, this.tokens);
     this.tasks = new Tasks(async () => this.board, config.gateway);
-    this.#toolHost = createToolHost(host, this.gateway.directory, this.tasks);
+    this.#toolHost = createToolHost(host, this.gateway.directory, this.tasks, new Models(parts));
     const { directory } = this.gateway;
     const toolsOf = (offered: ConstructorParameters<typeof NeuronTools>[0]) =>
       new NeuronTools(offered, this.#toolHost.neurons.run, config.runtime.defaultTaskTimeoutMs);

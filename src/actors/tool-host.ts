@@ -1,3 +1,4 @@
+import type { Models } from '../phases/models.js';
 import { audiencesOf } from '../protocol/identity.js';
 import type { Store } from '../store/store.js';
 import type { ToolHost } from '../tools/host.js';
@@ -10,7 +11,12 @@ const STATE_NAMES = ['cwd', 'todos'] as const;
 
 const stateOf = (store: Store) => store.table('tool-state', { ofSessions: true });
 
-export function createToolHost({ config, log, store }: Host, directory: Directory, tasks: Tasks): ToolHost {
+export function createToolHost(
+  { config, log, store }: Host,
+  directory: Directory,
+  tasks: Tasks,
+  models: Models,
+): ToolHost {
   return {
     config,
     log,
@@ -19,6 +25,7 @@ export function createToolHost({ config, log, store }: Host, directory: Director
       set: (sessionId, name, value) =>
         stateOf(store).set(`${name} ${sessionId}`, value, { ttlMs: STATE_TTL_MS }),
     },
+    generateImage: (prompt, options) => models.generateImage(prompt, options),
     neurons: {
       serve: (type, principal) =>
         directory

@@ -1,5 +1,6 @@
 import { type ErrorInfo, errorInfo } from '../protocol/errors.js';
-import type { EngineOutput, StepStatus } from '../protocol/output.js';
+import { imagePart } from '../protocol/messages.js';
+import { type Artifact, type EngineOutput, GENERATED_IMAGE, type StepStatus } from '../protocol/output.js';
 import { describePlan } from './plans/report.js';
 import { failedOutput } from './run/request.js';
 import type { Run } from './run/run.js';
@@ -59,9 +60,16 @@ export function composeOutput(run: Run, error: ErrorInfo | undefined): EngineOut
   return { ...said('failed', account(cause)), error: cause };
 }
 
-function withMedia(output: EngineOutput, generatedMedia: Run['media']): EngineOutput {
+/** Adds what the answering model made, after the images that tools made, which leave the artifacts. */
+function withMedia(given: EngineOutput, media: Run['media']): EngineOutput {
+  const imageIn = ({ type, content }: Artifact) =>
+    type === GENERATED_IMAGE ? imagePart.safeParse(content).data : undefined;
+  const { artifacts: all = [], ...rest } = given;
+  const generatedMedia = [...all.flatMap((artifact) => imageIn(artifact) ?? []), ...media];
   const [first] = generatedMedia;
-  if (!first) return output;
+  if (!first) return given;
+  const artifacts = all.filter((artifact) => !imageIn(artifact));
+  const output = { ...rest, ...(artifacts.length > 0 && { artifacts }) };
   const generatedImages = generatedMedia.filter((part) => part.type === 'image');
   const metadata = { ...output.metadata, generatedMedia, generatedImages };
   if (output.content.trim()) return { ...output, type: 'composite', metadata };

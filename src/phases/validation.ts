@@ -1,5 +1,6 @@
 import { type ErrorCode, GanglionError, hasCode, messageOf } from '../protocol/errors.js';
 import { textOf, userText } from '../protocol/messages.js';
+import { GENERATED_IMAGE } from '../protocol/output.js';
 import { type ValidationResult, validationResultSchema } from '../protocol/plan.js';
 import { checkTyped } from '../protocol/standard-schema.js';
 import { systemPromptFor } from './flows/guidance.js';
@@ -57,7 +58,8 @@ function byRules(run: Run): ValidationResult {
       final: run.services.config.runtime.failFast || failures.some(({ error }) => FINAL.includes(error.code)),
     };
   }
-  if (run.answer?.text.trim() || (run.answer && run.media.length > 0)) return PASS;
+  const hasMedia = run.media.length > 0 || run.artifacts.some(({ type }) => type === GENERATED_IMAGE);
+  if (run.answer?.text.trim() || (run.answer && hasMedia)) return PASS;
   if (run.isPlanned) return { ...PASS, verdict: 'execution_issue', reason: 'the answer was empty' };
   throw new GanglionError('PROVIDER_REJECTED', 'The model gave an empty answer. Rephrase the request.');
 }

@@ -19,6 +19,9 @@ const tokenUsageSchema = z.object({ input: z.number(), output: z.number(), total
 
 export const artifactSchema = z.object({ name: z.string(), type: z.string(), content: z.unknown() });
 
+/** The type of an artifact whose content is an image part. An answer takes it into its `generatedImages`. */
+export const GENERATED_IMAGE = 'generated-image';
+
 export const engineOutputSchema = z.object({
   type: z.enum(['text', 'image', 'file', 'structured', 'composite', 'custom']),
   /** The answer, or for a failed run a plain account of why there is none. */

@@ -9,6 +9,7 @@ const GROUPS: [names: readonly string[], load: () => Promise<{ builtins: Builtin
   [BUILTIN_GROUPS.terminal, () => import('./terminal/builtins.js')],
   [BUILTIN_GROUPS.todos, () => import('./todos/builtins.js')],
   [BUILTIN_GROUPS.web, () => import('./web/builtins.js')],
+  [BUILTIN_GROUPS.images, () => import('./images/builtins.js')],
 ];
 
 /** Registers the built-in tools that `tools.builtin` names. A user's own tool of the same name takes the place of ours. */

@@ -1,5 +1,7 @@
 import type { Config } from '../protocol/config.js';
 import type { Logger } from '../protocol/logger.js';
+import type { ImagePart } from '../protocol/messages.js';
+import type { AdapterCallContext } from '../protocol/model.js';
 import type { Principal } from '../protocol/request.js';
 import type { Tool, ToolContext } from '../protocol/tool.js';
 
@@ -12,6 +14,11 @@ export interface ToolHost {
     get(sessionId: string, name: 'cwd' | 'todos'): Promise<string | undefined>;
     set(sessionId: string, name: 'cwd' | 'todos', value: string): Promise<void>;
   };
+  /** Calls the model of the `text-to-image` capability. */
+  generateImage(
+    prompt: string,
+    options: { count?: number; size?: string; signal: AbortSignal; context: AdapterCallContext },
+  ): Promise<ImagePart[]>;
   neurons: {
     /** Whether a connected neuron serves this capability for this principal. */
     serve(type: string, principal: Principal): boolean;

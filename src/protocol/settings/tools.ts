@@ -28,6 +28,7 @@ export const BUILTIN_GROUPS = {
   ],
   todos: ['todo-read', 'todo-write'],
   web: ['fetch-url', 'web-fetch', 'web-search'],
+  images: ['generate-image'],
 } as const;
 
 export const BUILTIN_TOOLS = Object.values(BUILTIN_GROUPS).flat();
