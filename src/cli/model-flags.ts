@@ -3,7 +3,7 @@ import { GanglionError } from '../protocol/errors.js';
 import { providerSettings } from '../protocol/settings/providers.js';
 import { KEY_VARIABLES } from '../providers/families.js';
 import { MockProviderAdapter } from '../providers/mock/adapter.js';
-import { DEFAULT_CAPABILITY, ModelRouter } from '../providers/router.js';
+import { chatRoutesOf, DEFAULT_CAPABILITY, ModelRouter } from '../providers/router.js';
 
 export interface ModelFlags {
   provider?: string;
@@ -25,7 +25,7 @@ export function withModelFlags(config: Config, flags: ModelFlags): Config {
   if (!provider && !model && !connects) return config;
 
   const mapping = config.models.capabilityMapping;
-  const mapped = mapping[DEFAULT_CAPABILITY] ?? Object.values(mapping)[0];
+  const mapped = mapping[DEFAULT_CAPABILITY] ?? chatRoutesOf(mapping)[0];
   const name =
     provider || (mapped?.provider ?? Object.keys(config.providers)[0] ?? providerFromEnvironment());
   const entry = config.providers[name] ?? {};
@@ -42,14 +42,18 @@ export function withModelFlags(config: Config, flags: ModelFlags): Config {
   if (!provider && !model) return { ...config, providers };
 
   const keepsMapping = mapped?.provider === name;
-  const route = keepsMapping ? mapped : Object.values(mapping).find((other) => other.provider === name);
+  const route = keepsMapping ? mapped : chatRoutesOf(mapping).find((other) => other.provider === name);
   const unmapped = { ...config, providers: chosen, models: { ...config.models, capabilityMapping: {} } };
   const routed = {
     ...route,
     provider: name,
     model: model || (route?.model ?? new ModelRouter(unmapped).resolve(DEFAULT_CAPABILITY).model),
   };
-  const capabilityMapping = { ...(keepsMapping && mapping), [DEFAULT_CAPABILITY]: routed };
+  // Naming another provider takes the work away from the one that was mapped.
+  const kept = Object.entries(mapping).filter(
+    ([, other]) => keepsMapping || !mapped || other.provider === name,
+  );
+  const capabilityMapping = { ...Object.fromEntries(kept), [DEFAULT_CAPABILITY]: routed };
   return { ...config, providers, models: { ...config.models, capabilityMapping } };
 }
 

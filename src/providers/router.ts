@@ -13,7 +13,8 @@ const mappingKey = (capability: string) => `models.capabilityMapping.${capabilit
 
 const NOT_CHAT = ['embedding', 'rerank', 'text-to-image'];
 
-function chatRoutesOf(mapping: Record<string, ModelRoute>): ModelRoute[] {
+/** The routes of a mapping whose models can hold a conversation. */
+export function chatRoutesOf(mapping: Record<string, ModelRoute>): ModelRoute[] {
   return Object.entries(mapping).flatMap(([capability, route]) =>
     NOT_CHAT.includes(capability) ? [] : route,
   );

@@ -74,3 +74,17 @@ test('a flag that is wrong, or can have no effect, is refused', () => {
   const providers = { anthropic: new AnthropicProviderAdapter() };
   expect(() => configured({ providers }, { apiKey: 'key' })).toThrow(/adapter object/);
 });
+
+test('--provider and --model never make a chat model of an embedder, and keep what the provider serves', () => {
+  const embedding = { provider: 'openai', model: 'small' };
+  const claude = { provider: 'anthropic', model: 'claude' };
+  const mappingWith = (capabilityMapping, flags) =>
+    configured({ providers: { anthropic: {} }, models: { capabilityMapping } }, flags).models
+      .capabilityMapping;
+  const onOpenAI = { embedding, 'high-reasoning': { provider: 'openai', model: 'gpt-4o' } };
+  expect(mappingWith({ embedding }, { model: 'claude' })).toEqual({ embedding, 'high-reasoning': claude });
+  expect(mappingWith({ embedding }, { provider: 'openai' })).toEqual(onOpenAI);
+  expect(
+    mappingWith({ embedding, 'high-reasoning': claude, 'fast-cheap': claude }, { provider: 'openai' }),
+  ).toEqual(onOpenAI);
+});
