@@ -23,6 +23,8 @@ export interface MemoryOwner {
   userId?: string;
   orgId?: string;
   sessionId: string;
+  /** Of the run that asks, for the embedder and the vector store. */
+  context?: AdapterCallContext;
 }
 
 export interface Memory {
@@ -84,12 +86,12 @@ class Memories {
   readonly #context: AdapterCallContext;
 
   constructor(
-    { userId, orgId, sessionId }: MemoryOwner,
+    { userId, orgId, sessionId, context }: MemoryOwner,
     private readonly vectors: VectorStore,
     private readonly embedder: Embedder,
   ) {
     this.#key = [orgId ?? null, ...(userId ? ['user', userId] : ['session', sessionId])];
-    this.#context = { traceId: newId(), sessionId, userId, tenant: orgId };
+    this.#context = context ?? { traceId: newId(), sessionId, userId, tenant: orgId };
   }
 
   async add(entries: readonly Memory[]): Promise<void> {

@@ -32,3 +32,20 @@ test('with an embedder, a turn is recalled in another session after a restart, b
   for (const userId of ['ann', 'bob']) await engine.run('Name my puppy.', { principal: { userId } });
   expect(answers().map((request) => allText(request).includes('Rex'))).toEqual([true, false]);
 });
+
+test("the embedder and the vector store get the run's trace and tenant", async () => {
+  const contexts = [];
+  const { engine } = scriptedEngine(['ok']);
+  engine.useEmbedder({
+    id: 'e',
+    embed: async (texts, { context }) => contexts.push(context) && texts.map(() => [1, 2]),
+  });
+  engine.useVectorStore({
+    upsert: async (_index, _items, context) => void contexts.push(context),
+    search: async (_index, _vector, _limit, context) => contexts.push(context) && [],
+    delete: async () => {},
+  });
+  await engine.run('Hi', { traceId: 'trace', principal: { userId: 'ann', orgId: 'acme' } });
+  expect(contexts.length).toBeGreaterThan(2);
+  for (const context of contexts) expect(context).toMatchObject({ traceId: 'trace', tenant: 'acme' });
+});

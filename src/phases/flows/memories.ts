@@ -80,9 +80,9 @@ function passagesOf(message: Message): string[] {
 }
 
 /** A run with neither a user nor a session has nobody to remember for. */
-function ownerOf({ request: { anonymous, sessionId, settings } }: Run): MemoryOwner | undefined {
+function ownerOf({ request: { anonymous, sessionId, settings }, callContext }: Run): MemoryOwner | undefined {
   const { userId, orgId } = settings.principal ?? {};
-  return anonymous && !userId ? undefined : { userId, orgId, sessionId };
+  return anonymous && !userId ? undefined : { userId, orgId, sessionId, context: callContext };
 }
 
 function recallOf({ services }: Run): Recall {
