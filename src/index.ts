@@ -24,7 +24,7 @@ export type { Relay, RelayOptions } from './observe/inspector/relay.js';
 export { startInspectorRelay } from './observe/inspector/start.js';
 export type { ModelOptions, Models } from './phases/models.js';
 export { PHASES, type Phase, type StreamChunk } from './protocol/chunks.js';
-export type { EngineConfig } from './protocol/config.js';
+export { type EngineConfig, validateConfig } from './protocol/config.js';
 export type {
   AgentDescriptor,
   Descriptor,

@@ -47,7 +47,9 @@ export function assembleSystemPrompt({
 export function skillText({ name, instructions, resources = [] }: SkillDescriptor): string {
   const files = resources
     .slice(0, MAX_LISTED_FILES)
-    .map(({ path, loadHint }) => `- ${path}${loadHint ? `: ${loadHint}` : ''}`);
+    .map(
+      ({ path, type, loadHint }) => `- ${path}${type ? ` (${type})` : ''}${loadHint ? `: ${loadHint}` : ''}`,
+    );
   return section(`Skill: ${name}`, [
     instructions.trim(),
     files.length > 0 ? `Files of this skill:\n${files.join('\n')}` : '',

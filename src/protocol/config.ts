@@ -155,3 +155,11 @@ export function resolveConfig(input: unknown, env: Record<string, string | undef
   }
   return config;
 }
+
+/**
+ * Checks a configuration as `new Engine` does, with no regard to the environment.
+ * @returns it with the defaults filled in. @throws `INVALID_CONFIG`, naming each wrong key or value.
+ */
+export function validateConfig(input: unknown): Config {
+  return resolveConfig(input, {});
+}

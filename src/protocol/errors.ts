@@ -146,6 +146,12 @@ export class GanglionError extends Error implements ErrorInfo {
       : new GanglionError(code, messageOf(thrown), { cause: thrown });
   }
 
+  /** What is safe to show an end user: no message for developers, details, stack or cause. */
+  toUserFacing(): Pick<ErrorInfo, 'code' | 'userMessage' | 'retryable'> {
+    const { code, userMessage, retryable } = this;
+    return { code, userMessage, retryable };
+  }
+
   toJSON(): ErrorInfo {
     const { code, message, userMessage, retryable, details } = this;
     return { code, message, userMessage, retryable, ...(details && { details }) };

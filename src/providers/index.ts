@@ -18,6 +18,7 @@ export { GeminiProviderAdapter } from './gemini/adapter.js';
 export { MockProviderAdapter } from './mock/adapter.js';
 export { OllamaProviderAdapter } from './ollama/adapter.js';
 export { OpenAIProviderAdapter } from './openai/adapter.js';
+export { QwenProviderAdapter } from './openai/qwen.js';
 export { createAuditor, type Reading } from './plugin/auditor.js';
 export {
   dataFrame,
