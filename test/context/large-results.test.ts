@@ -1,7 +1,8 @@
 import { readdirSync } from 'node:fs';
 import { join } from 'node:path';
+import { Tiktoken } from 'tiktoken';
 import { expect, onTestFinished, test, vi } from 'vitest';
-import { addTool, callTo, lastText } from '../support/engine.js';
+import { addTool, callTo, lastText, scriptedEngine } from '../support/engine.js';
 import { allText, sizeOf, windowed } from './rig.js';
 
 const LOG = Array.from({ length: 600 }, (_, line) => `line ${line} 😀`).join('\n');
@@ -67,4 +68,17 @@ test('a result that nobody reads leaves the disk after its retention', async () 
   vi.setSystemTime(Date.now() + 1_001);
   await engine.run('Go');
   expect(readdirSync(join(dataDir, 'tables/results'))).toHaveLength(1);
+});
+
+test('megabytes of one character are clipped with no long piece handed to the tokenizer', async () => {
+  const encode = vi.spyOn(Tiktoken.prototype, 'encode_ordinary');
+  onTestFinished(() => encode.mockRestore());
+  const { engine, model } = scriptedEngine([callTo('dump'), 'ok']);
+  await addTool(engine, 'dump', () => 'a'.repeat(5_000_000));
+  expect((await engine.run('Go')).content).toBe('ok');
+  expect(lastText(model.requests[1])).toContain('characters left out');
+  const lengths = encode.mock.calls.map(([text]) => text.length);
+  expect(lengths).not.toEqual([]);
+  expect(Math.max(...lengths)).toBeLessThan(1_000);
+  expect(lengths.reduce((sum, length) => sum + length)).toBeLessThan(1_000_000);
 });

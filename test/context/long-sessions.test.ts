@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { lastText } from '../support/engine.js';
+import { lastText, scriptedEngine } from '../support/engine.js';
 import { allText, windowed } from './rig.js';
 
 test('a request that ended long ago is answered from the journal, before and after a restart', async () => {

@@ -181,3 +181,16 @@ describe('providers', () => {
     expect(requests[0].body.options.num_ctx).toBe(12_345);
   });
 });
+
+test.each([
+  ['openai', '"input_audio":{"data":"UklGRiQA","format":"wav"}'],
+  ['gemini', '"inlineData":{"mimeType":"audio/wav","data":"UklGRiQA"}'],
+  ['qwen', 'cannot read audio/wav'],
+  ['anthropic', 'is left out'],
+  ['ollama', 'is left out'],
+])('audio reaches %s as %s', async (type, expected) => {
+  const { url, requests } = await modelServer([]);
+  const engine = testEngine({ providers: { [type]: { apiKey: 'key', baseURL: url, defaultModel: 'm' } } });
+  await engine.run({ content: [{ type: 'file', mimeType: 'audio/wav', data: 'UklGRiQA' }] });
+  expect(JSON.stringify(requests[0].body)).toContain(expected);
+});

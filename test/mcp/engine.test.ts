@@ -4,7 +4,7 @@ import { Neuron } from 'ganglion/neuron';
 import { expect, onTestFinished, test } from 'vitest';
 import { McpStdioAdapter } from '../../src/tools/mcp/adapter.js';
 import { bridgeMcpServer } from '../../src/tools/mcp/bridge.js';
-import { mountMcpServers } from '../../src/tools/mcp/mount.js';
+import { mountMcpServers, setupMcpServersFromConfig } from '../../src/tools/mcp/mount.js';
 import { callTo, lastText, recordingLogger, scriptedEngine } from '../support/engine.js';
 import { scratchFolder } from '../support/folders.js';
 import { awkward, connected, family, packaged } from './servers.js';
@@ -69,7 +69,7 @@ test('the real servers are mounted beside ones that fail, each of which costs on
 });
 
 test('a changed list reaches the next model call, and an error result is a failed call', async () => {
-  const { engine, model } = scriptedEngine([callTo('s__swap'), callTo('s__fail'), done], {
+  const { engine, model, events } = scriptedEngine([callTo('s__swap'), callTo('s__fail'), done], {
     mcpServers: { s: { ...awkward(), allowTools: ['swap*', 'fail'] } },
   });
   await engine.run('Go');
@@ -79,6 +79,7 @@ test('a changed list reaches the next model call, and an error result is a faile
   ]);
   expect(model.requests[2].messages.at(-1).isError).toBe(true);
   expect(lastText(model.requests[2])).toContain('no such row');
+  expect(events.findLast(({ type }) => type === 'tool_call_end').payload.success).toBe(false);
 });
 
 test('a server that has restarted is listed again', async () => {
@@ -180,4 +181,22 @@ test('a bridged tool that nothing is known about is a non-idempotent write', asy
       idempotent: false,
     },
   ]);
+});
+
+test('setupMcpServersFromConfig registers the tools until they are disconnected', async () => {
+  const cwd = scratchFolder();
+  const { engine } = scriptedEngine([callTo('s__cwd'), lastText]);
+  const config = { mcpServers: { s: { ...awkward(), allowTools: ['cwd'] } } };
+  const { disconnectAll } = await setupMcpServersFromConfig(config, engine.registry, { cwd });
+  onTestFinished(disconnectAll);
+  expect((await engine.run('Go')).content).toBe(cwd);
+  await disconnectAll();
+  expect(engine.registry.list('tool')).toEqual([]);
+});
+
+test("a stdio adapter ignores connect's address, and defaultTimeoutMs limits its calls", async () => {
+  const adapter = new McpStdioAdapter({ ...awkward(), serverId: 's', defaultTimeoutMs: 50 });
+  onTestFinished(() => adapter.disconnect());
+  await adapter.connect('');
+  await expect(adapter.executeTool('hang')).rejects.toMatchObject({ code: 'TOOL_TIMEOUT' });
 });

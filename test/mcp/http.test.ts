@@ -1,4 +1,4 @@
-import { expect, test } from 'vitest';
+import { expect, onTestFinished, test } from 'vitest';
 import { McpSseAdapter, McpStreamableHttpAdapter, McpToolAdapter } from '../../src/tools/mcp/adapter.js';
 import { runCommand } from '../support/processes.js';
 import { connected, everythingOverHttp, packaged } from './servers.js';
@@ -79,4 +79,11 @@ test.each([
   ]);
   expect(stdout + stderr).toContain(`Passed: ${checks}/${checks}, 0 failed`);
   expect(code).toBe(0);
+});
+
+test('connect takes the address', async () => {
+  const adapter = new McpSseAdapter({ serverId: 's' });
+  onTestFinished(() => adapter.disconnect());
+  await adapter.connect(`${(await everythingOverHttp()).url}/sse`);
+  expect(await echo(adapter)).toBe('Echo: hi');
 });

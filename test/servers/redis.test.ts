@@ -96,3 +96,14 @@ test.each([
   const warnings = logger.lines.filter(({ level }) => level === 'warn' || level === 'error');
   expect(warnings.map(({ meta }) => meta.setting).sort()).toEqual(settings);
 });
+
+test("the Sentinels' own user is taken from the settings", async () => {
+  const redis = await owned(startRedis());
+  const sentinel = await owned(
+    startSentinel({ rules: [`monitor main 127.0.0.1 ${redis.port} 1`], password: 'other' }),
+  );
+  await command(sentinel, { password: 'other' }, ['ACL', 'SETUSER', 'watcher', 'on', '>own', '&*', '+@all']);
+  const url = `redis+sentinel://127.0.0.1:${sentinel.port}/main`;
+  const store = await storeFor({ store: { url, sentinelUsername: 'watcher', sentinelPassword: 'own' } });
+  expect(await store.table('t').claim('k', 'v')).toBe('v');
+});

@@ -92,6 +92,7 @@ test.each([
 
 test('ends a redirect loop, and follows none to another scheme', async () => {
   await expect(get(redirect('/'))).rejects.toThrow('redirected more than 5 times');
+  await expect(get(redirect('/'), { maxRedirects: 2 })).rejects.toThrow('redirected more than 2 times');
   await expect(get(redirect('data:text/plain,x'))).rejects.toThrow('is not a web address');
 });
 
