@@ -28,15 +28,17 @@ async function serve(cwd = scratchFolder()) {
   const { child, stop } = start(cwd, 'serve', '--port', '0');
   const url = String(await once(child.stdout, 'data')).trim();
   const cli = (line, stdin = '') => runCli(line.split(' '), { cwd, env, stdin });
+  const frames = [];
   const connect = async (handler) => {
     const token = (await cli('token --service')).stdout.trim();
     const neuron = new Neuron({ neuronId: 'worker', gatewayUrl: url, auth: () => token });
     neuron.handle({ type: 'core/echo', scope: 'any', concurrency: 1 }, handler);
+    neuron.on('frame', (frame) => frames.push(frame));
     onTestFinished(() => neuron.stop({ drain: false }));
     await neuron.start();
     return token;
   };
-  return { cwd, url, cli, stop, connect };
+  return { cwd, url, cli, stop, connect, frames };
 }
 
 test('tasks run prints progress and output, and Ctrl-C cancels', PATIENT, async () => {
@@ -82,7 +84,7 @@ test('a task outlives the server, which stops cleanly', PATIENT, async () => {
 });
 
 test('revoking a capability or a token reaches a connected neuron', PATIENT, async () => {
-  const { url, cli, connect } = await serve();
+  const { url, cli, connect, frames } = await serve();
   const token = await connect(async () => null);
   const admin = (
     await cli('token issue --org acme --uses admin,tasks --allow a/* --expires 1h')
@@ -92,9 +94,12 @@ test('revoking a capability or a token reaches a connected neuron', PATIENT, asy
     (await fetch(`${url}/v1/neurons`, { headers: { authorization: `Bearer ${admin}` } })).text();
 
   expect(await neurons()).toContain('core/echo');
-  await cli('token revoke-capability core/echo');
+  await cli('token revoke-capability core/echo --reason retired');
   await expect.poll(neurons, PATIENT).not.toContain('core/echo');
   expect(await neurons()).toContain('worker');
+  await expect
+    .poll(() => frames)
+    .toContainEqual(expect.objectContaining({ type: 'capability-revoked', reason: 'retired' }));
   expect((await cli('token restore-capability core/echo')).code).toBe(0);
   await cli(`token revoke ${token}`);
   await expect.poll(neurons, PATIENT).not.toContain('worker');

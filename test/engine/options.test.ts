@@ -147,20 +147,23 @@ describe('providers', () => {
       String(address).startsWith(url) ? fetch(address, init) : Promise.reject(new Error(address));
     const engine = testEngine({ providers: { anthropic: { fetch: ownServerOnly } } });
     expect((await engine.run('Hi')).content).toBe('Hi');
-    expect(requests).toMatchObject([{ url: '/gateway/v1/messages', headers: { 'x-api-key': 'from-env' } }]);
+    expect(requests).toMatchObject([
+      { url: '/gateway/v1/messages', headers: { authorization: 'Bearer from-env' } },
+    ]);
   });
 
   test.each(['openai', 'anthropic', 'gemini', 'ollama', 'qwen'])(
     '%s sends its headers, and gives up at its timeoutMs',
     async (type) => {
-      const { url, requests } = await modelServer([() => {}]);
+      const { url } = await modelServer([() => {}]);
+      const spy = vi.fn(fetch);
       const settings = { apiKey: 'key', baseURL: url, defaultModel: 'm', headers: { 'x-team': 'a' } };
       const engine = testEngine({
-        providers: { [type]: { ...settings, timeoutMs: 500 } },
+        providers: { [type]: { ...settings, fetch: spy, timeoutMs: 50 } },
         models: { maxRetries: 0 },
       });
       expect((await engine.run('Hi')).error.code).toBe('PROVIDER_TIMEOUT');
-      await expect.poll(() => requests).toMatchObject([{ headers: { 'x-team': 'a' } }]);
+      expect(new Headers(spy.mock.calls[0][1].headers).get('x-team')).toBe('a');
     },
   );
 

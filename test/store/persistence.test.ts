@@ -17,9 +17,9 @@ test('sessions in memory are listed, forked and deleted as usual, and end with t
   await ask(engine, 'one');
   const copy = await engine.sessions.fork('s');
   await engine.sessions.delete('s');
-  await ask(engine, 'two', copy.sessionId);
+  await ask(engine, 'two', copy);
   expect(lastPrompt(model)).toEqual(['one', 'Re one', 'two']);
-  expect(await engine.sessions.list()).toMatchObject([{ sessionId: copy.sessionId }]);
+  expect(await engine.sessions.list()).toMatchObject([{ sessionId: copy }]);
   await engine.dispose();
   expect(await echoing(config).engine.sessions.list()).toEqual([]);
 });
