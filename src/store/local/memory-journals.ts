@@ -1,6 +1,6 @@
 import { GanglionError } from '../../protocol/errors.js';
 import { isStartingPoint, type JournalRecord, parseHeader, parseRecord } from '../../protocol/journal.js';
-import type { Journal, Journals, Orphan, SessionSummary } from '../journals.js';
+import type { Journal, Journals, OpenedJournal, Orphan, SessionSummary } from '../journals.js';
 
 interface Kept {
   /** As JSON, so that what is read back is a copy, just as it would be from a file. */
@@ -17,7 +17,7 @@ export class MemoryJournals implements Journals {
   readonly #sessions = new Map<string, Kept>();
   readonly #owners = new Map<string, Journal>();
 
-  async open(sessionId: string): Promise<{ journal: Journal; records: JournalRecord[] }> {
+  async open(sessionId: string): Promise<OpenedJournal> {
     if (this.#owners.has(sessionId))
       throw new GanglionError('SESSION_LOCKED', `The session "${sessionId}" is in use. Wait for it.`);
     const records = this.#recordsOf(sessionId, this.#sessions.get(sessionId)?.start);
@@ -41,7 +41,7 @@ export class MemoryJournals implements Journals {
       },
     };
     this.#owners.set(sessionId, journal);
-    return { journal, records };
+    return { journal, records, wasOrphan: false };
   }
 
   async read(sessionId: string): Promise<JournalRecord[]> {
