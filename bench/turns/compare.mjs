@@ -1,0 +1,46 @@
+import { interleaved } from '../measure.mjs';
+import { start, using } from '../processes.mjs';
+
+const CONTENDERS = ['ganglion', 'openai-agents', 'langgraph', 'vercel-ai'];
+const SESSIONS = 50;
+const WAITING = 1_000;
+
+const withModel = (work) =>
+  using({ model: start('turns/model-server.mjs') }, async ({ model }) => {
+    const url = await model.ready;
+    return work((name, script) => start('turns/contender.mjs', { name, url, script }), model);
+  });
+
+function cpu(script, turns, title) {
+  return withModel((contender) =>
+    using(Object.fromEntries(CONTENDERS.map((name) => [name, contender(name, script)])), async (running) => {
+      const batch = (name) => running[name].call('cpuPerTurn', turns, SESSIONS);
+      await interleaved(CONTENDERS, 2, batch);
+      return { title, unit: 'ms', results: await interleaved(CONTENDERS, 5, batch) };
+    }),
+  );
+}
+
+export const plain = () => cpu('plain', 300, 'Plain turn, CPU');
+export const tools = () => cpu('tools', 150, 'Five tool calls, CPU');
+
+export const heap = () =>
+  withModel(async (contender, model) => {
+    const sample = (name) =>
+      using({ child: contender(name, 'wait') }, async ({ child }) => {
+        const before = await child.call('heapUsed');
+        await child.call('beginWaiting', WAITING);
+        await model.call('untilHolding', WAITING);
+        const during = await child.call('heapUsed');
+        await model.call('release');
+        await child.call('finishWaiting');
+        return (during - before) / WAITING / 1024;
+      });
+    return { title: 'Heap per waiting session', unit: 'KiB', results: await interleaved(CONTENDERS, 3, sample) };
+  });
+
+export const startup = () =>
+  withModel(async (contender) => {
+    const sample = (name) => using({ child: contender(name, 'plain') }, async ({ child }) => (await child.ready).firstTurnMs);
+    return { title: 'Import and first turn', unit: 'ms', results: await interleaved(CONTENDERS, 5, sample) };
+  });
