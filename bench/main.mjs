@@ -15,12 +15,17 @@ const asked = process.argv.length > 2 ? process.argv.slice(2) : ALL;
 const unknown = asked.find((name) => !ALL.includes(name.split(':')[0]));
 if (unknown) throw new Error(`There is no benchmark "${unknown}". Choose from ${ALL.join(', ')}.`);
 
-console.log(`Node ${execFileSync(NODE, ['--version']).toString().trim()}, ${cpus().length} × ${cpus()[0].model}\n`);
+console.log(
+  `Node ${execFileSync(NODE, ['--version']).toString().trim()}, ${cpus().length} × ${cpus()[0].model}\n`,
+);
 const measurements = [];
 for (const name of asked.filter((candidate) => candidate in COMPARISONS)) {
-  if (measurements.length === 0) console.log('| Work | Ours: median (range) | Peers | Lead over the best peer |\n|---|---|---|---|');
+  if (measurements.length === 0)
+    console.log('| Work | Ours: median (range) | Peers | Lead over the best peer |\n|---|---|---|---|');
   measurements.push(await COMPARISONS[name]());
   console.log(row(measurements.at(-1)));
 }
-if (measurements.length === Object.keys(COMPARISONS).length) writeFileSync(new URL('../docs/performance.svg', import.meta.url), chart(measurements));
-for (const name of asked.filter((candidate) => candidate.startsWith('growth'))) await growth(name.split(':')[1]);
+if (measurements.length === Object.keys(COMPARISONS).length)
+  writeFileSync(new URL('../docs/performance.svg', import.meta.url), chart(measurements));
+for (const name of asked.filter((candidate) => candidate.startsWith('growth')))
+  await growth(name.split(':')[1]);

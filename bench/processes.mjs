@@ -16,10 +16,18 @@ const QUIET = { OPENAI_AGENTS_DISABLE_TRACING: '1', LANGSMITH_TRACING: 'false', 
 export function start(script, argument) {
   const cwd = mkdtempSync(join(tmpdir(), 'ganglion-bench-'));
   const env = { PATH: process.env.PATH, ...QUIET };
-  const child = fork(here(script), [JSON.stringify(argument ?? null)], { cwd, env, execPath: NODE, execArgv: ['--expose-gc'] });
+  const child = fork(here(script), [JSON.stringify(argument ?? null)], {
+    cwd,
+    env,
+    execPath: NODE,
+    execArgv: ['--expose-gc'],
+  });
   const exited = once(child, 'exit');
   const next = async () => {
-    const [message] = await Promise.race([once(child, 'message'), exited.then(() => [{ error: 'it exited' }])]);
+    const [message] = await Promise.race([
+      once(child, 'message'),
+      exited.then(() => [{ error: 'it exited' }]),
+    ]);
     if (message.error) throw new Error(`${script}: ${message.error}`);
     return message.result;
   };

@@ -10,7 +10,9 @@ function lead({ results, moreIsBetter }) {
 
 /** A Markdown row: each contender's median with its range, and our lead. */
 export function row(measurement) {
-  const cells = Object.entries(measurement.results).map(([name, { median, min, max }]) => `${name} ${figure(median)} (${figure(min)}–${figure(max)})`);
+  const cells = Object.entries(measurement.results).map(
+    ([name, { median, min, max }]) => `${name} ${figure(median)} (${figure(min)}–${figure(max)})`,
+  );
   return `| ${measurement.title}, ${measurement.unit} | ${cells[0]} | ${cells.slice(1).join('; ')} | ${lead(measurement).toFixed(2)}× |`;
 }
 

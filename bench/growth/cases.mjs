@@ -8,10 +8,19 @@ const ECHO = 'core/echo';
 const IDLE_MS = 20;
 const UNLIMITED = { maxTokens: 1e9, maxToolCalls: 1e9 };
 
-const reply = (text) => ({ message: { role: 'assistant', content: [{ type: 'text', text }] }, finishReason: 'stop', usage: { input: 1, output: 1 } });
+const reply = (text) => ({
+  message: { role: 'assistant', content: [{ type: 'text', text }] },
+  finishReason: 'stop',
+  usage: { input: 1, output: 1 },
+});
 
 function engineOf({ dataDir, keep }, config = {}, chat = async () => reply('Noted.')) {
-  const engine = new Engine({ dataDir, providers: { model: { id: 'model', defaultModel: 'm', chat } }, sessions: { idleMs: IDLE_MS }, ...config });
+  const engine = new Engine({
+    dataDir,
+    providers: { model: { id: 'model', defaultModel: 'm', chat } },
+    sessions: { idleMs: IDLE_MS },
+    ...config,
+  });
   keep(engine);
   return engine;
 }
@@ -49,7 +58,9 @@ export const CASES = {
       const engine = engineOf(place);
       await repeat(count, 50, (index) => ask(engine, 'Hello', `s${index}`));
       await sleep(10 * IDLE_MS);
-      return each(5_000, () => repeat(5_000, 50, (index) => ask(engine, 'Again', `s${(index * count) / 5_000}`)));
+      return each(5_000, () =>
+        repeat(5_000, 50, (index) => ask(engine, 'Again', `s${(index * count) / 5_000}`)),
+      );
     },
   },
   concurrent: {
@@ -59,7 +70,8 @@ export const CASES = {
       const waiting = [];
       const together = () =>
         new Promise((resolve) => {
-          if (waiting.push(() => resolve(reply('Noted.'))) === count) for (const release of waiting.splice(0)) release();
+          if (waiting.push(() => resolve(reply('Noted.'))) === count)
+            for (const release of waiting.splice(0)) release();
         });
       const engine = engineOf(place, {}, together);
       return each(10_000, () => repeat(10_000, count, (index) => ask(engine, 'Hello', `s${index}`)), 1_000);
@@ -70,7 +82,9 @@ export const CASES = {
     size: 100,
     async measure(count, place) {
       const engine = engineOf(place, SHORT_RETENTION);
-      const neurons = await Promise.all(Array.from({ length: count }, (_, index) => echoNeuron(engine, `n${index}`, 1)));
+      const neurons = await Promise.all(
+        Array.from({ length: count }, (_, index) => echoNeuron(engine, `n${index}`, 1)),
+      );
       const cpuMs = await each(20_000, () => repeat(20_000, 100, (index) => echo(engine, index)), 1_500);
       await Promise.all(neurons.map((neuron) => neuron.stop()));
       return cpuMs;
@@ -106,7 +120,9 @@ export const CASES = {
         input: { n: index < 4 ? 0 : `{{s${index - 4}}}` },
       });
       const templates = [{ name: 'count', match: 'Count', steps: Array.from({ length: count }, stepOf) }];
-      const engine = engineOf(place, { planning: { templates }, budget: UNLIMITED }, async () => reply('{"verdict":"pass"}'));
+      const engine = engineOf(place, { planning: { templates }, budget: UNLIMITED }, async () =>
+        reply('{"verdict":"pass"}'),
+      );
       await engine.registry.register({ kind: 'tool', name: 'next', description: 'Adds one' });
       engine.registry.registerExecutor('next', ({ n }) => n + 1);
       return each(20_000, () => repeat(20_000 / count, 1, () => ask(engine, 'Count')));
@@ -118,7 +134,11 @@ export const CASES = {
     async measure(count, place) {
       const engine = engineOf(place, { memory: { contextTokenLimit: 8_000 }, sessions: { idleMs: 200 } });
       const say = (index) => `Note ${index}: ${'the river rose again after the rain. '.repeat(10)}`;
-      return each(3_000, () => repeat(3_000, 1, (index) => ask(engine, say(index), `s${Math.floor(index / count)}`)), 500);
+      return each(
+        3_000,
+        () => repeat(3_000, 1, (index) => ask(engine, say(index), `s${Math.floor(index / count)}`)),
+        500,
+      );
     },
   },
   vectors: {
@@ -126,8 +146,12 @@ export const CASES = {
     size: 10_000,
     async measure(count) {
       const store = new InMemoryVectorStore({ indexLimit: count });
-      const vectorOf = (seed) => Float32Array.from({ length: 384 }, (_, place) => Math.sin(seed * 12.9898 + place * (seed + 78.233)));
-      await store.upsert('index', Array.from({ length: count }, (_, index) => ({ id: `${index}`, vector: vectorOf(index) })));
+      const vectorOf = (seed) =>
+        Float32Array.from({ length: 384 }, (_, place) => Math.sin(seed * 12.9898 + place * (seed + 78.233)));
+      await store.upsert(
+        'index',
+        Array.from({ length: count }, (_, index) => ({ id: `${index}`, vector: vectorOf(index) })),
+      );
       const search = async (index) => {
         const [best] = await store.search('index', vectorOf(index), 10);
         if (best.score < 0.999) throw new Error('wrong match');
@@ -143,7 +167,9 @@ export const CASES = {
       const engine = engineOf(place, { memory: { contextTokenLimit: count * 1.5 }, budget: UNLIMITED });
       const promptOf = (index) => `${index} ${'the river rose again after the rain. '.repeat(count / 8)}`;
       const turns = 1_000_000 / count;
-      return each(turns * count, () => repeat(turns, 1, (index) => ask(engine, promptOf(index), `s${index}`)));
+      return each(turns * count, () =>
+        repeat(turns, 1, (index) => ask(engine, promptOf(index), `s${index}`)),
+      );
     },
   },
 };

@@ -12,5 +12,5 @@ await Promise.all(kept.splice(0).map((engine) => engine.dispose()));
 const before = await heapUsed();
 const cpuMs = await measure(count, { dataDir: 'measured', keep: (engine) => kept.push(engine) });
 // The engine is still running here, so this is what it holds on to once the work is done.
-const leftMiB = Math.round(Math.max(0, (await heapUsed()) - before) / 2 ** 20 * 10) / 10;
+const leftMiB = Math.round((Math.max(0, (await heapUsed()) - before) / 2 ** 20) * 10) / 10;
 serve({}, { microseconds: cpuMs * 1000, leftMiB });

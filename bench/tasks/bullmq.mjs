@@ -6,7 +6,10 @@ const connect = (url) => new Redis(url, { maxRetriesPerRequest: null });
 
 /** Results come through `QueueEvents`, which spares BullMQ the extra round trip of `waitUntilFinished`. */
 export async function submitter({ redis }) {
-  const queue = new Queue(QUEUE, { connection: connect(redis), defaultJobOptions: { removeOnComplete: true } });
+  const queue = new Queue(QUEUE, {
+    connection: connect(redis),
+    defaultJobOptions: { removeOnComplete: true },
+  });
   const events = new QueueEvents(QUEUE, { connection: connect(redis), lastEventId: '0-0' });
   const waiting = new Map();
   let jobs = 0;
@@ -25,5 +28,8 @@ export async function submitter({ redis }) {
 }
 
 export async function worker({ redis, concurrency }) {
-  await new Worker(QUEUE, async (job) => job.data, { connection: connect(redis), concurrency }).waitUntilReady();
+  await new Worker(QUEUE, async (job) => job.data, {
+    connection: connect(redis),
+    concurrency,
+  }).waitUntilReady();
 }

@@ -13,7 +13,12 @@ async function compare(...call) {
       for (const name of CONTENDERS) {
         running[name] = start('tasks/party.mjs', { name, role: 'submitter', ...settings });
         const credentials = await running[name].ready;
-        running[`${name} worker`] = start('tasks/party.mjs', { name, role: 'worker', credentials, ...settings });
+        running[`${name} worker`] = start('tasks/party.mjs', {
+          name,
+          role: 'worker',
+          credentials,
+          ...settings,
+        });
         await running[`${name} worker`].ready;
       }
       const batch = (name) => running[name].call(...call);
@@ -24,7 +29,12 @@ async function compare(...call) {
 }
 
 export async function throughput() {
-  return { title: 'Task round trips', unit: '/s', moreIsBetter: true, results: await compare('perSecond', 10_000, IN_FLIGHT) };
+  return {
+    title: 'Task round trips',
+    unit: '/s',
+    moreIsBetter: true,
+    results: await compare('perSecond', 10_000, IN_FLIGHT),
+  };
 }
 
 export async function latency() {

@@ -13,7 +13,8 @@ async function echo(index) {
 
 serve(
   {
-    perSecond: async (tasks, atOnce) => (1000 * tasks) / (await timed(() => repeat(tasks, atOnce, echo))).wallMs,
+    perSecond: async (tasks, atOnce) =>
+      (1000 * tasks) / (await timed(() => repeat(tasks, atOnce, echo))).wallMs,
     async medianLatency(tasks) {
       const latencies = [];
       await repeat(tasks, 1, async (index) => {

@@ -36,11 +36,16 @@ export const heap = () =>
         await child.call('finishWaiting');
         return (during - before) / WAITING / 1024;
       });
-    return { title: 'Heap per waiting session', unit: 'KiB', results: await interleaved(CONTENDERS, 3, sample) };
+    return {
+      title: 'Heap per waiting session',
+      unit: 'KiB',
+      results: await interleaved(CONTENDERS, 3, sample),
+    };
   });
 
 export const startup = () =>
   withModel(async (contender) => {
-    const sample = (name) => using({ child: contender(name, 'plain') }, async ({ child }) => (await child.ready).firstTurnMs);
+    const sample = (name) =>
+      using({ child: contender(name, 'plain') }, async ({ child }) => (await child.ready).firstTurnMs);
     return { title: 'Import and first turn', unit: 'ms', results: await interleaved(CONTENDERS, 5, sample) };
   });

@@ -20,7 +20,8 @@ let waiting;
 
 serve(
   {
-    cpuPerTurn: async (turns, atOnce) => (await timed(() => repeat(turns, atOnce, () => turn()))).cpuMs / turns,
+    cpuPerTurn: async (turns, atOnce) =>
+      (await timed(() => repeat(turns, atOnce, () => turn()))).cpuMs / turns,
     heapUsed,
     beginWaiting(count) {
       waiting = repeat(count, count, () => turn());

@@ -1,6 +1,7 @@
 import { GanglionError, messageOf } from '../protocol/errors.js';
 import type { ProviderConfig } from '../protocol/settings/providers.js';
 import { brokenStream, fromSdkError } from './errors.js';
+import { lightFetch } from './light-fetch.js';
 
 /** The most text that one of a provider's objects may take. Generated media is the reason it is large. */
 const MAX_OBJECT_LENGTH = 128 * 2 ** 20;
@@ -12,7 +13,7 @@ const MAX_OBJECT_LENGTH = 128 * 2 ** 20;
  */
 export async function rawResponse(
   provider: string,
-  { timeoutMs, fetch: send = fetch }: ProviderConfig,
+  { timeoutMs, fetch: send = lightFetch }: ProviderConfig,
   signal: AbortSignal,
   request: (fetch: typeof globalThis.fetch) => Promise<unknown>,
 ): Promise<Response> {

@@ -1,6 +1,7 @@
 import { createParser } from 'eventsource-parser';
 import type { ModelCall } from '../protocol/model.js';
 import { brokenStream } from './errors.js';
+import { chunksOf } from './light-fetch.js';
 
 /** The most text that one event or whole reply may take. Generated media is the reason it is large. */
 const MAX_LENGTH = 128 * 2 ** 20;
@@ -24,13 +25,11 @@ export async function readEvents(
  * a promise on each. A whole JSON body is one payload. Servers mislabel both, so the first character decides.
  */
 export async function* payloadsOf(
-  { body }: Response,
+  response: Response,
   provider: string,
   call: Partial<Pick<ModelCall, 'onActivity'>>,
 ): AsyncGenerator<string[]> {
-  if (!body) return;
-  const reader = body.getReader();
-  const close = () => reader.cancel().catch(() => {});
+  const { read, cancel: close } = chunksOf(response);
   const decoder = new TextDecoder();
   const batch: string[] = [];
   let closing: NodeJS.Timeout | undefined;
@@ -45,9 +44,9 @@ export async function* payloadsOf(
     },
   });
   try {
-    for (let next = await reader.read(); !next.done; next = await reader.read()) {
+    for (let bytes = await read(); bytes; bytes = await read()) {
       call.onActivity?.();
-      const text = decoder.decode(next.value, { stream: true });
+      const text = decoder.decode(bytes, { stream: true });
       first ??= text.trimStart()[0];
       if (first === '<')
         throw brokenStream(provider, `is not JSON but a web page. Check providers.${provider}.baseURL`);
@@ -63,7 +62,7 @@ export async function* payloadsOf(
     yield whole ? [whole] : batch;
   } finally {
     clearTimeout(closing);
-    void close();
+    close();
   }
 }
 

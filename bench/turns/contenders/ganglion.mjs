@@ -5,7 +5,11 @@ import { ADD } from '../script.mjs';
 export async function create({ url, withTool }) {
   const engine = new Engine({ providers: { openai: { apiKey: 'key', baseURL: url } } });
   if (withTool) {
-    const inputSchema = { type: 'object', properties: { a: { type: 'number' }, b: { type: 'number' } }, required: ['a', 'b'] };
+    const inputSchema = {
+      type: 'object',
+      properties: { a: { type: 'number' }, b: { type: 'number' } },
+      required: ['a', 'b'],
+    };
     await engine.registry.register({ kind: 'tool', ...ADD, inputSchema });
     engine.registry.registerExecutor(ADD.name, ({ a, b }) => `${a + b}`);
   }

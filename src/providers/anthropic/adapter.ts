@@ -12,6 +12,7 @@ import type {
 } from '../../protocol/model.js';
 import { type ProviderConfig, rulesFor } from '../../protocol/settings/providers.js';
 import { brokenStream, fromSdkError, fromStreamError, missingKey } from '../errors.js';
+import { lightFetch } from '../light-fetch.js';
 import { valueAt } from '../plugin/fields.js';
 import { readEvents } from '../sse.js';
 import { MessagesReply } from './reply.js';
@@ -147,7 +148,13 @@ export class AnthropicProviderAdapter implements ProviderAdapter {
   }
 
   async #connect(): Promise<Anthropic> {
-    const { apiKey, baseURL, timeoutMs: timeout, headers: defaultHeaders, fetch } = this.#options;
+    const {
+      apiKey,
+      baseURL,
+      timeoutMs: timeout,
+      headers: defaultHeaders,
+      fetch = lightFetch,
+    } = this.#options;
     const { Anthropic } = await import('@anthropic-ai/sdk');
     return new Anthropic({ apiKey, authToken: null, baseURL, timeout, defaultHeaders, fetch, maxRetries: 0 });
   }

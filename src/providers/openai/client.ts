@@ -2,6 +2,7 @@ import type OpenAI from 'openai';
 import { GanglionError } from '../../protocol/errors.js';
 import type { ModelCall, NativeRequest, PlainCall } from '../../protocol/model.js';
 import { brokenStream, fromSdkError, fromStreamError, missingKey } from '../errors.js';
+import { lightFetch } from '../light-fetch.js';
 import { stringAt, valueAt } from '../plugin/fields.js';
 import { parsePayload, payloadsOf } from '../sse.js';
 import type { Server } from './presets.js';
@@ -140,7 +141,7 @@ async function connect(server: Server): Promise<OpenAI> {
         defaultQuery: Object.fromEntries(url.searchParams),
         defaultHeaders,
         timeout: server.timeoutMs,
-        fetch: server.fetch,
+        fetch: server.fetch ?? lightFetch,
         maxRetries: 0,
       });
       // The SDK has added OPENAI_CUSTOM_HEADERS, which may hold a key.

@@ -1,0 +1,182 @@
+import { request as httpRequest, type IncomingMessage } from 'node:http';
+import { createRequire } from 'node:module';
+import type { Readable } from 'node:stream';
+import { hasCode } from '../protocol/errors.js';
+import { isRecord } from '../protocol/validation.js';
+
+const REDIRECTS = [301, 302, 303, 307, 308];
+const DISPATCHER = Symbol.for('undici.globalDispatcher.1');
+const MAX_ERROR_BYTES = 1024 * 1024;
+
+const require = createRequire(import.meta.url);
+
+/** A successful response whose body is still a Node stream. It becomes a web stream only if someone asks for one. */
+class LightResponse extends Response {
+  #web: Response | undefined;
+
+  constructor(
+    readonly source: Readable,
+    init: ResponseInit,
+  ) {
+    super(null, init);
+  }
+
+  override get body(): Response['body'] {
+    return this.#asWeb().body;
+  }
+
+  override text(): Promise<string> {
+    return this.#asWeb().text();
+  }
+
+  override json(): Promise<unknown> {
+    return this.#asWeb().json();
+  }
+
+  override arrayBuffer(): Promise<ArrayBuffer> {
+    return this.#asWeb().arrayBuffer();
+  }
+
+  #asWeb(): Response {
+    if (this.#web) return this.#web;
+    const chunks = this.source[Symbol.asyncIterator]();
+    this.#web = new Response(
+      new ReadableStream({
+        async pull(controller) {
+          const { done, value } = await chunks.next();
+          if (done) controller.close();
+          else controller.enqueue(value);
+        },
+        cancel: () => void this.source.destroy(),
+      }),
+    );
+    return this.#web;
+  }
+}
+
+/** Reads a body a network chunk at a time, without web streams where it can. */
+export function chunksOf(response: Response): { read(): Promise<Uint8Array | undefined>; cancel(): void } {
+  if (response instanceof LightResponse) {
+    const { source } = response;
+    const chunks = source[Symbol.asyncIterator]();
+    let cancelled = false;
+    return {
+      read: () =>
+        chunks.next().then(
+          ({ value }) => value,
+          (error: unknown) => (cancelled ? undefined : Promise.reject(error)),
+        ),
+      cancel() {
+        cancelled = true;
+        source.destroy();
+      },
+    };
+  }
+  const reader = response.body?.getReader();
+  return {
+    read: async () => (await reader?.read())?.value,
+    cancel: () => void reader?.cancel().catch(() => {}),
+  };
+}
+
+/**
+ * A `fetch` for the SDKs' JSON requests, on `node:http` and its global agents, at a fraction of the cost.
+ * It leaves to the real one whatever that would do differently: any request once `fetch` or its dispatcher
+ * has been replaced (as for a proxy, custom TLS or a mock), a body that is not text, and redirects.
+ */
+export const lightFetch: typeof fetch = async (input, init = {}) => {
+  const { body, method = 'GET', signal } = init;
+  const isPlain =
+    !(input instanceof Request) && (typeof body === 'string' || !body) && !('dispatcher' in init);
+  if (!isPlain || isCustomised()) return fetch(input, init);
+
+  const given = init.headers instanceof Headers ? init.headers : new Headers(init.headers);
+  const incoming = await send(new URL(input), method, Object.fromEntries(given), body ?? undefined, signal);
+  const { statusCode: status = 0, statusMessage: statusText } = incoming;
+  if (REDIRECTS.includes(status)) {
+    incoming.resume();
+    return fetch(input, init);
+  }
+  const headers = Object.entries(incoming.headers).map(([name, value]): [string, string] => [
+    name,
+    String(value),
+  ]);
+  const source = decoded(incoming);
+  if (status >= 200 && status < 204) return new LightResponse(source, { status, statusText, headers });
+  return new Response((await textOf(source)) || null, { status, statusText, headers });
+};
+
+function send(
+  url: URL,
+  method: string,
+  headers: Record<string, string>,
+  body: string | undefined,
+  signal?: AbortSignal | null,
+): Promise<IncomingMessage> {
+  const open: typeof httpRequest = url.protocol === 'https:' ? require('node:https').request : httpRequest;
+  return new Promise((resolve, reject) => {
+    signal?.throwIfAborted();
+    let answered = false;
+    const request = open(url, { method, headers }, (incoming) => {
+      answered = true;
+      resolve(incoming);
+    });
+    const abort = () => request.destroy(signal?.reason);
+    signal?.addEventListener('abort', abort, { once: true });
+    request.on('close', () => signal?.removeEventListener('abort', abort));
+    request.on('error', (error) => {
+      // The server closed a kept-alive connection just as it was taken up again.
+      if (!answered && request.reusedSocket && hasCode(error, 'ECONNRESET'))
+        resolve(send(url, method, headers, body, signal));
+      else reject(error);
+    });
+    request.end(body);
+  });
+}
+
+/** No compression is asked for, but some gateways apply it regardless. */
+function decoded(incoming: IncomingMessage): Readable {
+  const encoding = incoming.headers['content-encoding'];
+  if (encoding !== 'gzip' && encoding !== 'deflate' && encoding !== 'br') return incoming;
+  const zlib: typeof import('node:zlib') = require('node:zlib');
+  const { pipeline }: typeof import('node:stream') = require('node:stream');
+  return pipeline(incoming, encoding === 'br' ? zlib.createBrotliDecompress() : zlib.createUnzip(), () => {});
+}
+
+async function textOf(source: Readable): Promise<string> {
+  const chunks: Buffer[] = [];
+  let size = 0;
+  for await (const chunk of source) {
+    chunks.push(chunk);
+    size += chunk.length;
+    if (size > MAX_ERROR_BYTES) break;
+  }
+  return Buffer.concat(chunks).toString();
+}
+
+let judged: { fetch: unknown; dispatcher: unknown; isCustomised: boolean } | undefined;
+
+function isCustomised(): boolean {
+  const dispatcher: unknown = Reflect.get(globalThis, DISPATCHER);
+  if (judged?.fetch !== fetch || judged.dispatcher !== dispatcher) {
+    judged = { fetch, dispatcher, isCustomised: !String(fetch).includes('undici') || !isStock(dispatcher) };
+  }
+  return judged.isCustomised;
+}
+
+/** Whether it is the plain agent that Node installs. Anything that cannot be recognised as that counts as the user's own. */
+function isStock(dispatcher: unknown): boolean {
+  if (dispatcher === undefined) return true;
+  if (
+    !isRecord(dispatcher) ||
+    dispatcher.constructor.name !== 'Agent' ||
+    Object.hasOwn(dispatcher, 'dispatch')
+  )
+    return false;
+  const key = Object.getOwnPropertySymbols(dispatcher).find(({ description }) => description === 'options');
+  const options: unknown = key && Reflect.get(dispatcher, key);
+  return (
+    isRecord(options) &&
+    Object.values(options).every((value) => value === undefined || value === Number.POSITIVE_INFINITY)
+  );
+}
