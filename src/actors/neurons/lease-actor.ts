@@ -16,7 +16,8 @@ export interface LeaseHolder {
   distrust(): void;
 }
 
-const actors = new WeakMap<AnyActorRef, LeaseActor>();
+/** Not a WeakMap, whose entries make short-lived keys costly to collect. */
+const actors = new Map<AnyActorRef, LeaseActor>();
 
 const effect =
   (act: (lease: LeaseActor) => void) =>
@@ -100,6 +101,7 @@ export class LeaseActor implements HeldLease {
     if (leases.get(this.leaseId) === this) leases.delete(this.leaseId);
     if (board.leases.get(this.leaseId) === this) board.leases.delete(this.leaseId);
     this.#freeSlot();
+    actors.delete(this.#actor);
     if (this.#actor.getSnapshot().status === 'active') this.#actor.stop();
   }
 

@@ -1,4 +1,4 @@
-import { closeSync, fstatSync, openSync, readSync, truncateSync } from 'node:fs';
+import { closeSync, existsSync, fstatSync, openSync, readSync, truncateSync } from 'node:fs';
 import { z } from 'zod';
 import { groups } from '../../protocol/batch.js';
 import { newId } from '../../protocol/ids.js';
@@ -41,7 +41,8 @@ export class IndexFile {
 
   /** Brings the copy up to date. A last line without its end is left for later. */
   refresh(): void {
-    const fd = ifExists(() => openSync(this.path, 'r'));
+    // Most indexes that are searched do not exist, and a failed open costs an Error.
+    const fd = existsSync(this.path) ? ifExists(() => openSync(this.path, 'r')) : undefined;
     if (fd === undefined) {
       this.#reset();
       return;

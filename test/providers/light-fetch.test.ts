@@ -1,0 +1,100 @@
+import { once } from 'node:events';
+import { createServer } from 'node:http';
+import { gzipSync } from 'node:zlib';
+import { afterEach, expect, onTestFinished, test, vi } from 'vitest';
+import { chunksOf, lightFetch } from '../../src/providers/light-fetch.js';
+
+const DISPATCHER = Symbol.for('undici.globalDispatcher.1');
+const POST = { method: 'POST', body: '{"é":1}', headers: { authorization: 'Bearer key' } };
+
+afterEach(() => void vi.unstubAllGlobals());
+
+async function serve(respond) {
+  const requests = [];
+  const server = createServer(async (request, response) => {
+    const body = Buffer.concat(await request.toArray()).toString();
+    // Only the platform's fetch sends this header.
+    requests.push({
+      url: request.url,
+      body,
+      headers: request.headers,
+      byFetch: 'sec-fetch-mode' in request.headers,
+    });
+    respond(request, response, requests.length);
+  }).listen(0, '127.0.0.1');
+  await once(server, 'listening');
+  onTestFinished(() => void server.close().closeAllConnections());
+  return { url: `http://127.0.0.1:${server.address().port}`, requests };
+}
+
+test('a plain request goes without fetch, and its response reads like any other', async () => {
+  const { url, requests } = await serve((_, response) => response.setHeader('x-id', '7').end('{"ok":"é"}'));
+  const response = await lightFetch(url, POST);
+  expect([response.ok, response.headers.get('x-id'), await response.json()]).toEqual([
+    true,
+    '7',
+    { ok: 'é' },
+  ]);
+  expect(requests).toMatchObject([{ body: POST.body, headers: POST.headers, byFetch: false }]);
+});
+
+test('an error keeps its status, headers and body, compressed or not', async () => {
+  const { url } = await serve((_, response) =>
+    response.writeHead(429, { 'retry-after': '3', 'content-encoding': 'gzip' }).end(gzipSync('slow down')),
+  );
+  const response = await lightFetch(url, POST);
+  expect([response.status, response.headers.get('retry-after'), await response.text()]).toEqual([
+    429,
+    '3',
+    'slow down',
+  ]);
+});
+
+test('a redirect is followed with the body', async () => {
+  const { url, requests } = await serve((request, response) =>
+    request.url === '/new' ? response.end('moved') : response.writeHead(307, { location: '/new' }).end(),
+  );
+  expect(await (await lightFetch(url, POST)).text()).toBe('moved');
+  expect(requests.at(-1)).toMatchObject({ url: '/new', body: POST.body });
+});
+
+test('an abort in mid-stream fails the read and closes the connection', async () => {
+  let closed;
+  const { url } = await serve((_, response) => {
+    closed = once(response, 'close');
+    response.write('first');
+  });
+  const controller = new AbortController();
+  const { read } = chunksOf(await lightFetch(url, { ...POST, signal: controller.signal }));
+  expect(String(await read())).toBe('first');
+  controller.abort(new Error('stop'));
+  await expect(read()).rejects.toThrow();
+  await closed;
+});
+
+test('a kept-alive connection that the server drops is replaced', async () => {
+  const { url } = await serve((request, response, count) =>
+    count === 2 ? request.socket.resetAndDestroy() : response.end(`reply ${count}`),
+  );
+  await (await lightFetch(url, POST)).text();
+  expect(await (await lightFetch(url, POST)).text()).toBe('reply 3');
+});
+
+test('a replaced fetch gets the request', async () => {
+  const { url, requests } = await serve((_, response) => response.end());
+  vi.stubGlobal('fetch', async () => new Response('mocked'));
+  expect(await (await lightFetch(url, POST)).text()).toBe('mocked');
+  expect(requests).toEqual([]);
+});
+
+test("a dispatcher of the user's own, as for a proxy or custom TLS, gets the request", async () => {
+  const { url, requests } = await serve((_, response) => response.end());
+  await (await fetch(url)).text();
+  const stock = globalThis[DISPATCHER];
+  globalThis[DISPATCHER] = new stock.constructor({ connect: { ca: 'mine' } });
+  onTestFinished(() => {
+    globalThis[DISPATCHER] = stock;
+  });
+  await (await lightFetch(url, POST)).text();
+  expect(requests.at(-1).byFetch).toBe(true);
+});
