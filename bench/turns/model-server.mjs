@@ -34,7 +34,8 @@ function callOf(step) {
     type: 'function',
     function: { name: 'add', arguments: `{"a":${step},"b":1}` },
   };
-  return [delta({ role: 'assistant', tool_calls: [call] }), ...ending('tool_calls')];
+  // LangGraph takes replies with one id for one message.
+  return [delta({ role: 'assistant', tool_calls: [call] }), ...ending('tool_calls')].map((piece) => piece.replace('chatcmpl-1', `chatcmpl-call-${step}`));
 }
 
 let held = [];
