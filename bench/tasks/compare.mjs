@@ -5,26 +5,28 @@ import { start, using } from '../processes.mjs';
 const CONTENDERS = ['ganglion', 'bullmq'];
 const IN_FLIGHT = 200;
 
-/** Both contenders share one Redis, with append-only persistence. */
+/** Both contenders share one Redis, with append-only persistence that syncs each second. */
 async function compare(...call) {
-  return using({ nats: await startNats(), redis: await startRedis() }, (servers) =>
-    using({}, async (running) => {
-      const settings = { nats: servers.nats.url, redis: servers.redis.url, concurrency: IN_FLIGHT };
-      for (const name of CONTENDERS) {
-        running[name] = start('tasks/party.mjs', { name, role: 'submitter', ...settings });
-        const credentials = await running[name].ready;
-        running[`${name} worker`] = start('tasks/party.mjs', {
-          name,
-          role: 'worker',
-          credentials,
-          ...settings,
-        });
-        await running[`${name} worker`].ready;
-      }
-      const batch = (name) => running[name].call(...call);
-      await interleaved(CONTENDERS, 1, batch);
-      return interleaved(CONTENDERS, 5, batch);
-    }),
+  return using(
+    { nats: await startNats(), redis: await startRedis({ args: ['--appendfsync', 'everysec'] }) },
+    (servers) =>
+      using({}, async (running) => {
+        const settings = { nats: servers.nats.url, redis: servers.redis.url, concurrency: IN_FLIGHT };
+        for (const name of CONTENDERS) {
+          running[name] = start('tasks/party.mjs', { name, role: 'submitter', ...settings });
+          const credentials = await running[name].ready;
+          running[`${name} worker`] = start('tasks/party.mjs', {
+            name,
+            role: 'worker',
+            credentials,
+            ...settings,
+          });
+          await running[`${name} worker`].ready;
+        }
+        const batch = (name) => running[name].call(...call);
+        await interleaved(CONTENDERS, 1, batch);
+        return interleaved(CONTENDERS, 5, batch);
+      }),
   );
 }
 

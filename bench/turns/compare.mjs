@@ -3,6 +3,8 @@ import { start, using } from '../processes.mjs';
 
 const CONTENDERS = ['ganglion', 'openai-agents', 'langgraph', 'vercel-ai'];
 const SESSIONS = 50;
+/** Until then, every contender's figure is mostly the compiler's. */
+const WARM_UP_BATCHES = 4;
 const WAITING = 1_000;
 
 const withModel = (work) =>
@@ -15,7 +17,7 @@ function cpu(script, turns, title) {
   return withModel((contender) =>
     using(Object.fromEntries(CONTENDERS.map((name) => [name, contender(name, script)])), async (running) => {
       const batch = (name) => running[name].call('cpuPerTurn', turns, SESSIONS);
-      await interleaved(CONTENDERS, 2, batch);
+      await interleaved(CONTENDERS, WARM_UP_BATCHES, batch);
       return { title, unit: 'ms', results: await interleaved(CONTENDERS, 5, batch) };
     }),
   );

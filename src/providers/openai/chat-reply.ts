@@ -7,6 +7,7 @@ import { ChatCalls } from './chat-calls.js';
 import { imageAt } from './chat-content.js';
 import { ChatReasoning } from './chat-reasoning.js';
 import { errorIn } from './client.js';
+import { firstChoiceOf } from './first-choice.js';
 import { normalisedUsage, usageIn } from './usage.js';
 
 const CUT_SHORT: unknown[] = ['length', 'model_length', 'max_tokens'];
@@ -35,8 +36,8 @@ export class ChatReply {
     const error = errorIn(chunk);
     if (error) throw fromStreamError(this.provider, error);
     this.#usage = usageIn(chunk) ?? this.#usage;
-    const choice = valueAt(chunk, 'choices', 0);
-    if (!isRecord(choice)) return;
+    const choice = firstChoiceOf(chunk);
+    if (!choice) return;
     const { delta, message, finish_reason: reason } = choice;
     if (reason && typeof reason === 'string') this.#finishReason = reason;
     // Some streams also carry the message so far, which only repeats their deltas.

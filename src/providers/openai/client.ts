@@ -1,10 +1,12 @@
 import type OpenAI from 'openai';
 import { GanglionError } from '../../protocol/errors.js';
 import type { ModelCall, NativeRequest, PlainCall } from '../../protocol/model.js';
+import { isRecord } from '../../protocol/validation.js';
 import { brokenStream, fromSdkError, fromStreamError, missingKey } from '../errors.js';
 import { lightFetch } from '../light-fetch.js';
 import { stringAt, valueAt } from '../plugin/fields.js';
 import { parsePayload, payloadsOf } from '../sse.js';
+import { firstChoiceOf } from './first-choice.js';
 import type { Server } from './presets.js';
 
 const PATHS = new Map([
@@ -90,10 +92,10 @@ export class OpenAIClient {
 
 /** The error that an object reports, in any of the places where servers put one. */
 export function errorIn(object: unknown): unknown {
-  const error =
-    valueAt(object, 'error') || valueAt(object, 'choices', 0, 'error') || valueAt(object, 0, 'error');
+  if (!isRecord(object)) return undefined;
+  const error = object.error || firstChoiceOf(object)?.error || valueAt(object[0], 'error');
   if (error) return error;
-  return valueAt(object, 'object') === 'error' || valueAt(object, 'type') === 'error' ? object : undefined;
+  return object.object === 'error' || object.type === 'error' ? object : undefined;
 }
 
 function* objectsOf(payloads: string[], provider: string, call: PlainCall): Generator<unknown> {

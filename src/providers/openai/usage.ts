@@ -1,11 +1,12 @@
 import type { Usage } from '../../protocol/model.js';
+import { isRecord } from '../../protocol/validation.js';
 import { numberAt, valueAt } from '../plugin/fields.js';
+import { firstChoiceOf } from './first-choice.js';
 
 /** Groq and Moonshot have places of their own for it. */
 export function usageIn(chunk: unknown): unknown {
-  return (
-    valueAt(chunk, 'usage') ?? valueAt(chunk, 'x_groq', 'usage') ?? valueAt(chunk, 'choices', 0, 'usage')
-  );
+  if (!isRecord(chunk)) return undefined;
+  return chunk.usage ?? valueAt(chunk.x_groq, 'usage') ?? firstChoiceOf(chunk)?.usage ?? undefined;
 }
 
 export function cachedTokens(usage: unknown): number | undefined {

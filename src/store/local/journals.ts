@@ -37,7 +37,10 @@ export class FileJournals implements Journals {
     }
     try {
       // The header comes first, since it says whether the rest is ours to read.
-      const records = file.readFirst(parseHeader) ? file.readFromLast(isStartingPoint, parseRecord) : [];
+      // A new session is spared the Error of a failed open.
+      const isNew = !statSync(file.path, { throwIfNoEntry: false });
+      const records =
+        !isNew && file.readFirst(parseHeader) ? file.readFromLast(isStartingPoint, parseRecord) : [];
       this.#damaged.delete(file.path);
       file.setAsideTornLine(this.log);
       const marker = file.path.replace(/\.jsonl$/, '.open');
