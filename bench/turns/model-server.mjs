@@ -35,7 +35,9 @@ function callOf(step) {
     function: { name: 'add', arguments: `{"a":${step},"b":1}` },
   };
   // LangGraph takes replies with one id for one message.
-  return [delta({ role: 'assistant', tool_calls: [call] }), ...ending('tool_calls')].map((piece) => piece.replace('chatcmpl-1', `chatcmpl-call-${step}`));
+  return [delta({ role: 'assistant', tool_calls: [call] }), ...ending('tool_calls')].map((piece) =>
+    piece.replace('chatcmpl-1', `chatcmpl-call-${step}`),
+  );
 }
 
 let held = [];

@@ -1,9 +1,9 @@
 #!/usr/bin/env node
-import { createRequire } from 'node:module';
 import { Command, CommanderError, Option } from 'commander';
+import { manifest } from '../protocol/own-package.js';
 import { duration, list, timeLimit, wholeNumber } from './flag-values.js';
 
-const { version }: { version: string } = createRequire(import.meta.url)('../../package.json');
+const { version } = manifest();
 
 const repeated = (value: string, earlier: string[] = []): string[] => [...earlier, value];
 

@@ -1,9 +1,8 @@
 import { existsSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { join } from 'node:path';
-import { fileURLToPath } from 'node:url';
+import { manifest, packagePath } from './own-package.js';
 
-const MANIFEST = new URL('../../package.json', import.meta.url);
 const SDKS = ['openai', '@anthropic-ai/sdk', '@google/genai', 'ollama'];
 
 /**
@@ -18,21 +17,20 @@ export async function importUserModule(path: string): Promise<unknown> {
 
 /** Always the running copy's, so that the user's classes and ours are the same ones. */
 function ownEntries(): [string, string][] {
-  const { exports }: { exports: Record<string, string> } = createRequire(MANIFEST)('./package.json');
-  return Object.entries(exports).map(([entry, file]) => [
+  return Object.entries(manifest().exports).map(([entry, file]) => [
     `ganglion${entry.slice(1)}`,
-    fileURLToPath(new URL(file, MANIFEST)),
+    packagePath(file),
   ]);
 }
 
 function sdksMissingFor(path: string): [string, string][] {
   return SDKS.flatMap((name) => {
-    const ours = !folderOf(name, path) && folderOf(name, MANIFEST);
+    const ours = !folderOf(name, path) && folderOf(name, import.meta.url);
     return ours ? [[name, ours]] : [];
   });
 }
 
-function folderOf(name: string, importer: string | URL): string | undefined {
+function folderOf(name: string, importer: string): string | undefined {
   const places = createRequire(importer).resolve.paths(name) ?? [];
   return places.map((place) => join(place, name)).find((folder) => existsSync(folder));
 }

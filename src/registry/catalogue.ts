@@ -1,5 +1,4 @@
 import { resolve } from 'node:path';
-import { fileURLToPath } from 'node:url';
 import type { Config } from '../protocol/config.js';
 import {
   type Descriptor,
@@ -11,6 +10,7 @@ import {
 } from '../protocol/descriptors.js';
 import { GanglionError } from '../protocol/errors.js';
 import type { Logger } from '../protocol/logger.js';
+import { packagePath } from '../protocol/own-package.js';
 import { RESERVED_NAMES, type Tool, type ToolExecutor, type ToolSource } from '../protocol/tool.js';
 import { parseOrThrow } from '../protocol/validation.js';
 import {
@@ -223,7 +223,7 @@ export class Catalogue implements ToolSource {
 }
 
 function commonRulePath(name: string): string {
-  return fileURLToPath(new URL(`../../descriptors/rules/${name}.md`, import.meta.url));
+  return packagePath('descriptors/rules', `${name}.md`);
 }
 
 function refuseReserved(kind: DescriptorKind, name: string): void {

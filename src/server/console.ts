@@ -1,10 +1,9 @@
 import { readFile } from 'node:fs/promises';
 import type { FastifyInstance, FastifyReply } from 'fastify';
 import { GanglionError } from '../protocol/errors.js';
+import { packagePath } from '../protocol/own-package.js';
 import { sendError } from './route.js';
 
-/** The same folder from `src/server` and from `dist/server`. */
-const BUILT = new URL('../../dist/console/', import.meta.url);
 const FILE_NAME = /^[\w-][\w.-]*\.(html|js|css|svg)$/;
 const TYPES: Record<string, string> = {
   html: 'text/html',
@@ -25,7 +24,7 @@ export function mountConsole(app: FastifyInstance): void {
 
 async function send(reply: FastifyReply, name: string): Promise<unknown> {
   const type = TYPES[FILE_NAME.exec(name)?.[1] ?? ''];
-  const content = type && (await readFile(new URL(name, BUILT)).catch(() => undefined));
+  const content = type && (await readFile(packagePath('dist/console', name)).catch(() => undefined));
   if (!content) return sendError(reply, new GanglionError('NOT_FOUND', `The console has no file "${name}".`));
   return reply
     .headers({

@@ -1,7 +1,7 @@
 import { STATUS_CODES } from 'node:http';
-import { createRequire } from 'node:module';
 import { z } from 'zod';
 import { errorInfoSchema } from '../protocol/errors.js';
+import { manifest } from '../protocol/own-package.js';
 import type { ProviderPlugin } from '../protocol/plugin.js';
 import { BUILT_IN_PLUGINS, pluginFor } from '../providers/plugins.js';
 import type { RouteDescription } from './route.js';
@@ -38,7 +38,7 @@ class Components {
 
 /** The OpenAPI 3.1 document of `routes`, and of the provider routes with the operator's `plugins`. */
 export function describeApi(routes: RouteDescription[], plugins: ProviderPlugin[]): Record<string, unknown> {
-  const { version }: { version: string } = createRequire(import.meta.url)('../../package.json');
+  const { version } = manifest();
   const components = new Components();
   const refusal = {
     description: 'The request was refused or failed. 429 and 503 come with Retry-After.',

@@ -1,5 +1,5 @@
-import { fileURLToPath } from 'node:url';
 import { GanglionError } from '../protocol/errors.js';
+import { packagePath } from '../protocol/own-package.js';
 import { BUILTIN_GROUPS } from '../protocol/settings/tools.js';
 import type { Catalogue } from '../registry/catalogue.js';
 import type { Builtin, BuiltinGroup, ToolHost } from './host.js';
@@ -29,7 +29,7 @@ export async function mountBuiltins(registry: Catalogue, host: ToolHost): Promis
 }
 
 async function mount(registry: Catalogue, name: string, code: Builtin): Promise<void> {
-  const path = fileURLToPath(new URL(`../../descriptors/tools/${name}.md`, import.meta.url));
+  const path = packagePath('descriptors/tools', `${name}.md`);
   const [problem] = await registry.registerFile(path, code);
   if (problem)
     throw new GanglionError(

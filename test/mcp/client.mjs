@@ -1,5 +1,5 @@
 // The client that the conformance package runs. The server's address is the last argument.
-import { McpToolAdapter } from '../../dist/tools/mcp/adapter.js';
+import { McpToolAdapter } from 'ganglion/tools';
 
 const adapter = new McpToolAdapter({ onElicit: () => ({ action: 'accept' }) });
 await adapter.connect(process.argv.at(-1));

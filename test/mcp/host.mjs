@@ -1,6 +1,6 @@
 // Connects to the server in its argument and ends without disconnecting. It prints whether the SDK had loaded before.
 import { createRequire } from 'node:module';
-import { McpStdioAdapter } from '../../dist/tools/mcp/adapter.js';
+import { McpStdioAdapter } from 'ganglion/tools';
 
 // The SDK is an ES module, so it shows in no cache, but the ajv that it imports does.
 const isLoaded = () =>

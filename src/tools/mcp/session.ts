@@ -1,4 +1,3 @@
-import { createRequire } from 'node:module';
 import { Client } from '@modelcontextprotocol/sdk/client/index.js';
 import { SSEClientTransport, SseError } from '@modelcontextprotocol/sdk/client/sse.js';
 import {
@@ -19,13 +18,14 @@ import {
 import { z } from 'zod';
 import { hasCode, messageOf } from '../../protocol/errors.js';
 import type { Logger } from '../../protocol/logger.js';
+import { manifest } from '../../protocol/own-package.js';
 import type { McpServerSettings } from '../../protocol/settings/mcp.js';
 import { MAX_TIMER_MS } from '../../protocol/validation.js';
 import { deferred, untilAborted } from '../../protocol/waiting.js';
 import { StdioTransport } from './stdio.js';
 import { withVariables } from './variables.js';
 
-const { version }: { version: string } = createRequire(import.meta.url)('../../../package.json');
+const { version } = manifest();
 
 const MAX_PAGES = 1_000;
 const MAX_TOOLS = 10_000;
