@@ -6,7 +6,7 @@ import { type ErrorInfo, errorInfo, toErrorInfo } from '../../protocol/errors.js
 import { type ClientFrame, clientFrameSchema, envelopeSchemas, type Frame } from '../../protocol/frames.js';
 import { encodePayload } from '../../protocol/tasks.js';
 import { parseOrThrow } from '../../protocol/validation.js';
-import { backgroundClock } from '../clock.js';
+import { inBackground } from '../clock.js';
 import type { Host } from '../host.js';
 import type { TaskBoard } from '../tasks/board.js';
 import type { Offer } from '../tasks/dispatcher.js';
@@ -79,12 +79,13 @@ export class NeuronActor implements LeaseHolder {
       this.offers.set(capability.type, offer);
     }
     const silentAfterMs = MISSED_HEARTBEATS * Math.min(admission.heartbeatIntervalMs, 86_400_000);
-    this.#actor = createActor(NeuronActor.#machine, {
-      id: `neuron:${neuronId}`,
-      input: { neuronId, silentAfterMs, goneAfterMs: GONE_AFTER_MS, graceMs: RECONNECT_GRACE_MS },
-      clock: backgroundClock,
-      inspect: config.inspect,
-    });
+    this.#actor = inBackground(
+      createActor(NeuronActor.#machine, {
+        id: `neuron:${neuronId}`,
+        input: { neuronId, silentAfterMs, goneAfterMs: GONE_AFTER_MS, graceMs: RECONNECT_GRACE_MS },
+        inspect: config.inspect,
+      }),
+    );
     actors.set(this.#actor, this);
     this.#actor.subscribe({
       next: ({ value }) => this.#publishState(typeof value === 'string' ? value : 'ready'),

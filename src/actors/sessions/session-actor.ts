@@ -14,7 +14,7 @@ import {
 import type { EngineOutput } from '../../protocol/output.js';
 import type { SessionOwner } from '../../protocol/session-wire.js';
 import { deferred } from '../../protocol/waiting.js';
-import { backgroundClock } from '../clock.js';
+import { inBackground } from '../clock.js';
 import type { Feed } from './feed.js';
 import { Ticket } from './ticket.js';
 
@@ -56,12 +56,13 @@ export class SessionActor {
     readonly supervisor: Supervisor,
   ) {
     const { log, config } = supervisor.services;
-    this.#actor = createActor(supervisor.machine, {
-      id: `session:${sessionId}`,
-      input: { sessionId, idleMs, maxRetries: config.validation.maxRetries },
-      clock: backgroundClock,
-      inspect: config.inspect,
-    });
+    this.#actor = inBackground(
+      createActor(supervisor.machine, {
+        id: `session:${sessionId}`,
+        input: { sessionId, idleMs, maxRetries: config.validation.maxRetries },
+        inspect: config.inspect,
+      }),
+    );
     this.#actor.subscribe({
       complete: () => void this.#end(this.#failure),
       error: (err) => {
