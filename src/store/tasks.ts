@@ -42,6 +42,8 @@ export interface TaskChange {
   status: TaskStatus;
   /** The lease that this change ended, if any. */
   leaseId?: string;
+  /** Someone has asked to `watch` the task. Only a store that nodes share keeps track of that. */
+  isWatched?: boolean;
 }
 
 export interface Sweep {
@@ -63,7 +65,8 @@ export interface StoredTask {
  * and is durable once it resolves. A lease id fences its attempt: a stale one changes nothing.
  */
 export interface TaskStore {
-  submit(spec: TaskSpec, input: string): Promise<'created' | 'exists' | 'full'>;
+  /** A store may say `leased` of a task that it has created, if a lease of the same batch took it. */
+  submit(spec: TaskSpec, input: string): Promise<'created' | 'leased' | 'exists' | 'full'>;
   /**
    * Fills `slots` in order, taking turns between users, and never with a task past its deadline.
    * `more` says whether tasks are left over.
@@ -79,7 +82,7 @@ export interface TaskStore {
   retry(taskId: string): Promise<TaskChange | undefined>;
   /** Acts on all that has fallen due: expired leases, deadlines, backoffs and retention. */
   reap(): Promise<Sweep>;
-  get(taskId: string): Promise<StoredTask | undefined>;
+  get(taskId: string, options?: { watch?: boolean }): Promise<StoredTask | undefined>;
   /**
    * Tasks that have not ended, in the order of their submission or retry; or those that are parked,
    * or ended otherwise, the latest first. A task that stays on its shelf meanwhile comes exactly once.

@@ -84,6 +84,25 @@ describe.each(useStores())('tasks, $name', ({ settings }) => {
     },
   );
 
+  test('a lease in the same turn as its submits obeys the queue, the audience and the limits', async () => {
+    const tasks = await open({ maxQueuedTasks: 4 });
+    const together = (submits, audience, count) =>
+      Promise.all([...submits.map((each) => tasks.submit(each, '1')), leaseIds(tasks, audience, count)]);
+    const [mine, theirs] = ['ann', 'bob'].map((user) => spec(user, { onBehalfOf: user }));
+
+    const [, again, , leased] = await together([mine, mine, theirs], 'user:ann', 3);
+    expect([again, leased]).toEqual(['exists', ['ann']]);
+    expect((await together([spec('later')], 'any', 1)).at(-1)).toEqual(['bob']);
+    expect((await together([spec('last'), spec('over')], 'any', 3)).slice(1)).toEqual([
+      'full',
+      ['later', 'last'],
+    ]);
+
+    const states = [];
+    for await (const { id, status, attempts } of tasks.scan('open')) states.push([id, status, attempts]);
+    expect(states).toEqual(['ann', 'bob', 'later', 'last'].map((id) => [id, 'assigned', 1]));
+  });
+
   test('users take turns, and an audience gets only its own tasks', async () => {
     const tasks = await open();
     for (const id of ['a1', 'a2', 'a3']) await tasks.submit(spec(id, { onBehalfOf: 'ann' }), '1');

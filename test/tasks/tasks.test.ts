@@ -1,4 +1,5 @@
-import { describe, expect, test, vi } from 'vitest';
+import { describe, expect, onTestFinished, test, vi } from 'vitest';
+import { Waiters } from '../../src/actors/tasks/waiters.js';
 import { MAX_PAYLOAD_BYTES, MAX_PAYLOAD_DEPTH } from '../../src/protocol/tasks.js';
 import { testEngine, testNeuron, untilAbort } from '../support/engine.js';
 import { useDeployments } from '../support/servers.js';
@@ -121,4 +122,20 @@ test('progress and the result reach another node', async () => {
   });
   expect(await result).toBe(21);
   expect(onProgress.mock.calls).toMatchObject([[{ message: 'halfway' }]]);
+});
+
+test("a node that waits is told of the end, also when the task's own node waits too", async () => {
+  const polling = vi.spyOn(Waiters.prototype, 'checkSome').mockReturnValue();
+  onTestFinished(() => polling.mockRestore());
+  const cluster = deployments[1].settings();
+  const [a, b] = [testEngine(cluster), testEngine(cluster)];
+  let elsewhere;
+  await testNeuron(a, { type }, async (n, { task }) => {
+    await b.start();
+    elsewhere = b.tasks.result(task.taskId);
+    // Two looks, so that the store has answered the waiter's own by then.
+    await b.tasks.get(task.taskId).then(() => b.tasks.get(task.taskId));
+    return n + 1;
+  });
+  expect([await a.tasks.run(type, 20), await elsewhere]).toEqual([21, 21]);
 });

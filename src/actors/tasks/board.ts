@@ -80,7 +80,7 @@ export class TaskBoard {
       );
     }
     if (outcome === 'exists') return false;
-    this.#tellPeers(waiting);
+    if (outcome === 'created') this.#tellPeers(waiting);
     this.reaper.hurry(spec.timeoutMs);
     return true;
   }
@@ -89,7 +89,9 @@ export class TaskBoard {
   async finish(leaseId: string, neuronId: string, result: AttemptResult): Promise<TaskChange | undefined> {
     const change = await this.store.finish(leaseId, neuronId, result);
     if (!change) return undefined;
-    if ('output' in result) this.waiters.complete(change.taskId, result.output);
+    const waitedHere = 'output' in result && this.waiters.complete(change.taskId, result.output);
+    // Every waiter but the task's submitter watches it, so the other nodes have no one to tell.
+    if (waitedHere && !change.isWatched) return change;
     if (isSettled(change.status)) this.#tellAll({ kind: 'settled', taskId: change.taskId });
     else this.reaper.hurry();
     return change;

@@ -38,8 +38,11 @@ export class Waiters {
     if (waiters?.delete(waiter) && waiters.size === 0) this.#take(taskId);
   }
 
-  complete(taskId: string, output: string): void {
+  /** @returns whether anyone waited here. */
+  complete(taskId: string, output: string): boolean {
+    const isAwaited = this.#byTask.has(taskId);
     for (const waiter of this.#take(taskId)) waiter.resolve(output);
+    return isAwaited;
   }
 
   progress(taskId: string, update: Progress): void {
@@ -57,7 +60,7 @@ export class Waiters {
     const asking = [...(this.#byTask.get(taskId) ?? [])].filter((waiter) => !waiter.submitting);
     if (asking.length === 0) return;
     try {
-      const task = await this.store.get(taskId);
+      const task = await this.store.get(taskId, { watch: true });
       if (task && !isSettled(task.state.status)) return;
       for (const waiter of asking) {
         this.remove(taskId, waiter);

@@ -56,14 +56,13 @@ local function countOpen()
   return openCount
 end
 
-local function shelve(id, shelf, due)
-  if shelf == 'open' then openCount = countOpen() + 1 end
+local function shelve(id, shelf, due, place)
   later('ZADD', shelves[shelf].byDue, digits(due), id)
-  later('ZADD', shelves[shelf].byTicket, nextTicket(), id)
+  later('ZADD', shelves[shelf].byTicket, place or nextTicket(), id)
 end
 
 local function unshelve(id, shelf)
-  if shelf == 'open' then openCount = countOpen() - 1 end
+  if shelf == 'open' and openCount then openCount = openCount - 1 end
   later('ZREM', shelves[shelf].byDue, id)
   later('ZREM', shelves[shelf].byTicket, id)
 end
@@ -81,12 +80,13 @@ end
 local function load(id)
   local key = keyOf(id)
   local f = call('HMGET', key, 'type', 'lane', 'status', 'attempts', 'maxAttempts', 'deadline',
-    'leaseId', 'neuron', 'ttl', 'idempotent', 'failures', 'timeout')
+    'leaseId', 'neuron', 'ttl', 'idempotent', 'failures', 'timeout', 'watched')
   if not f[1] then return nil end
   return {
     id = id, key = key, type = f[1], lane = f[2], status = f[3], attempts = f[4], maxAttempts = f[5],
     deadline = f[6], leaseId = f[7], neuron = f[8], ttl = f[9], idempotent = f[10] == '1',
-    failures = f[11], timeout = f[12], isHeld = f[3] == 'assigned' or f[3] == 'running',
+    failures = f[11], timeout = f[12], watched = f[13] and 1 or 0,
+    isHeld = f[3] == 'assigned' or f[3] == 'running',
   }
 end
 
@@ -135,14 +135,13 @@ local function move(task, status, ...)
   call('HSET', task.key, 'status', status, ...)
   if not task.isHeld then return { task.id, task.type, status } end
   later('HDEL', held, task.leaseId)
-  return { task.id, task.type, status, task.leaseId }
+  return { task.id, task.type, status, task.leaseId, task.watched }
 end
 
 local function settle(task, status, ...)
   if task.status == 'pending' and read('ZREM', laneKey(task.type, task.lane), task.id) == 1 then
     retireLane(task.type, task.lane)
   end
-  if status == 'completed' or status == 'cancelled' then call('HDEL', task.key, 'input') end
   unshelve(task.id, 'open')
   shelve(task.id, status == 'parked' and 'parked' or 'settled', now + retention)
   return move(task, status, ...)
@@ -168,18 +167,55 @@ local function lose(task, kind, reason)
   return fail(task, kind, '{"kind":"' .. kind .. '","reason":"' .. reason .. '","neuronId":' .. task.neuron .. '}')
 end
 
+-- Tasks that this run has accepted and not yet written, since a lease may follow that spares them the queue.
+local arrivals, hasArrived, replies = {}, {}, {}
+
+local function create(new, due, ...)
+  call('HSET', new.key, 'type', new.type, 'lane', new.lane, 'maxAttempts', new.maxAttempts, 'timeout', new.timeout,
+    'createdAt', digits(now), 'deadline', digits(new.deadline), 'spec', new.spec, 'input', new.input, ...)
+  shelve(new.id, 'open', due, new.place)
+end
+
+local function queueArrivals()
+  for _, new in ipairs(arrivals) do
+    create(new, new.deadline, 'status', 'pending', 'attempts', '0')
+    enqueue(new.id, new.type, new.lane)
+  end
+  arrivals = {}
+end
+
+local function serves(audience, lane)
+  if audience == 'any' then return true end
+  for _, each in ipairs(audiencesOf(lane)) do
+    if each == audience then return true end
+  end
+end
+
+-- Takes the arrivals that a lease may have, unless they would have to take turns for its slots.
+local function takeArrivals(type, audience, count)
+  local taken, others = {}, {}
+  for _, new in ipairs(arrivals) do
+    local list = new.type == type and serves(audience, new.lane) and taken or others
+    list[#list + 1] = new
+  end
+  if #taken == 0 or #taken > count or call('EXISTS', turnsKey(type, audience)) == 1 then return nil end
+  arrivals = others
+  return taken
+end
+
 local operations = {}
 
 function operations.submit()
   local id, type, lane, maxAttempts, timeout, spec, input = unpack(ARGV, position + 1, position + 7)
   position = position + 7
-  local key, deadline = keyOf(id), now + timeout
-  if call('EXISTS', key) == 1 then return 'exists' end
+  local key = keyOf(id)
+  if hasArrived[id] or call('EXISTS', key) == 1 then return 'exists' end
   if countOpen() >= maxQueued then return 'full' end
-  call('HSET', key, 'type', type, 'lane', lane, 'status', 'pending', 'attempts', '0', 'maxAttempts', maxAttempts,
-    'timeout', timeout, 'createdAt', digits(now), 'deadline', digits(deadline), 'spec', spec, 'input', input)
-  shelve(id, 'open', deadline)
-  enqueue(id, type, lane)
+  hasArrived[id], openCount = true, openCount + 1
+  arrivals[#arrivals + 1] = {
+    id = id, key = key, type = type, lane = lane, maxAttempts = maxAttempts, timeout = timeout, spec = spec,
+    input = input, deadline = now + timeout, place = nextTicket(), reply = #replies + 1,
+  }
   return 'created'
 end
 
@@ -205,7 +241,22 @@ function operations.lease()
 
   -- On a second run, slots have their leases already.
   local leased = {}
-  for slot = 1, count do leased[slot] = read('HGET', held, ARGV[first + 4 * (slot - 1)]) or nil end
+  for slot = 1, count do leased[slot] = ARGV[first + 4 * (slot - 1)] end
+  for slot, id in ipairs(count > 0 and read('HMGET', held, unpack(leased)) or {}) do leased[slot] = id or nil end
+
+  local taken = not next(leased) and takeArrivals(type, audience, count)
+  if taken then
+    for slot, new in ipairs(taken) do
+      local leaseId, neuron, ttl, idempotent = unpack(ARGV, first + 4 * (slot - 1), first + 4 * slot - 1)
+      create(new, math.min(now + ttl, new.deadline), 'status', 'assigned', 'attempts', '1', 'leaseId', leaseId,
+        'neuron', neuron, 'ttl', ttl, 'idempotent', idempotent)
+      later('HSET', held, leaseId, new.id)
+      grants[slot], replies[new.reply] = { new.spec, new.input, 1, new.deadline }, 'leased'
+    end
+    return { grants, 0 }
+  end
+
+  queueArrivals()
   while #grants < count do
     local slot = #grants + 1
     if leased[slot] then
@@ -233,7 +284,7 @@ function operations.finish()
   position = position + 4
   local task = loadHeld(leaseId, neuron)
   if not task then return false end
-  if kind == 'output' then return settle(task, 'completed', 'output', detail) end
+  if kind == 'output' then return settle(task, 'completed', 'output', detail, 'input', '') end
   if kind ~= 'returned' then return fail(task, kind, detail) end
   if detail == 'started' and not task.idempotent then
     return lose(task, 'interrupted', 'the neuron stopped while running it')
@@ -244,7 +295,7 @@ end
 function operations.cancel()
   local task = load(argument())
   if not task or not (task.isHeld or task.status == 'pending') then return false end
-  return settle(task, 'cancelled')
+  return settle(task, 'cancelled', 'input', '')
 end
 
 function operations.retry()
@@ -252,6 +303,7 @@ function operations.retry()
   if not task or (task.status ~= 'parked' and task.status ~= 'failed') then return false end
   unshelve(task.id, task.status == 'parked' and 'parked' or 'settled')
   call('HDEL', task.key, 'failures')
+  openCount = countOpen() + 1
   shelve(task.id, 'open', now + task.timeout)
   enqueue(task.id, task.type, task.lane)
   return move(task, 'pending', 'attempts', '0', 'deadline', digits(now + task.timeout))
@@ -303,16 +355,25 @@ function operations.reap()
 end
 
 function operations.get()
-  local id, withOutput = argument(), argument() == '1'
+  local id, wanted = argument(), argument()
   local f = call('HMGET', keyOf(id), 'spec', 'status', 'attempts', 'failures', 'createdAt', 'deadline',
     'neuron', 'leaseId', 'idempotent')
   if not f[1] then return false end
-  table.insert(f, withOutput and call('HGET', keyOf(id), 'output'))
+  local isOpen = f[2] == 'pending' or f[2] == 'assigned' or f[2] == 'running'
+  -- If a full Redis refuses this, the watcher learns of the end at its next look.
+  if wanted == 'watch' and isOpen then redis.pcall('HSETNX', keyOf(id), 'watched', '1') end
+  table.insert(f, wanted ~= 'state' and call('HGET', keyOf(id), 'output'))
   return f
 end
 
-local replies, last = {}, #ARGV
-while position < last do replies[#replies + 1] = operations[argument()]() end
+local LEAVES_ARRIVALS = { submit = true, lease = true, renew = true, finish = true }
+local last = #ARGV
+while position < last do
+  local name = argument()
+  if not LEAVES_ARRIVALS[name] then queueArrivals() end
+  replies[#replies + 1] = operations[name]()
+end
+queueArrivals()
 writeAll()
 if ticket then call('SET', base .. ':ticket', string.format('%d', ticket)) end
 return replies

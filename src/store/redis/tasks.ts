@@ -25,8 +25,8 @@ interface Operation {
 }
 
 const text = z.string();
-const changeReply = z.tuple([text, text, taskStatusSchema, text.optional()]);
-const submitReply = z.enum(['created', 'exists', 'full']);
+const changeReply = z.tuple([text, text, taskStatusSchema, text.optional(), z.number().optional()]);
+const submitReply = z.enum(['created', 'leased', 'exists', 'full']);
 const leaseReply = z.tuple([z.array(z.tuple([text, text, z.number(), z.number()])), z.number()]);
 const reapReply = z.tuple([z.array(z.unknown()), z.array(text), z.number()]);
 const getReply = z.array(text.nullable()).nullable();
@@ -105,8 +105,8 @@ export class RedisTasks implements TaskStore {
     };
   }
 
-  get(taskId: string) {
-    return this.#get(encodeId(taskId), true);
+  get(taskId: string, { watch = false } = {}) {
+    return this.#get(encodeId(taskId), watch ? 'watch' : 'output');
   }
 
   async *scan(shelf: Shelf): AsyncIterable<TaskState> {
@@ -122,7 +122,8 @@ export class RedisTasks implements TaskStore {
           : redis.zrevrangebyscore(key, from, '-inf', 'WITHSCORES', 'LIMIT', 0, PAGE),
       );
       const ids = page.filter((_, index) => index % 2 === 0);
-      for (const task of await Promise.all(ids.map((id) => this.#get(id, false)))) if (task) yield task.state;
+      for (const task of await Promise.all(ids.map((id) => this.#get(id, 'state'))))
+        if (task) yield task.state;
       if (ids.length < PAGE) return;
       from = `(${page.at(-1)}`;
     }
@@ -133,8 +134,8 @@ export class RedisTasks implements TaskStore {
     this.#operations.flush();
   }
 
-  async #get(encodedId: string, withOutput: boolean): Promise<StoredTask | undefined> {
-    const row = getReply.parse(await this.#run(['get', encodedId, Number(withOutput)]));
+  async #get(encodedId: string, wanted: 'state' | 'output' | 'watch'): Promise<StoredTask | undefined> {
+    const row = getReply.parse(await this.#run(['get', encodedId, wanted]));
     if (!row) return undefined;
     const [spec, status, attempts, failures, createdAt, deadline, neuron, leaseId, idempotent, output] = row;
     const state = taskStateSchema.parse({
@@ -172,8 +173,9 @@ export class RedisTasks implements TaskStore {
 }
 
 function changeOf(reply: unknown): TaskChange {
-  const [taskId, type, status, leaseId] = changeReply.parse(reply);
-  return { taskId: decodeId(taskId), type: decodeId(type), status, leaseId };
+  const [taskId, type, status, leaseId, watched] = changeReply.parse(reply);
+  const change = { taskId: decodeId(taskId), type: decodeId(type), status, leaseId };
+  return watched ? { ...change, isWatched: true } : change;
 }
 
 function resultArguments(result: AttemptResult): [kind: string, detail: string] {
