@@ -8,7 +8,8 @@ import {
 import type { Subjects } from '../protocol/subjects.js';
 import type { Bus } from './bus.js';
 
-const MAX_FRAMES = 256;
+/** Few enough that the neuron can start on these while the gateway prepares the next. */
+const MAX_FRAMES = 64;
 const MAX_BATCH_LENGTH = 512 * 1024;
 
 /** One connection of one neuron. */
@@ -30,7 +31,7 @@ export class Downlink {
         });
       }
     }
-  });
+  }, MAX_FRAMES);
 
   constructor(
     private readonly bus: Bus,

@@ -5,10 +5,16 @@ const endOfTurn: (task: () => void) => unknown =
 export class Batch<T> {
   #items: T[] = [];
 
-  constructor(private readonly deliver: (items: T[]) => void) {}
+  /** A batch that reaches `maxCount` goes at once. */
+  constructor(
+    private readonly deliver: (items: T[]) => void,
+    private readonly maxCount = Number.POSITIVE_INFINITY,
+  ) {}
 
   add(item: T): void {
-    if (this.#items.push(item) === 1) endOfTurn(() => this.flush());
+    const count = this.#items.push(item);
+    if (count >= this.maxCount) this.flush();
+    else if (count === 1) endOfTurn(() => this.flush());
   }
 
   flush(): void {
