@@ -25,6 +25,7 @@ export async function withMemories({ run }: Scope): Promise<Message> {
   const window = run.services.config.memory.contextTokenLimit;
   // Memories must not be what makes a large request too large.
   if (!owner || upperBound.messages([message]) > window / 2) return message;
+  if (!owner.userId && isFirstTurn(run)) return message;
   const found = await recallOf(run).search(owner, textOf(message), 2 * MAX_RECALLED);
   if (found.length === 0) return message;
 
@@ -66,6 +67,11 @@ export async function rememberTurn(run: Run, answer: string): Promise<void> {
     run.request.message,
     { role: 'assistant', content: [{ type: 'text', text: answer }] },
   ]);
+}
+
+/** A session is begun together with its first request, and has no memories of its own until then. */
+function isFirstTurn({ conversation: { header, history }, recorded }: Run): boolean {
+  return history.length === 0 && header?.at === recorded?.request.at;
 }
 
 function passagesOf(message: Message): string[] {
