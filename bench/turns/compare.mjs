@@ -3,6 +3,7 @@ import { start, using } from '../processes.mjs';
 
 const CONTENDERS = ['ganglion', 'openai-agents', 'langgraph', 'vercel-ai'];
 const SESSIONS = 50;
+const BATCH_MS = 3_000;
 /** Until then, every contender's figure is mostly the compiler's. */
 const WARM_UP_BATCHES = 4;
 const WAITING = 1_000;
@@ -13,18 +14,18 @@ const withModel = (work) =>
     return work((name, script) => start('turns/contender.mjs', { name, url, script }), model);
   });
 
-function cpu(script, turns, title) {
+function cpu(script, title) {
   return withModel((contender) =>
     using(Object.fromEntries(CONTENDERS.map((name) => [name, contender(name, script)])), async (running) => {
-      const batch = (name) => running[name].call('cpuPerTurn', turns, SESSIONS);
+      const batch = (name) => running[name].call('cpuPerTurn', BATCH_MS, SESSIONS);
       await interleaved(CONTENDERS, WARM_UP_BATCHES, batch);
       return { title, unit: 'ms', results: await interleaved(CONTENDERS, 5, batch) };
     }),
   );
 }
 
-export const plain = () => cpu('plain', 300, 'Plain turn, CPU');
-export const tools = () => cpu('tools', 150, 'Five tool calls, CPU');
+export const plain = () => cpu('plain', 'Plain turn, CPU');
+export const tools = () => cpu('tools', 'Five tool calls, CPU');
 
 export const heap = () =>
   withModel(async (contender, model) => {

@@ -20,8 +20,14 @@ let waiting;
 
 serve(
   {
-    cpuPerTurn: async (turns, atOnce) =>
-      (await timed(() => repeat(turns, atOnce, () => turn()))).cpuMs / turns,
+    async cpuPerTurn(ms, atOnce) {
+      const [before, endsAt] = [sessions, performance.now() + ms];
+      const lane = async () => {
+        while (performance.now() < endsAt) await turn();
+      };
+      const { cpuMs } = await timed(() => repeat(atOnce, atOnce, lane));
+      return cpuMs / (sessions - before);
+    },
     heapUsed,
     beginWaiting(count) {
       waiting = repeat(count, count, () => turn());
