@@ -13,9 +13,11 @@ const require = createRequire(import.meta.url);
 /** A successful response whose body is still a Node stream. It becomes a web stream only if someone asks for one. */
 class LightResponse extends Response {
   #web: Response | undefined;
+  #chunks: AsyncIterator<Uint8Array, undefined> | undefined;
+  #isCancelled = false;
 
   constructor(
-    readonly source: Readable,
+    private readonly source: Readable,
     init: ResponseInit,
   ) {
     super(null, init);
@@ -37,18 +39,30 @@ class LightResponse extends Response {
     return this.#asWeb().arrayBuffer();
   }
 
+  async read(): Promise<Uint8Array | undefined> {
+    this.#chunks ??= this.source[Symbol.asyncIterator]();
+    try {
+      return (await this.#chunks.next()).value;
+    } catch (error) {
+      if (this.#isCancelled) return undefined;
+      throw error;
+    }
+  }
+
+  cancel(): void {
+    this.#isCancelled = true;
+    this.source.destroy();
+  }
+
+  /** An SDK may look at `body` and leave it unread, so the stream takes nothing ahead of its reader. */
   #asWeb(): Response {
-    if (this.#web) return this.#web;
-    const chunks = this.source[Symbol.asyncIterator]();
-    this.#web = new Response(
-      new ReadableStream({
-        async pull(controller) {
-          const { done, value } = await chunks.next();
-          if (done) controller.close();
-          else controller.enqueue(value);
-        },
-        cancel: () => void this.source.destroy(),
-      }),
+    const pull = async (controller: ReadableStreamDefaultController<Uint8Array>) => {
+      const chunk = await this.read();
+      if (chunk) controller.enqueue(chunk);
+      else if (!this.#isCancelled) controller.close();
+    };
+    this.#web ??= new Response(
+      new ReadableStream({ pull, cancel: () => this.cancel() }, { highWaterMark: 0 }),
     );
     return this.#web;
   }
@@ -56,22 +70,8 @@ class LightResponse extends Response {
 
 /** Reads a body a network chunk at a time, without web streams where it can. */
 export function chunksOf(response: Response): { read(): Promise<Uint8Array | undefined>; cancel(): void } {
-  if (response instanceof LightResponse) {
-    const { source } = response;
-    const chunks = source[Symbol.asyncIterator]();
-    let cancelled = false;
-    return {
-      read: () =>
-        chunks.next().then(
-          ({ value }) => value,
-          (error: unknown) => (cancelled ? undefined : Promise.reject(error)),
-        ),
-      cancel() {
-        cancelled = true;
-        source.destroy();
-      },
-    };
-  }
+  if (response instanceof LightResponse)
+    return { read: () => response.read(), cancel: () => response.cancel() };
   const reader = response.body?.getReader();
   return {
     read: async () => (await reader?.read())?.value,
