@@ -1,5 +1,5 @@
 import { createHash } from 'node:crypto';
-import { linkSync, mkdirSync, readFileSync, renameSync, unlinkSync, writeFileSync } from 'node:fs';
+import { linkSync, mkdirSync, readFileSync, renameSync, statSync, unlinkSync, writeFileSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { GanglionError, hasCode, messageOf } from '../../protocol/errors.js';
 import { encodeId, newId } from '../../protocol/ids.js';
@@ -27,7 +27,8 @@ export function ifExists<T>(work: () => T): T | undefined {
 }
 
 export function readIfExists(path: string): string | undefined {
-  return ifExists(() => readFileSync(path, 'utf8'));
+  // A look for a revoked token nearly always misses, and a failed read costs an Error.
+  return statSync(path, { throwIfNoEntry: false }) && ifExists(() => readFileSync(path, 'utf8'));
 }
 
 export function removeIfExists(path: string): void {
