@@ -3,6 +3,9 @@ import { defineConfig } from 'vitest/config';
 
 const src = fileURLToPath(new URL('./src', import.meta.url));
 
+/** These replace a module, or a global that cannot be put back. */
+const ALONE = ['test/journal/loading.test.ts', 'test/providers/light-fetch.test.ts'];
+
 export default defineConfig({
   resolve: {
     alias: [
@@ -12,7 +15,14 @@ export default defineConfig({
     ],
   },
   test: {
-    include: ['{test,examples}/**/*.test.ts'],
+    // Loading the source afresh for each file would take longer than most files' tests.
+    projects: [
+      {
+        extends: true,
+        test: { name: 'shared', include: ['{test,examples}/**/*.test.ts'], exclude: ALONE, isolate: false },
+      },
+      { extends: true, test: { name: 'alone', include: ALONE } },
+    ],
     globalSetup: 'test/support/global-setup.ts',
     setupFiles: 'test/support/clean-environment.ts',
     testTimeout: 60_000,

@@ -19,7 +19,7 @@ async function project(settings, steps) {
   const model = await modelServer(steps);
   const cwd = scratchFolder();
   const config = { dataDir: cwd, ...settings, providers: dialects.openai.settings(model.url) };
-  writeFileSync(join(cwd, 'ganglion.config.ts'), `export default ${JSON.stringify(config)}`);
+  writeFileSync(join(cwd, 'ganglion.config.mjs'), `export default ${JSON.stringify(config)}`);
   const observer = testEngine({ ...config, sessions: { autoResume: false } });
   const authorization = `Bearer ${await observer.issueToken({ userId: 'u', uses: ['sessions'] })}`;
   async function serve(...flags) {

@@ -1,5 +1,6 @@
 import { closeSync, openSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { isDeepStrictEqual } from 'node:util';
 import { createTwoFilesPatch } from 'diff';
 import fc from 'fast-check';
 import { arbitraries } from 'ganglion/testing';
@@ -104,7 +105,7 @@ holds(
     const [forward, backward] = [linesForward, linesBackward].map((read) => [...read(fd, content.length)]);
     closeSync(fd);
     expect(joined(forward)).toBe(content);
-    expect(backward.reverse()).toEqual(forward);
+    expect(isDeepStrictEqual(backward.reverse(), forward)).toBe(true);
   },
 );
 
