@@ -1,9 +1,9 @@
 import { existsSync } from 'node:fs';
 import { resolveConfig } from '../protocol/config.js';
 import { silentLogger } from '../protocol/logger.js';
+import { printable } from '../protocol/printable.js';
 import { Catalogue } from '../registry/catalogue.js';
 import { type ConfigFlags, loadConfig } from './config-file.js';
-import { printable } from './printable.js';
 
 export interface CheckFlags extends ConfigFlags {
   json?: boolean;

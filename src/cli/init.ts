@@ -2,12 +2,12 @@ import { appendFileSync, existsSync, lstatSync, mkdirSync, rmSync, writeFileSync
 import { dirname, join, resolve } from 'node:path';
 import { z } from 'zod';
 import { GanglionError, messageOf } from '../protocol/errors.js';
+import { printable } from '../protocol/printable.js';
 import { parseOrThrow } from '../protocol/validation.js';
 import { KEY_VARIABLES } from '../providers/families.js';
 import { readIfExists } from '../store/local/files.js';
 import { ask } from './approvals/question.js';
 import { EXIT_INTERRUPTED } from './interrupt.js';
-import { printable } from './printable.js';
 import { Terminal } from './render/terminal.js';
 import { configTemplate, PROVIDERS, type Provider, TEMPLATES } from './templates/config.js';
 import { EXAMPLES } from './templates/examples.js';

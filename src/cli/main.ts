@@ -235,7 +235,7 @@ try {
   await program.parseAsync();
 } catch (error) {
   if (!(error instanceof CommanderError)) {
-    const { printable } = await import('./printable.js');
+    const { printable } = await import('../protocol/printable.js');
     process.stderr.write(`ganglion: ${printable(error instanceof Error ? error.message : String(error))}\n`);
     process.exitCode ??= 1;
   } else if (error.exitCode !== 0) {

@@ -1,6 +1,6 @@
 import { GanglionError } from '../../protocol/errors.js';
+import { printable } from '../../protocol/printable.js';
 import { type ConfigFlags, loadConfig } from '../config-file.js';
-import { printable } from '../printable.js';
 import { describeGrant } from './grant.js';
 import { ApprovalStore, type SavedApproval, SCOPES, type Scope } from './store.js';
 

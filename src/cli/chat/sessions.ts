@@ -7,7 +7,7 @@ import type { Config } from '../../protocol/config.js';
 import { GanglionError, messageOf } from '../../protocol/errors.js';
 import { type Message, textOf, toolCallsOf } from '../../protocol/messages.js';
 import type { EngineOutput } from '../../protocol/output.js';
-import { printable } from '../printable.js';
+import { printable } from '../../protocol/printable.js';
 
 const MAX_LISTED = 100_000;
 /** Describing a session means reading all of it, so only this many of the latest are described. */

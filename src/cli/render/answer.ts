@@ -1,4 +1,4 @@
-import { printable } from '../printable.js';
+import { printable } from '../../protocol/printable.js';
 import { MarkdownStream } from './markdown.js';
 import type { Terminal } from './terminal.js';
 

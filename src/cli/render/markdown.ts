@@ -1,6 +1,6 @@
 import { createRequire } from 'node:module';
 import type { Marked, MarkedExtension, Token } from 'marked';
-import { printable } from '../printable.js';
+import { printable } from '../../protocol/printable.js';
 
 /** The highlighter is slow to guess a language, and complains on stderr about one that it lacks. */
 const HIGHLIGHTED =

@@ -1,4 +1,4 @@
-import { printable } from '../printable.js';
+import { printable } from '../../protocol/printable.js';
 
 const FRAMES = '⠋⠙⠹⠸⠼⠴⠦⠧⠇⠏';
 const FRAME_MS = 100;

@@ -1,4 +1,5 @@
 import { GanglionError, messageOf } from '../../protocol/errors.js';
+import { printable } from '../../protocol/printable.js';
 import {
   type TaskEvent,
   type TaskOutcome,
@@ -8,7 +9,6 @@ import {
 } from '../../protocol/task-api.js';
 import { taskStateSchema } from '../../protocol/tasks.js';
 import { EXIT_INTERRUPTED, interrupted } from '../interrupt.js';
-import { printable } from '../printable.js';
 import { type ServerFlags, TasksClient } from './client.js';
 import { asJson, progressLine, taskDetails, taskTable } from './format.js';
 import { readInput } from './input.js';

@@ -1,6 +1,6 @@
 import type { Progress } from '../../protocol/frames.js';
+import { printable } from '../../protocol/printable.js';
 import type { TaskState } from '../../protocol/tasks.js';
-import { printable } from '../printable.js';
 
 /** JSON that is safe on a terminal and still parses to the same value. */
 export function asJson(value: unknown): string {
