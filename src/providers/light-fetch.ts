@@ -10,67 +10,12 @@ const MAX_ERROR_BYTES = 1024 * 1024;
 
 const require = createRequire(import.meta.url);
 
-/** A successful response whose body is still a Node stream. It becomes a web stream only if someone asks for one. */
-class LightResponse extends Response {
-  #web: Response | undefined;
-  #chunks: AsyncIterator<Uint8Array, undefined> | undefined;
-  #isCancelled = false;
-
-  constructor(
-    private readonly source: Readable,
-    init: ResponseInit,
-  ) {
-    super(null, init);
-  }
-
-  override get body(): Response['body'] {
-    return this.#asWeb().body;
-  }
-
-  override text(): Promise<string> {
-    return this.#asWeb().text();
-  }
-
-  override json(): Promise<unknown> {
-    return this.#asWeb().json();
-  }
-
-  override arrayBuffer(): Promise<ArrayBuffer> {
-    return this.#asWeb().arrayBuffer();
-  }
-
-  async read(): Promise<Uint8Array | undefined> {
-    this.#chunks ??= this.source[Symbol.asyncIterator]();
-    try {
-      return (await this.#chunks.next()).value;
-    } catch (error) {
-      if (this.#isCancelled) return undefined;
-      throw error;
-    }
-  }
-
-  cancel(): void {
-    this.#isCancelled = true;
-    this.source.destroy();
-  }
-
-  /** An SDK may look at `body` and leave it unread, so the stream takes nothing ahead of its reader. */
-  #asWeb(): Response {
-    const pull = async (controller: ReadableStreamDefaultController<Uint8Array>) => {
-      const chunk = await this.read();
-      if (chunk) controller.enqueue(chunk);
-      else if (!this.#isCancelled) controller.close();
-    };
-    this.#web ??= new Response(
-      new ReadableStream({ pull, cancel: () => this.cancel() }, { highWaterMark: 0 }),
-    );
-    return this.#web;
-  }
-}
+/** The first mention of `Response` makes Node load undici, so that waits for the first request. */
+let light: typeof import('./light-response.js') | undefined;
 
 /** Reads a body a network chunk at a time, without web streams where it can. */
 export function chunksOf(response: Response): { read(): Promise<Uint8Array | undefined>; cancel(): void } {
-  if (response instanceof LightResponse)
+  if (light && response instanceof light.LightResponse)
     return { read: () => response.read(), cancel: () => response.cancel() };
   const reader = response.body?.getReader();
   return {
@@ -90,6 +35,7 @@ export const lightFetch: typeof fetch = async (input, init = {}) => {
     !(input instanceof Request) && (typeof body === 'string' || !body) && !('dispatcher' in init);
   if (!isPlain || isCustomised()) return fetch(input, init);
 
+  light ??= await import('./light-response.js');
   const given = init.headers instanceof Headers ? init.headers : new Headers(init.headers);
   const incoming = await send(new URL(input), method, Object.fromEntries(given), body ?? undefined, signal);
   const { statusCode: status = 0, statusMessage: statusText } = incoming;
@@ -102,7 +48,7 @@ export const lightFetch: typeof fetch = async (input, init = {}) => {
     String(value),
   ]);
   const source = decoded(incoming);
-  if (status >= 200 && status < 204) return new LightResponse(source, { status, statusText, headers });
+  if (status >= 200 && status < 204) return new light.LightResponse(source, { status, statusText, headers });
   return new Response((await textOf(source)) || null, { status, statusText, headers });
 };
 
