@@ -27,7 +27,7 @@ export default defineConfig({
     setupFiles: 'test/support/clean-environment.ts',
     testTimeout: 60_000,
     hookTimeout: 60_000,
-    maxWorkers: 3,
+    maxWorkers: 4,
     expect: { requireAssertions: true, poll: { timeout: 20_000, interval: 10 } },
   },
 });

@@ -26,6 +26,8 @@ test('through every kind of fault, nothing is lost, settled twice or run twice',
 
 test('without fencing the trial fails: a node that wakes runs a tool again', { timeout }, async () => {
   const { violations } = await shortTrial({
+    runs: 2,
+    tasks: 50,
     preload: [new URL('without-fencing.mjs', import.meta.url).href],
   });
   expect(violations).toContainEqual({
