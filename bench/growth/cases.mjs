@@ -1,5 +1,5 @@
 // Each case gives the CPU time of one item, in milliseconds, at a size.
-import { setTimeout as sleep } from 'node:timers/promises';
+import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises';
 import { Engine, InMemoryVectorStore } from '../../dist/index.js';
 import { Neuron } from '../../dist/neuron/index.js';
 import { repeat, timed } from '../measure.mjs';
@@ -14,7 +14,8 @@ const reply = (text) => ({
   usage: { input: 1, output: 1 },
 });
 
-function engineOf({ dataDir, keep }, config = {}, chat = async () => reply('Noted.')) {
+/** The model answers in a later turn of the event loop, as any real one does, so that the engine's timers run. */
+function engineOf({ dataDir, keep }, config = {}, chat = () => nextTurn(reply('Noted.'))) {
   const engine = new Engine({
     dataDir,
     providers: { model: { id: 'model', defaultModel: 'm', chat } },

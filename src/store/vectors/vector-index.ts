@@ -62,6 +62,7 @@ export class VectorIndex {
     checkSearchLimit(limit);
     const query = unit(vector);
     checkLength(query, this.dimensions);
+    const places = sparsePlaces(query);
     const best: VectorMatch[] = [];
     let floor = Number.NEGATIVE_INFINITY;
     const prune = () => {
@@ -70,7 +71,7 @@ export class VectorIndex {
     };
     // Candidates are pruned whenever they double, so that nearly every entry costs one comparison.
     for (const entry of this.#entries.values()) {
-      const score = dot(query, entry.vector);
+      const score = places ? dotAt(places, query, entry.vector) : dot(query, entry.vector);
       if (score <= floor) continue;
       const { id, payload } = entry;
       if (best.push(payload === undefined ? { id, score } : { id, score, payload }) > 2 * limit) prune();
@@ -82,6 +83,20 @@ export class VectorIndex {
 
 function bytesOf({ id, vector, payload = '' }: Entry): number {
   return ENTRY_OVERHEAD_BYTES + vector.byteLength + 2 * (id.length + payload.length);
+}
+
+/** Where a vector is not zero, if that is seldom, as with one of hashed words. */
+function sparsePlaces(vector: Float32Array): number[] | undefined {
+  const places: number[] = [];
+  for (let i = 0; i < vector.length; i++)
+    if (vector[i] !== 0 && places.push(i) > vector.length / 2) return undefined;
+  return places;
+}
+
+function dotAt(places: number[], a: Float32Array, b: Float32Array): number {
+  let sum = 0;
+  for (const i of places) sum += (a[i] ?? 0) * (b[i] ?? 0);
+  return sum;
 }
 
 /** Four products a step, since the loop's own checks cost as much as one. */
