@@ -61,7 +61,6 @@ export const messageSchema = z.discriminatedUnion('role', [
   toolMessageSchema,
 ]);
 
-export type TextPart = z.output<typeof textPart>;
 export type ImagePart = z.output<typeof imagePart>;
 export type FilePart = z.output<typeof filePart>;
 export type ReasoningPart = z.output<typeof reasoningPart>;

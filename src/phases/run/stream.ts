@@ -13,7 +13,7 @@ export class RunStream {
   text = '';
   #log: StreamChunk[] = [];
   /** What came before the log: how many chunks, and the text that they left. */
-  #dropped = { count: 0, text: '', questions: [] as StreamChunk[] };
+  #dropped: { count: number; text: string; questions: StreamChunk[] } = { count: 0, text: '', questions: [] };
   #closed = false;
 
   /** `onChunk` gets every chunk with its number. */
