@@ -5,6 +5,7 @@ import { callTo } from '../support/engine.js';
 import { scratchFolder } from '../support/folders.js';
 import { runCli } from '../support/processes.js';
 import { inTerminal } from './pty.js';
+import { TESTING } from './scripted-project.js';
 
 const ALLOW = 'Allow? [y/a/p/s/N]';
 const RUN_PLAN = 'Run this plan?';
@@ -19,7 +20,7 @@ function project(script, home = scratchFolder()) {
   const place = { cwd: scratchFolder(), env: { HOME: home } };
   writeFileSync(
     join(place.cwd, 'ganglion.config.mjs'),
-    `import { MockProviderAdapter } from 'ganglion/testing';
+    `import { MockProviderAdapter } from '${TESTING}';
      const mock = new MockProviderAdapter(${typeof script === 'string' ? script : JSON.stringify(script)});
      export default { providers: { mock }, tools: { builtin: ['write-file'] }, validation: { mode: 'off' } };`,
   );

@@ -7,12 +7,13 @@ import { pipedLines } from '../../src/cli/chat/piped-lines.js';
 import { scratchFolder } from '../support/folders.js';
 import { runCli } from '../support/processes.js';
 import { inTerminal } from './pty.js';
+import { TESTING } from './scripted-project.js';
 
 const PROMPT = 'you> ';
 const ALLOW = 'Allow? [';
 
 /** Its model says back all that the user has said, unless it is told to write or to hang. */
-const CONFIG = `import { MockProviderAdapter } from 'ganglion/testing';
+const CONFIG = `import { MockProviderAdapter } from '${TESTING}';
 const reply = ({ messages }, { onText, signal }) => {
   const said = messages.filter(({ role }) => role === 'user').map(({ content }) => content[0].text);
   const [verb, path] = said.at(-1).split(' ');

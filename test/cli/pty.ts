@@ -1,13 +1,20 @@
-import { spawn } from 'node:child_process';
+import { spawn, spawnSync } from 'node:child_process';
 import { once } from 'node:events';
 import { expect, onTestFinished } from 'vitest';
 import { CLI } from '../support/processes.js';
 
 const RELAY = 'import os, pty, sys; sys.exit(os.waitstatus_to_exitcode(pty.spawn(sys.argv[1:])))';
+const hasPython = spawnSync('python3', ['--version']).status === 0;
+
+/** Node cannot open a pseudo-terminal. Python can on any system, and `script` on any Linux. */
+function relayed(words: string[]) {
+  const line = words.map((word) => `'${word.replaceAll("'", "'\\''")}'`).join(' ');
+  return hasPython ? ['python3', ['-c', RELAY, ...words]] : ['script', ['-qec', `exec ${line}`, '/dev/null']];
+}
 
 /** The built CLI in a real pseudo-terminal. */
 export function inTerminal(args: string[], { cwd, env = {} }) {
-  const child = spawn('python3', ['-c', RELAY, process.execPath, CLI, ...args], {
+  const child = spawn(...relayed([process.execPath, CLI, ...args]), {
     cwd,
     env: { ...process.env, TERM: 'xterm', NO_COLOR: '', ...env },
   });

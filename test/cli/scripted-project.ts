@@ -4,7 +4,7 @@ import { pathToFileURL } from 'node:url';
 import { ROOT, scratchFolder } from '../support/folders.js';
 
 /** Node can then load the file itself, which is much quicker than compiling it. */
-const TESTING = pathToFileURL(join(ROOT, 'dist/testing/index.js'));
+export const TESTING = pathToFileURL(join(ROOT, 'dist/testing/index.js'));
 
 /** A scratch folder whose configuration has a scripted model. Both arguments are source text. */
 export function scriptedProject(script: string, settings = '') {
