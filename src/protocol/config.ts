@@ -142,7 +142,8 @@ export type Config = z.output<typeof configSchema>;
 
 /** Checks a configuration and fills in defaults, some of them from `env`. */
 export function resolveConfig(input: unknown, env: Record<string, string | undefined>): Config {
-  const config = parseOrThrow(configSchema, input, 'INVALID_CONFIG', 'configuration');
+  // It is read once, so compiling a parser for each section would cost more than it saves.
+  const config = parseOrThrow(configSchema, input, 'INVALID_CONFIG', 'configuration', { jitless: true });
   config.bus.url ??= env.GANGLION_NATS_URL ? env.GANGLION_NATS_URL.split(',') : undefined;
   config.store.url ??= env.GANGLION_REDIS_URL || undefined;
   config.gateway.secret ??= env.GANGLION_AUTH_SECRET || undefined;

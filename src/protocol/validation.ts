@@ -23,8 +23,9 @@ export function parseOrThrow<Schema extends z.ZodType>(
   value: unknown,
   code: ErrorCode,
   what: string,
+  options?: z.core.ParseContext<z.core.$ZodIssue>,
 ): z.output<Schema> {
-  const result = schema.safeParse(value);
+  const result = schema.safeParse(value, options);
   if (result.success) return result.data;
   const problems = result.error.issues.flatMap((issue) => describe(issue, value, []));
   const field = result.error.issues[0]?.path.join('.');

@@ -1,4 +1,4 @@
-import { request as httpRequest, type IncomingMessage } from 'node:http';
+import type { request as httpRequest, IncomingMessage } from 'node:http';
 import { createRequire } from 'node:module';
 import type { Readable } from 'node:stream';
 import { hasCode } from '../protocol/errors.js';
@@ -59,7 +59,7 @@ function send(
   body: string | undefined,
   signal?: AbortSignal | null,
 ): Promise<IncomingMessage> {
-  const open: typeof httpRequest = url.protocol === 'https:' ? require('node:https').request : httpRequest;
+  const open: typeof httpRequest = require(url.protocol === 'https:' ? 'node:https' : 'node:http').request;
   return new Promise((resolve, reject) => {
     signal?.throwIfAborted();
     let answered = false;

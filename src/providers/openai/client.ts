@@ -1,3 +1,4 @@
+import { createRequire } from 'node:module';
 import type OpenAI from 'openai';
 import { GanglionError } from '../../protocol/errors.js';
 import type { ModelCall, NativeRequest, PlainCall } from '../../protocol/model.js';
@@ -128,7 +129,8 @@ function credentialsOf({ type, apiKey }: Server, { username, password }: URL): R
 }
 
 async function connect(server: Server): Promise<OpenAI> {
-  const { OpenAI } = await import('openai');
+  // Its 150 files load much sooner as CommonJS.
+  const { OpenAI }: typeof import('openai') = createRequire(import.meta.url)('openai');
   const url = addressOf(server);
   const defaultHeaders = { ...credentialsOf(server, url), ...server.headers };
 
