@@ -4,6 +4,7 @@ import { start, using } from '../processes.mjs';
 
 const CONTENDERS = ['ganglion', 'bullmq'];
 const IN_FLIGHT = 200;
+const WARM_UP_BATCHES = 4;
 
 /** Both contenders share one Redis, with append-only persistence that syncs each second. */
 async function compare(...call) {
@@ -24,8 +25,8 @@ async function compare(...call) {
           await running[`${name} worker`].ready;
         }
         const batch = (name) => running[name].call(...call);
-        await interleaved(CONTENDERS, 1, batch);
-        return interleaved(CONTENDERS, 5, batch);
+        await interleaved(CONTENDERS, WARM_UP_BATCHES, batch);
+        return interleaved(CONTENDERS, 9, batch);
       }),
   );
 }

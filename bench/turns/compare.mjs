@@ -50,5 +50,5 @@ export const startup = () =>
   withModel(async (contender) => {
     const sample = (name) =>
       using({ child: contender(name, 'plain') }, async ({ child }) => (await child.ready).firstTurnMs);
-    return { title: 'Import and first turn', unit: 'ms', results: await interleaved(CONTENDERS, 5, sample) };
+    return { title: 'Import and first turn', unit: 'ms', results: await interleaved(CONTENDERS, 9, sample) };
   });
