@@ -28,6 +28,7 @@ export default defineConfig({
     testTimeout: 60_000,
     hookTimeout: 60_000,
     maxWorkers: 4,
+    execArgv: ['--min-semi-space-size=32'],
     expect: { requireAssertions: true, poll: { timeout: 20_000, interval: 10 } },
   },
 });

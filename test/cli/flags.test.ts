@@ -54,7 +54,7 @@ test('serve answers through its --drain-delay, and tasks list filters what it ha
   const cwd = scratchFolder();
   const env = { GANGLION_URL: '', GANGLION_TOKEN: '' };
   const args = ['serve', '--port', '0', '--host', '127.0.0.1', '--drain-delay', '1m'];
-  const child = spawn(process.execPath, [CLI, ...args], { cwd });
+  const child = spawn(process.execPath, [...CLI, ...args], { cwd });
   const exited = once(child, 'close');
   onTestFinished(async () => void (await (child.kill('SIGKILL') && exited)));
   const url = String(await once(child.stdout, 'data')).trim();

@@ -14,7 +14,7 @@ const env = { GANGLION_URL: '', GANGLION_TOKEN: '' };
 const PATIENT = { timeout: 90_000 };
 
 function start(cwd, ...args) {
-  const child = spawn(process.execPath, [CLI, ...args], { cwd, env: { ...process.env, ...env } });
+  const child = spawn(process.execPath, [...CLI, ...args], { cwd, env: { ...process.env, ...env } });
   const exited = once(child, 'close');
   const stop = async (signal) => {
     child.kill(signal);

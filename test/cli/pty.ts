@@ -14,7 +14,7 @@ function relayed(words: string[]) {
 
 /** The built CLI in a real pseudo-terminal. */
 export function inTerminal(args: string[], { cwd, env = {} }) {
-  const child = spawn(...relayed([process.execPath, CLI, ...args]), {
+  const child = spawn(...relayed([process.execPath, ...CLI, ...args]), {
     cwd,
     env: { ...process.env, TERM: 'xterm', NO_COLOR: '', ...env },
   });

@@ -34,7 +34,9 @@ test('run without a key fails and names the variable', async () => {
 });
 
 test('run ends without a stack trace when its reader has left', async () => {
-  const child = spawn(process.execPath, [CLI, 'run', 'Hi', '--provider', 'mock'], { cwd: scratchFolder() });
+  const child = spawn(process.execPath, [...CLI, 'run', 'Hi', '--provider', 'mock'], {
+    cwd: scratchFolder(),
+  });
   child.stdout.destroy();
   const [stderr] = await Promise.all([child.stderr.toArray(), once(child, 'close')]);
   expect(stderr.join('')).not.toContain('EPIPE');
@@ -135,7 +137,7 @@ test.each([
   ['SIGINT', 130],
   ['SIGTERM', 143],
 ])('%s cancels a streaming run, whose stdin was left open', async (signal, code) => {
-  const child = spawn(process.execPath, [CLI, 'run', 'Hi'], { cwd: scriptedProject(HANG) });
+  const child = spawn(process.execPath, [...CLI, 'run', 'Hi'], { cwd: scriptedProject(HANG) });
   onTestFinished(() => void child.kill('SIGKILL'));
   expect(String(await once(child.stdout, 'data'))).toBe('Begun');
   child.kill(signal);

@@ -23,7 +23,7 @@ async function project(settings, steps) {
   const observer = testEngine({ ...config, sessions: { autoResume: false } });
   const authorization = `Bearer ${await observer.issueToken({ userId: 'u', uses: ['sessions'] })}`;
   async function serve(...flags) {
-    const child = spawn(process.execPath, [CLI, 'serve', '--port', '0', ...flags], { cwd });
+    const child = spawn(process.execPath, [...CLI, 'serve', '--port', '0', ...flags], { cwd });
     const exited = once(child, 'close').then(([code]) => code);
     const stop = (signal) => child.kill(signal) && exited;
     onTestFinished(async () => void (await stop('SIGKILL')));

@@ -115,7 +115,7 @@ test('a wrong token leads back to the form, and only the built files are served'
 });
 
 test('ganglion inspect prints the inspector, and a link that signs in', async () => {
-  const server = spawn(process.execPath, [CLI, 'inspect', '--port', '0'], { cwd: scratchFolder() });
+  const server = spawn(process.execPath, [...CLI, 'inspect', '--port', '0'], { cwd: scratchFolder() });
   onTestFinished(() => void server.kill('SIGKILL'));
   const lines = [];
   createInterface(server.stderr).on('line', (line) => lines.push(line));

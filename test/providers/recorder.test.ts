@@ -240,7 +240,7 @@ test('serve records what a client sends through it, without the key or the token
   const server = await modelServer([text('Hello.')]);
   const config = { providers: { anthropic: { apiKey: KEY, baseURL: server.url } } };
   writeFileSync(join(cwd, 'ganglion.config.mjs'), `export default ${JSON.stringify(config)}`);
-  const child = spawn(process.execPath, [CLI, 'serve', '--port', '0', '--record', 'calls'], { cwd });
+  const child = spawn(process.execPath, [...CLI, 'serve', '--port', '0', '--record', 'calls'], { cwd });
   const closed = once(child, 'close');
   onTestFinished(async () => void (child.kill('SIGKILL') && (await closed)));
   const url = String(await once(child.stdout, 'data')).trim();

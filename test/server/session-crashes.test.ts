@@ -16,7 +16,7 @@ const PATIENT = { timeout: 120_000 };
 async function serve(config, token) {
   const cwd = scratchFolder();
   writeFileSync(join(cwd, 'ganglion.config.mjs'), `export default ${JSON.stringify(config)};`);
-  const child = spawn(process.execPath, [CLI, 'serve', '--port', '0'], {
+  const child = spawn(process.execPath, [...CLI, 'serve', '--port', '0'], {
     cwd,
     stdio: ['ignore', 'pipe', 'inherit'],
   });

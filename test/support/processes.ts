@@ -4,11 +4,14 @@ import { join } from 'node:path';
 import { onTestFinished } from 'vitest';
 import { ROOT } from './folders.js';
 
-export const CLI = join(ROOT, 'dist/cli/main.js');
+/** Node's arguments for the built command. Its flags save a quarter of a short run, which V8 would spend on tuning itself. */
+export const CLI = ['--no-opt', '--min-semi-space-size=16', join(ROOT, 'dist/cli/main.js')];
 
 /** Starts a program of `test/programs` on the built package. It is killed when the test ends. */
 export function startProgram(name: string, argument: unknown = {}) {
-  const child = fork(join(ROOT, 'test/programs', name), [JSON.stringify(argument)], { execArgv: [] });
+  const child = fork(join(ROOT, 'test/programs', name), [JSON.stringify(argument)], {
+    execArgv: ['--min-semi-space-size=16'],
+  });
   const messages: unknown[] = [];
   child.on('message', (message) => messages.push(message));
   const exited = once(child, 'exit');
@@ -35,4 +38,4 @@ export async function runCommand(command: string, args: string[], { cwd = ROOT, 
   return { code, ...output };
 }
 
-export const runCli = (args: string[], options) => runCommand(process.execPath, [CLI, ...args], options);
+export const runCli = (args: string[], options) => runCommand(process.execPath, [...CLI, ...args], options);
