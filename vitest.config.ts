@@ -1,10 +1,22 @@
 import { fileURLToPath } from 'node:url';
 import { defineConfig } from 'vitest/config';
+import { BaseSequencer, type TestSpecification } from 'vitest/node';
 
 const src = fileURLToPath(new URL('./src', import.meta.url));
 
 /** These replace a module, or a global that cannot be put back. */
 const ALONE = ['test/journal/loading.test.ts', 'test/providers/light-fetch.test.ts'];
+
+/** Files that are short to read and long to run. Begun last, they would leave a core idle. */
+const SLOW =
+  /chaos\/trial|kills|conformance|failover|crashes|end-to-end|discovery\/recall|cli\/(run|gateway|serve)\./;
+
+class SlowFirst extends BaseSequencer {
+  override async sort(files: TestSpecification[]) {
+    const isSlow = ({ moduleId }: TestSpecification) => Number(SLOW.test(moduleId));
+    return (await super.sort(files)).sort((a, b) => isSlow(b) - isSlow(a));
+  }
+}
 
 export default defineConfig({
   resolve: {
@@ -28,6 +40,7 @@ export default defineConfig({
     testTimeout: 60_000,
     hookTimeout: 60_000,
     maxWorkers: 4,
+    sequence: { sequencer: SlowFirst },
     execArgv: ['--min-semi-space-size=32'],
     expect: { requireAssertions: true, poll: { timeout: 20_000, interval: 10 } },
   },
