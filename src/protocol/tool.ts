@@ -57,6 +57,8 @@ export interface Tool {
   rejoinable?: boolean;
   /** Lets one call of a tool that needs approval go without it. It never lifts `requireApprovalGlobal`. */
   isPreApproved?(input: Record<string, unknown>): boolean;
+  /** Throws if `execute` is sure to refuse this call, so that nobody is asked to approve it. */
+  precheck?(input: Record<string, unknown>): Promise<unknown>;
   /** What a person should see before approving a call: the command, or a unified diff. */
   preview?(input: Record<string, unknown>, context: { sessionId: string }): string | Promise<string>;
   /** It runs a sub-agent. */

@@ -1,6 +1,6 @@
 import type { Config } from '../protocol/config.js';
 import type { ToolDescriptor } from '../protocol/descriptors.js';
-import { type ErrorInfo, errorInfo, messageOf } from '../protocol/errors.js';
+import { type ErrorInfo, errorInfo, messageOf, toErrorInfo } from '../protocol/errors.js';
 import { matches } from '../protocol/identity.js';
 import { validatorFor } from '../protocol/json-schema.js';
 import type { ToolCallPart } from '../protocol/messages.js';
@@ -78,14 +78,16 @@ export class ToolGate {
         ),
       };
     }
-    return {
-      tool,
-      input,
-      needsApproval:
-        !isReserved &&
-        ((descriptor.requiresApproval && !tool.isPreApproved?.(input)) ||
-          this.config.runtime.toolLoop.requireApprovalGlobal),
-    };
+    const needsApproval =
+      !isReserved &&
+      ((descriptor.requiresApproval && !tool.isPreApproved?.(input)) ||
+        this.config.runtime.toolLoop.requireApprovalGlobal);
+    try {
+      if (needsApproval) await tool.precheck?.(input);
+    } catch (error) {
+      return { refusal: toErrorInfo(error, 'TOOL_FAILED') };
+    }
+    return { tool, input, needsApproval };
   }
 
   /** On a clash of names, the earlier source wins. */

@@ -31,7 +31,7 @@ function project(contents = {}, root = scratchFolder()) {
   };
 }
 
-it('runs each tool through the engine, asking about every write with a diff', async () => {
+it('runs each tool through the engine, asking with a diff about every write that is allowed', async () => {
   const { root, text } = project({ 'src/a.ts': 'one(\ntwo\n' });
   const steps = [
     ['list-dir', {}, 'src/'],
@@ -46,6 +46,9 @@ it('runs each tool through the engine, asking about every write with a diff', as
     ['write-file', { path: 'new/b', content: 'b\n' }, 'created new/b'],
     ['multi-edit', { path: 'new/b', edits: [{ oldString: 'b', newString: 'c' }] }, 'updated new/b'],
     ['apply-patch', { patch: '--- a/new/b\n+++ /dev/null\n@@ -1 +0,0 @@\n-c\n' }, 'deleted new/b'],
+    ['write-file', { path: '../b', content: '' }, expect.stringContaining('outside the workspace')],
+    ['apply-patch', { patch: '*** Add File: .git/b\n+b' }, expect.stringContaining("git's own data")],
+    ['apply-patch', { patch: 'b' }, expect.stringContaining('names no file')],
   ];
   const { engine, model } = scriptedEngine(
     [...steps.map(([name, input]) => callTo(name, input)), { text: 'Done' }],

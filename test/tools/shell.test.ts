@@ -141,21 +141,29 @@ describe('run-shell', () => {
     ]);
   });
 
-  it('asks unless every command is pre-approved, and refuses a denied one even when approved', async () => {
+  it('asks unless every command is pre-approved, and refuses a denied one without asking', async () => {
     const root = project();
     const { previews, results } = await converse(
       root,
-      [sh('echo a'), sh('echo a && touch b'), sh('touch c')],
+      [
+        sh('echo a'),
+        sh('echo a && touch b'),
+        sh('touch c'),
+        sh('echo no'),
+        sh('ls', '..'),
+        callTo('run-tests', { cwd: '..' }),
+      ],
       {
         safety: { shellAutoApprovePatterns: ['^echo'] },
-        shell: { denyPatterns: ['^touch c'] },
+        shell: { denyPatterns: ['^touch c', '^echo no'] },
       },
     );
-    expect(previews).toEqual(['echo a && touch b', 'touch c']);
+    expect(previews).toEqual(['echo a && touch b']);
     expect(results).toMatchObject([
       { stdout: 'a\n' },
       { exitCode: 0 },
-      expect.stringContaining('denyPatterns'),
+      ...Array(2).fill(expect.stringContaining('denyPatterns')),
+      ...Array(2).fill(expect.stringContaining('outside the workspace')),
     ]);
     expect(fs.readdirSync(root)).toEqual(['b']);
   });

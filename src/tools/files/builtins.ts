@@ -28,6 +28,7 @@ export const builtins: BuiltinGroup = ({ config }) => {
     persistDir: config.memory.persistDir,
   });
   const writing = (schema: z.ZodType<FileChange>): Builtin => ({
+    precheck: async (input) => (await import('./changes.js')).precheck(files.workspace, schema.parse(input)),
     preview: (input) => files.preview(schema.parse(input)),
     async execute(input, { signal }) {
       const changed = await files.apply(schema.parse(input), { signal });

@@ -2,6 +2,7 @@ import { commit } from './commit.js';
 import { Draft, type DraftFile } from './draft.js';
 import { failure } from './failure.js';
 import { patchDraft } from './patch.js';
+import { parsePatch } from './patch-parser.js';
 import { diffOf } from './preview.js';
 import { type FileEdit, replace } from './replace.js';
 import type { Workspace } from './workspace.js';
@@ -13,6 +14,13 @@ export type FileChange =
 export interface ChangedFile {
   path: string;
   action: 'created' | 'updated' | 'deleted';
+}
+
+/** Refuses only what no earlier call of the same batch could put right: a path out of bounds, or a malformed patch. */
+export async function precheck(workspace: Workspace, change: FileChange): Promise<void> {
+  const paths =
+    'patch' in change ? parsePatch(change.patch).flatMap(({ from, to }) => to ?? from ?? []) : [change.path];
+  for (const path of paths) await workspace.resolve(path, 'write');
 }
 
 export async function preview(workspace: Workspace, change: FileChange): Promise<string> {

@@ -22,6 +22,7 @@ export function runCheck(check: Check, { config }: ToolHost, terminal: TerminalB
     return { ...found, folder, command: lineOf([found.program, ...found.args]) };
   }
   return {
+    precheck: (input) => workspace.resolve(inputSchema.parse(input).cwd, 'read'),
     async preview(input) {
       const { folder, command, script } = await plan(input);
       const place = folder !== workspace.root && `# in ${JSON.stringify(workspace.nameOf(folder))}`;

@@ -15,7 +15,6 @@ const inputSchema = z.object({ command: z.string(), cwd: z.string().optional() }
 
 export function runShell({ config, sessionState }: ToolHost, terminal: TerminalBackend): Builtin {
   const workspace = Workspace.of(config);
-  const denial = (command: string) => denialOf(command, config.tools.shell.denyPatterns);
   const usable = (path: string) =>
     workspace.resolve(path, 'read').then(
       (real) => (isFolder(real) ? real : undefined),
@@ -35,25 +34,29 @@ export function runShell({ config, sessionState }: ToolHost, terminal: TerminalB
     );
   }
 
+  /** The command and the folder that it names. @throws if either is ruled out. */
+  async function admitted(input: unknown) {
+    const { command, cwd } = inputSchema.parse(input);
+    const reason = denialOf(command, config.tools.shell.denyPatterns);
+    if (reason)
+      throw new GanglionError(
+        'TOOL_FORBIDDEN',
+        `The command was not run: ${reason}. If it is needed, ask the user to run it.`,
+      );
+    return { command, named: cwd === undefined ? undefined : await workspace.resolve(cwd, 'read') };
+  }
+
   return {
-    isPreApproved(input) {
-      const { command } = inputSchema.parse(input);
-      return isAutoApproved(command, config.safety.shellAutoApprovePatterns) && !denial(command);
-    },
+    isPreApproved: (input) =>
+      isAutoApproved(inputSchema.parse(input).command, config.safety.shellAutoApprovePatterns),
+    precheck: admitted,
     async preview(input, { sessionId }) {
       const { command, cwd = await savedFolder(sessionId) } = inputSchema.parse(input);
       return cwd === '.' ? command : `# in ${JSON.stringify(cwd)}\n${command}`;
     },
     async execute(input, { sessionId, signal }) {
-      const { command, cwd: named } = inputSchema.parse(input);
-      const reason = denial(command);
-      if (reason)
-        throw new GanglionError(
-          'TOOL_FORBIDDEN',
-          `The command was not run: ${reason}. If it is needed, ask the user to run it.`,
-        );
-      const cwd =
-        named === undefined ? await startingFolder(sessionId) : await workspace.resolve(named, 'read');
+      const { command, named } = await admitted(input);
+      const cwd = named ?? (await startingFolder(sessionId));
       const result = await terminal.run(command, { cwd, signal, timeoutMs: TIMEOUT_MS });
       if (named === undefined && result.cwd === cwd)
         return { ...reportOf(result), cwd: workspace.nameOf(cwd) };
