@@ -1,7 +1,7 @@
-import { existsSync, readFileSync } from 'node:fs';
+import { existsSync, mkdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { Neuron } from 'ganglion/neuron';
-import { expect, onTestFinished, test } from 'vitest';
+import { expect, onTestFinished, test, vi } from 'vitest';
 import { McpStdioAdapter } from '../../src/tools/mcp/adapter.js';
 import { bridgeMcpServer } from '../../src/tools/mcp/bridge.js';
 import { mountMcpServers, setupMcpServersFromConfig } from '../../src/tools/mcp/mount.js';
@@ -199,4 +199,23 @@ test("a stdio adapter ignores connect's address, and defaultTimeoutMs limits its
   onTestFinished(() => adapter.disconnect());
   await adapter.connect('');
   await expect(adapter.executeTool('hang')).rejects.toMatchObject({ code: 'TOOL_TIMEOUT' });
+});
+
+test('a server that fails at the start is tried again, with no more warnings, until it is disconnected', async () => {
+  const [cwd, logger] = [join(scratchFolder(), 'later'), recordingLogger()];
+  const { registry } = scriptedEngine([]).engine;
+  vi.useFakeTimers({ toFake: ['setTimeout', 'clearTimeout'] });
+  onTestFinished(() => void vi.useRealTimers());
+  const late = { ...awkward(), allowTools: ['pid'], cwd };
+  const mounted = await mountMcpServers({ late, never: { ...late, cwd: `${cwd}2` } }, { registry, logger });
+  onTestFinished(mounted.disconnectAll);
+  await vi.advanceTimersByTimeAsync(5_000);
+  await expect.poll(() => logger.lines.filter(({ message }) => /in 10000 ms/.test(message))).toHaveLength(2);
+  mkdirSync(cwd);
+  await vi.advanceTimersByTimeAsync(10_000);
+  await expect.poll(() => registry.list('tool')).toMatchObject([{ name: 'late__pid' }]);
+  expect(logger.lines.filter(({ level }) => level === 'warn')).toHaveLength(2);
+  await mounted.disconnectAll();
+  await vi.advanceTimersByTimeAsync(1_000);
+  expect([registry.list('tool'), vi.getTimerCount()]).toEqual([[], 0]);
 });

@@ -32,6 +32,11 @@ test.each([
   ],
   [{ url, requiresApproval: true, autoApprove: ['a'], alwaysAllow: ['a'] }, { requiresApproval: true }],
   [{ disabled: true }, { disabled: true }],
+  [
+    { command: ' npx -y @a/b ', args: ['.'] },
+    { command: 'npx', args: ['-y', '@a/b', '.'] },
+  ],
+  [{ command: '/My Tools/server ' }, { command: '/My Tools/server', args: [] }],
 ])('%j is understood, and parses again to the same', (pasted, meant) => {
   const parsed = parse(pasted);
   for (const [key, value] of Object.entries(meant)) expect(parsed[key]).toEqual(value);

@@ -1,5 +1,7 @@
 // biome-ignore-all lint/suspicious/noTemplateCurlyInString: these are references to environment variables
 import { expect, onTestFinished, test, vi } from 'vitest';
+import { resolveConfig } from '../../src/protocol/config.js';
+import { withVariables } from '../../src/tools/mcp/variables.js';
 import { runCommand } from '../support/processes.js';
 import { awkward, connected, family } from './servers.js';
 
@@ -13,6 +15,28 @@ test('a server gets only the environment that it is given, and may flood its std
   expect(await adapter.executeTool('flood')).toBe('drained');
   expect(await adapter.executeTool('structured')).toBe('{"rows":2}');
   await expect(adapter.executeTool('pid')).rejects.toMatchObject({ code: 'TOOL_FORBIDDEN' });
+});
+
+test('variables are filled in wherever other clients allow them', async () => {
+  vi.stubEnv('MCP_TEST_BASE', 'https://a.test').stubEnv('HOME', '/home/me');
+  onTestFinished(() => void vi.unstubAllEnvs());
+  const s = {
+    transport: 'stdio',
+    command: '~/bin/server',
+    args: ['${workspaceFolder}/src', '${MCP_TEST_BASE}', '${OWN:-none}', '${toString}'],
+    env: { OWN: 'own' },
+    cwd: '${userHome}/work',
+    url: '${MCP_TEST_BASE}/mcp',
+  };
+  expect(withVariables(resolveConfig({ mcpServers: { s } }, {}).mcpServers.s)).toMatchObject({
+    command: '/home/me/bin/server',
+    args: [`${process.cwd()}/src`, 'https://a.test', 'own', '${toString}'],
+    cwd: '/home/me/work',
+    url: 'https://a.test/mcp',
+  });
+  await expect(connected({ url: '${MCP_TEST_UNSET}/mcp' })).rejects.toThrow(
+    '${MCP_TEST_UNSET}, which is not set',
+  );
 });
 
 test('a server that dies takes its children along, and the next calls start one new server', async () => {

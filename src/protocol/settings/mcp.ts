@@ -23,6 +23,13 @@ export type McpElicitationHandler = (
 const text = z.union([z.string(), z.number(), z.boolean()], 'expected text').transform(String);
 const names = z.array(z.string().min(1));
 
+const httpUrl = z.url({ protocol: /^https?$/ });
+/** One that refers to a variable is known only on connecting. */
+const address = z
+  .string()
+  .trim()
+  .refine((url) => url.includes('${') || httpUrl.safeParse(url).success, 'expected an http or https address');
+
 /** Unset values are dropped, so that `{ ...process.env }` fits. */
 const textMap = z
   .record(z.string(), text.nullish())
@@ -34,12 +41,12 @@ const fields = z.object({
   /** Default: `stdio` with a `command`; with a `url`, whichever of the other two the server speaks. */
   transport: z.enum(['stdio', 'sse', 'http']).optional(),
   /** The program to start. No shell is involved. */
-  command: z.string().min(1).optional(),
+  command: z.string().trim().min(1).optional(),
   args: z.array(text).default([]),
   /** Added to a few harmless variables such as `PATH`. The rest of our environment is not passed on. */
   env: textMap.default({}),
   cwd: z.string().optional(),
-  url: z.url({ protocol: /^https?$/, error: 'expected an http or https address' }).optional(),
+  url: address.optional(),
   headers: textMap.default({}),
   /** How long a call may go without a result or progress. */
   timeoutMs: milliseconds.default(120_000),
@@ -100,6 +107,9 @@ const DENY_LISTS = ['denyTools', 'excludeTools', 'disabledTools', 'disabled_tool
 const FOREIGN_KEYS = ['tools', 'enabled', 'isActive'];
 const UNDERSTOOD = new Set([...Object.keys(fields.shape), ...Object.values(ALIASES).flat(), ...DENY_LISTS]);
 
+/** Such as `npx -y server`. A path may hold spaces, and quotes would need a shell, so neither is split. */
+const PLAIN_LINE = /^ *[a-z][\w.-]* +[^"']+$/;
+
 const TRANSPORTS = new Map([
   ['stdio', 'stdio'],
   ['local', 'stdio'],
@@ -151,7 +161,9 @@ function inOurSpelling(given: Record<string, unknown>): Record<string, unknown> 
   for (const [key, aliases] of Object.entries(ALIASES))
     for (const alias of aliases) ours[key] ??= ours[alias];
 
-  const { transport, command, args = [] } = ours;
+  const { transport, args = [] } = ours;
+  const isWholeLine = typeof ours.command === 'string' && PLAIN_LINE.test(ours.command);
+  const command = isWholeLine ? String(ours.command).trim().split(/ +/) : ours.command;
   if (typeof transport === 'string' && TRANSPORTS.has(lettersOf(transport)))
     ours.transport = TRANSPORTS.get(lettersOf(transport));
   if (Array.isArray(command) && Array.isArray(args)) {

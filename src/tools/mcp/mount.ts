@@ -9,6 +9,10 @@ import type { Catalogue } from '../../registry/catalogue.js';
 import { UNVERSIONED } from '../../registry/entry.js';
 import type { Mounted, ToolHost } from '../host.js';
 import { type McpTool, McpToolAdapter, stderrLogger } from './adapter.js';
+import { fillPath } from './variables.js';
+
+const FIRST_RETRY_MS = 5_000;
+const LONGEST_RETRY_MS = 300_000;
 
 type Registry = Pick<Catalogue, 'register' | 'unregister'>;
 
@@ -32,7 +36,8 @@ export interface MountedMcpServers {
 }
 
 /**
- * Connects to every server of an `mcpServers` block at once. A server that fails is logged and left out.
+ * Connects to every server of an `mcpServers` block at once. A server that fails is logged and left out;
+ * with a `registry`, it is tried again until it answers.
  * @throws if the block itself is malformed.
  */
 export async function mountMcpServers(
@@ -44,7 +49,7 @@ export async function mountMcpServers(
     .map(([serverId, settings]) => {
       const adapter = new McpToolAdapter({
         ...settings,
-        cwd: resolve(cwd, settings.cwd ?? '.'),
+        cwd: resolve(cwd, fillPath(settings.cwd ?? '.')),
         serverId,
         logger,
       });
@@ -91,6 +96,7 @@ class Mount {
   readonly tools = new Map<string, McpTool>();
   #syncing: Promise<void> = Promise.resolve();
   #stopped = false;
+  #retry: NodeJS.Timeout | undefined;
 
   constructor(
     private readonly adapter: McpToolAdapter,
@@ -98,21 +104,31 @@ class Mount {
     private readonly log: Logger,
   ) {}
 
-  async start(): Promise<void> {
+  /** Resolves after the first attempt. Only that one's failure is a warning. */
+  async start(failures = 0): Promise<void> {
+    const { serverId } = this.adapter;
+    let stopListening: (() => void) | undefined;
     try {
       await this.adapter.connect();
-      this.adapter.onToolsChanged(() =>
+      stopListening = this.adapter.onToolsChanged(() =>
         this.#sync().catch((error: unknown) => this.#warn('Keeping the earlier tools of', error)),
       );
       await this.#sync();
+      if (failures > 0) this.log.info({ server: serverId }, `The MCP server "${serverId}" is mounted now.`);
     } catch (error) {
-      this.#warn('Going on without', error);
-      await this.stop();
+      stopListening?.();
+      if (failures === 0) this.#warn('Going on without', error);
+      await this.adapter.disconnect();
+      if (this.#stopped || !this.registry) return;
+      const waitMs = Math.min(FIRST_RETRY_MS * 2 ** failures, LONGEST_RETRY_MS);
+      this.#retry = setTimeout(() => void this.start(failures + 1), waitMs).unref();
+      this.log.debug({ err: error, server: serverId }, `Trying the MCP server again in ${waitMs} ms.`);
     }
   }
 
   async stop(): Promise<void> {
     this.#stopped = true;
+    clearTimeout(this.#retry);
     await this.adapter.disconnect();
     await this.#syncing;
     await this.#replace([]);

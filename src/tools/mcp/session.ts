@@ -64,7 +64,7 @@ export class Session {
   /** Tries each transport that the settings leave open. On failure it leaves nothing running. */
   static async open(options: SessionOptions, signal: AbortSignal): Promise<Session> {
     let firstFailure: Error | undefined;
-    for (const transport of transportsFor(options.settings)) {
+    for (const transport of transportsFor(withVariables(options.settings))) {
       signal.throwIfAborted();
       const session = new Session(transport, options);
       try {
@@ -208,8 +208,10 @@ export class Session {
 function transportsFor(settings: McpServerSettings): Transport[] {
   const { transport, command, url = '', headers } = settings;
   if (command && (transport ?? 'stdio') === 'stdio') return [new StdioTransport({ ...settings, command })];
+  const [unset] = /\$\{[^}]*\}/.exec(url) ?? [];
+  if (unset) throw new Error(`its "url" refers to ${unset}, which is not set`);
   const address = new URL(url);
-  const options = { requestInit: { headers: withVariables(headers) } };
+  const options = { requestInit: { headers } };
   const sse = new SSEClientTransport(address, options);
   const http = new StreamableHTTPClientTransport(address, options);
   if (transport) return [transport === 'sse' ? sse : http];

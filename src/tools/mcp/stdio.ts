@@ -9,7 +9,6 @@ import type { JSONRPCMessage } from '@modelcontextprotocol/sdk/types.js';
 import { GanglionError, hasCode, messageOf } from '../../protocol/errors.js';
 import { deferred, untilAborted } from '../../protocol/waiting.js';
 import { endWithUs, signalGroup } from '../process-group.js';
-import { withVariables } from './variables.js';
 
 /** Node's `spawn`, but able to start `npx` and other `.cmd` files on Windows. */
 const spawn: typeof nodeSpawn = createRequire(import.meta.url)('cross-spawn');
@@ -45,7 +44,7 @@ export class StdioTransport implements Transport {
     if (cwd && !existsSync(cwd)) throw new Error(`the folder ${cwd} does not exist; check "cwd"`);
     const child = spawn(command, args, {
       cwd,
-      env: { ...getDefaultEnvironment(), ...withVariables(env) },
+      env: { ...getDefaultEnvironment(), ...env },
       detached: process.platform !== 'win32',
       windowsHide: true,
     });
@@ -53,7 +52,7 @@ export class StdioTransport implements Transport {
     const release = endWithUs(child);
     child.on('error', (error) => {
       this.#fate = hasCode(error, 'ENOENT')
-        ? `the command "${command}" was not found; install it, or give its full path`
+        ? `the command "${command}" was not found; ${/\s/.test(command) ? 'check its path, and put any arguments in "args"' : 'install it, or give its full path'}`
         : error.message;
     });
     child.on('exit', (code, signal) => {
