@@ -1,3 +1,4 @@
+import { secretsOf } from '../observe/mask.js';
 import type { Models } from '../phases/models.js';
 import { audiencesOf } from '../protocol/identity.js';
 import type { Store } from '../store/store.js';
@@ -20,6 +21,7 @@ export function createToolHost(
   return {
     config,
     log,
+    secrets: secretsOf(config),
     sessionState: {
       get: (sessionId, name) => stateOf(store).get(`${name} ${sessionId}`),
       set: (sessionId, name, value) =>

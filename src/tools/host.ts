@@ -9,6 +9,8 @@ import type { Tool, ToolContext } from '../protocol/tool.js';
 export interface ToolHost {
   config: Config;
   log: Logger;
+  /** The keys in the configuration and the environment, which no tool may show. */
+  secrets: readonly string[];
   /** Small values that belong to one session, and last across restarts until it is deleted or long unused. */
   sessionState: {
     get(sessionId: string, name: 'cwd' | 'todos'): Promise<string | undefined>;

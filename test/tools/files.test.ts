@@ -190,6 +190,26 @@ describe('writing', () => {
     }
   });
 
+  it('reads and writes Windows-1252, and says that it guessed', async () => {
+    const high = Buffer.from(Array.from({ length: 128 }, (_, at) => 128 + at));
+    const stored = (line) => Buffer.concat([Buffer.from(line, 'latin1'), high]);
+    const { files, edit, at } = project({ a: stored('\x93old\x94\n') });
+    expect(await files.read('a', { limit: 1 })).toMatchObject({
+      content: '1\t“old”',
+      note: expect.stringContaining('Windows-1252'),
+    });
+    await edit('a', '“old”', '5 € – Ÿ');
+    expect(fs.readFileSync(at('a'))).toEqual(stored('5 \x80 \x96 \x9f\n'));
+  });
+
+  it('takes a lone CR for a line end where a file has no other', async () => {
+    const { files, edit, text } = project({ a: 'one\rtwo\r', b: '1%\r2%\n' });
+    await edit('a', 'one\ntwo', '1\n2\n3');
+    await edit('b', '2', '3');
+    expect([text('a'), text('b')]).toEqual(['1\r2\r3\r', '1%\r3%\n']);
+    expect((await files.read('a')).totalLines).toBe(3);
+  });
+
   it.each([1, 600])('leaves mixed line ends where they were, over %i replacements', async (count) => {
     const { edit, text } = project({ a: 'a\r\nb\nc\r\n'.repeat(count) });
     await edit('a', 'b', 'x', true);
@@ -205,6 +225,7 @@ describe('writing', () => {
       'Edit 2 of f: oldString was not found',
     ],
     [[['zz', 'y']], 'more than once'],
+    [[['a\te\u0301', 'y']], 'other tabs'],
     [[['a', 'a']], 'the same'],
     [[['', 'a']], 'empty'],
     [

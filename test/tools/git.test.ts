@@ -1,5 +1,5 @@
 import { execFileSync } from 'node:child_process';
-import { existsSync, mkdirSync, writeFileSync } from 'node:fs';
+import { existsSync, mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { expect, test } from 'vitest';
 import { callTo, lastText, scriptedEngine } from '../support/engine.js';
@@ -29,7 +29,7 @@ function repository() {
     });
     return (await engine.run('Go')).content;
   };
-  return { root, git, use };
+  return { root, git, write, use };
 }
 
 test.each([
@@ -58,4 +58,32 @@ test("neither an argument nor the repository's settings make git write or run an
   expect(await use('git-diff', { ref: `--output=${marker}` })).toContain('is not a commit');
   expect(await use('git-diff', {})).toContain('+changed');
   expect(existsSync(marker)).toBe(false);
+});
+
+test("no tool shows the engine's own key, and the rest of the file that holds it stays usable", async () => {
+  const { root, git, write } = repository();
+  const apiKey = 'sk-0123456789abcdef';
+  write('.env', `KEY=${apiKey}\nPORT=80\n`);
+  git('add', '.env');
+  const withheld = expect.stringContaining('KEY=[key withheld]');
+  const steps = [
+    ['read-file', { path: '.env' }, withheld],
+    ['search-code', { pattern: 'KEY' }, withheld],
+    ['search-code', { pattern: 'KEY=sk-0' }, 'No matches.'],
+    ['git-diff', { staged: true }, withheld],
+    ['run-shell', { command: 'cat .env' }, withheld],
+    ['write-file', { path: '.env', content: 'KEY=[key withheld]' }, expect.stringContaining('holds a key')],
+    ['edit-file', { path: '.env', oldString: '=80', newString: '=81' }, 'updated .env'],
+  ];
+  const { engine, model } = scriptedEngine([...steps.map(([name, input]) => callTo(name, input)), 'Done.'], {
+    tools: { builtin: true },
+    mcpServers: { off: { disabled: true, env: { API_KEY: apiKey } } },
+    safety: { workspaceRoot: root },
+  });
+  const previews = [];
+  engine.onApproval(({ preview }) => previews.push(preview) > 0);
+  await engine.run('Go');
+  expect(model.requests.slice(1).map(lastText)).toEqual(steps.map((step) => step[2]));
+  expect(previews.at(-1)).toEqual(withheld);
+  expect(readFileSync(join(root, '.env'), 'utf8')).toBe(`KEY=${apiKey}\nPORT=81\n`);
 });

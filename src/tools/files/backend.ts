@@ -15,6 +15,8 @@ export interface FileBackendOptions {
   dataDir?: string;
   /** The engine's `memory.persistDir`, whose journals are kept out of reach too. */
   persistDir?: string;
+  /** Keys that are withheld from what is read, searched and previewed, wherever they are written. */
+  secrets?: readonly string[];
 }
 
 /**
@@ -27,15 +29,15 @@ export interface FileBackendOptions {
 export class FileBackend {
   readonly workspace: Workspace;
 
-  constructor({ workspaceRoot, dataDir = '.ganglion', persistDir }: FileBackendOptions = {}) {
-    this.workspace = Workspace.of({ dataDir, memory: { persistDir }, safety: { workspaceRoot } });
+  constructor({ workspaceRoot, dataDir = '.ganglion', persistDir, secrets }: FileBackendOptions = {}) {
+    this.workspace = Workspace.of({ dataDir, memory: { persistDir }, safety: { workspaceRoot } }, secrets);
   }
 
   /** A page of a text file, or an image. */
   async read(path: string, options: ReadOptions = {}): Promise<FilePage | ToolContent> {
     const { asImage, asPage } = await import('./read.js');
     const { bytes } = await loadFile(await this.workspace.resolve(path, 'read'), path);
-    return asImage(bytes, path) ?? asPage(bytes, path, options);
+    return asImage(bytes, path) ?? asPage(bytes, path, options, this.workspace.secrets);
   }
 
   /** Makes all of a change, or none of it. Files keep their encoding, line ends and mode. */

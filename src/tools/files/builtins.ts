@@ -21,11 +21,12 @@ const inputs = {
   search: place.extend({ pattern: text, fileGlob: text.optional(), caseSensitive: flag }),
 };
 
-export const builtins: BuiltinGroup = ({ config }) => {
+export const builtins: BuiltinGroup = ({ config, secrets }) => {
   const files = new FileBackend({
     workspaceRoot: config.safety.workspaceRoot,
     dataDir: config.dataDir,
     persistDir: config.memory.persistDir,
+    secrets,
   });
   const writing = (schema: z.ZodType<FileChange>): Builtin => ({
     precheck: async (input) => (await import('./changes.js')).precheck(files.workspace, schema.parse(input)),

@@ -1,3 +1,4 @@
+import { WITHHELD, withoutSecrets } from '../secrets.js';
 import { commit } from './commit.js';
 import { Draft, type DraftFile } from './draft.js';
 import { failure } from './failure.js';
@@ -24,7 +25,7 @@ export async function precheck(workspace: Workspace, change: FileChange): Promis
 }
 
 export async function preview(workspace: Workspace, change: FileChange): Promise<string> {
-  return (await plan(workspace, change)).map(diffOf).join('');
+  return withoutSecrets((await plan(workspace, change)).map(diffOf).join(''), workspace.secrets);
 }
 
 export async function apply(
@@ -33,6 +34,10 @@ export async function apply(
   signal?: AbortSignal,
 ): Promise<ChangedFile[]> {
   const files = await plan(workspace, change);
+  for (const { name, oldText = '', text } of files) {
+    if (text?.includes(WITHHELD) && withoutSecrets(oldText, workspace.secrets) !== oldText)
+      throw failure(`${name} holds a key, which "${WITHHELD}" would replace. Edit only its other lines.`);
+  }
   await commit(files, signal);
   return files.map(({ name, stored, text }) => ({
     path: name,

@@ -1,6 +1,7 @@
 import { stat } from 'node:fs/promises';
 import { isAbsolute, posix } from 'node:path';
 import { Minimatch } from 'minimatch';
+import { withoutSecrets } from '../secrets.js';
 import { decode } from './encoding.js';
 import { onFile } from './failure.js';
 import { linesOf } from './line-ends.js';
@@ -76,7 +77,9 @@ export async function search(
       if (!isFolder) throw error;
       unread++;
     });
-    return { name, lines: linesOf((file && decode(file.bytes)?.text) ?? '') };
+    // Before matching, or a series of patterns could spell a key out.
+    const text = withoutSecrets((file && decode(file.bytes)?.text) ?? '', workspace.secrets);
+    return { name, lines: linesOf(text) };
   };
 
   async function* matches(matcher: Matcher): AsyncGenerator<SearchMatch> {

@@ -1,4 +1,5 @@
 import { ToolContent } from '../../protocol/tool.js';
+import { withoutSecrets } from '../secrets.js';
 import { decodeOrThrow } from './encoding.js';
 import { failure } from './failure.js';
 import { linesOf } from './line-ends.js';
@@ -7,6 +8,8 @@ const DEFAULT_LINES = 2000;
 const MAX_PAGE_CHARACTERS = 24_000;
 /** In base64 this is 5 MB, which the strictest provider allows. */
 const MAX_IMAGE_BYTES = 3_750_000;
+const GUESSED =
+  'The file is not valid Unicode. It was read as Windows-1252, so its non-ASCII text may be wrong.';
 /** How each kind of image begins, in hex. */
 const IMAGES = {
   'image/png': /^89504e470d0a1a0a/,
@@ -31,6 +34,8 @@ export interface FilePage {
   hasMore: boolean;
   /** The `offset` of the next page, if there is one. */
   nextOffset?: number;
+  /** Says so if the file's encoding was guessed. */
+  note?: string;
 }
 
 export function asImage(bytes: Buffer, name: string): ToolContent | undefined {
@@ -45,9 +50,15 @@ export function asImage(bytes: Buffer, name: string): ToolContent | undefined {
   ]);
 }
 
-export function asPage(bytes: Buffer, name: string, options: ReadOptions): FilePage {
+export function asPage(
+  bytes: Buffer,
+  name: string,
+  options: ReadOptions,
+  secrets: readonly string[],
+): FilePage {
   const { offset = 1, limit = DEFAULT_LINES, withLineNumbers = true } = options;
-  const lines = linesOf(decodeOrThrow(bytes, name).text);
+  const decoded = decodeOrThrow(bytes, name);
+  const lines = linesOf(withoutSecrets(decoded.text, secrets));
   const start = Math.max(0, offset - 1);
   if (start > 0 && start >= lines.length)
     throw failure(`${name} has ${lines.length} lines, so offset ${offset} is past its end.`);
@@ -68,5 +79,6 @@ export function asPage(bytes: Buffer, name: string, options: ReadOptions): FileP
     totalLines: lines.length,
     hasMore,
     ...(hasMore && { nextOffset: end + 1 }),
+    ...(decoded.encoding === 'windows-1252' && { note: GUESSED }),
   };
 }

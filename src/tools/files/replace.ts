@@ -9,6 +9,9 @@ export interface FileEdit {
   replaceAll?: boolean;
 }
 
+/** Text without the differences that cannot be seen. */
+const loosely = (text: string) => text.replace(/\s+/g, ' ').normalize();
+
 /** Makes an edit in LF text. `where` names the file in errors. */
 export function replace(text: string, edit: FileEdit, where: string): string {
   const [from, to] = [toLf(edit.oldString), toLf(edit.newString)];
@@ -16,6 +19,10 @@ export function replace(text: string, edit: FileEdit, where: string): string {
   if (from === '') throw refuse('oldString is empty. Use write-file to write a whole file');
   if (from === to) throw refuse('oldString and newString are the same');
   const first = text.indexOf(from);
+  if (first < 0 && loosely(text).includes(loosely(from)))
+    throw refuse(
+      'oldString was not found: the file has other tabs, trailing or no-break spaces, or forms of accents there. Copy it exactly, or use apply-patch',
+    );
   if (first < 0) throw refuse('oldString was not found. Copy it from the file exactly, without line numbers');
   const second = text.indexOf(from, first + 1);
   if (second >= 0 && !edit.replaceAll) {

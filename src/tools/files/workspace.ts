@@ -1,10 +1,11 @@
 import { readlinkSync, realpathSync } from 'node:fs';
 import { homedir } from 'node:os';
 import { basename, dirname, isAbsolute, join, relative, resolve, sep } from 'node:path';
+import { DESCRIPTOR_KINDS } from '../../protocol/descriptors.js';
 import { GanglionError, hasCode, messageOf } from '../../protocol/errors.js';
 
 const STORE_FOLDER = '.ganglion';
-const DESCRIPTOR_FOLDERS = ['rules', 'skills', 'tools', 'agents'];
+const DESCRIPTOR_FOLDERS = DESCRIPTOR_KINDS.map((kind) => `${kind}s`);
 const MAX_LINKS = 40;
 
 /** The part of the engine's config that a workspace needs. */
@@ -27,11 +28,15 @@ export class Workspace {
   readonly #stores: string[];
   readonly #userStore = destinationOf(join(homedir(), STORE_FOLDER));
 
-  static of(config: WorkspaceConfig): Workspace {
-    return new Workspace(config);
+  /** `secrets` are withheld from whatever is shown of its files. */
+  static of(config: WorkspaceConfig, secrets: readonly string[] = []): Workspace {
+    return new Workspace(config, secrets);
   }
 
-  private constructor(config: WorkspaceConfig) {
+  private constructor(
+    config: WorkspaceConfig,
+    readonly secrets: readonly string[],
+  ) {
     this.root = destinationOf(resolve(config.safety.workspaceRoot ?? '.'));
     this.#stores = [...storesOf(config), join(this.root, STORE_FOLDER)].map((path) => destinationOf(path));
   }

@@ -3,6 +3,7 @@ import { z } from 'zod';
 import { GanglionError, hasCode } from '../../protocol/errors.js';
 import { storesOf, Workspace } from '../files/workspace.js';
 import type { Builtin, BuiltinGroup } from '../host.js';
+import { withoutSecrets } from '../secrets.js';
 
 const MAX_OUTPUT_BYTES = 2 * 1024 * 1024;
 
@@ -104,7 +105,7 @@ class Repository {
   }
 }
 
-export const gitBuiltins: BuiltinGroup = ({ config }) => {
+export const gitBuiltins: BuiltinGroup = ({ config, secrets }) => {
   const workspace = Workspace.of(config);
   const tool = (
     ifEmpty: string,
@@ -112,7 +113,8 @@ export const gitBuiltins: BuiltinGroup = ({ config }) => {
   ): Builtin => ({
     async execute(input, { signal }) {
       const git = new Repository(workspace, storesOf(config), signal);
-      return (await git.run(...(await argsFor(inputSchema.parse(input), git)))) || ifEmpty;
+      const output = await git.run(...(await argsFor(inputSchema.parse(input), git)));
+      return withoutSecrets(output, secrets) || ifEmpty;
     },
   });
   return {

@@ -13,7 +13,7 @@ const TIMEOUTS_MS: Record<Check, number> = { typecheck: 120_000, tests: 240_000 
 const inputSchema = z.object({ cwd: z.string().default('.'), filter: z.string().optional() });
 
 /** `run-typecheck` or `run-tests`. */
-export function runCheck(check: Check, { config }: ToolHost, terminal: TerminalBackend): Builtin {
+export function runCheck(check: Check, { config, secrets }: ToolHost, terminal: TerminalBackend): Builtin {
   const workspace = Workspace.of(config);
   async function plan(input: unknown) {
     const { cwd, filter } = inputSchema.parse(input);
@@ -31,7 +31,8 @@ export function runCheck(check: Check, { config }: ToolHost, terminal: TerminalB
     async execute(input, { signal }) {
       const { folder, command, program, args } = await plan(input);
       const timeoutMs = TIMEOUTS_MS[check] - TIMEOUT_MARGIN_MS;
-      return { command, ...reportOf(await terminal.exec(program, args, { cwd: folder, signal, timeoutMs })) };
+      const result = await terminal.exec(program, args, { cwd: folder, signal, timeoutMs });
+      return { command, ...reportOf(result, secrets) };
     },
   };
 }

@@ -13,7 +13,7 @@ const TIMEOUT_MS = 30_000 - TIMEOUT_MARGIN_MS;
 // The gate has checked each input against its descriptor. This gives it a type.
 const inputSchema = z.object({ command: z.string(), cwd: z.string().optional() });
 
-export function runShell({ config, sessionState }: ToolHost, terminal: TerminalBackend): Builtin {
+export function runShell({ config, sessionState, secrets }: ToolHost, terminal: TerminalBackend): Builtin {
   const workspace = Workspace.of(config);
   const usable = (path: string) =>
     workspace.resolve(path, 'read').then(
@@ -58,15 +58,15 @@ export function runShell({ config, sessionState }: ToolHost, terminal: TerminalB
       const { command, named } = await admitted(input);
       const cwd = named ?? (await startingFolder(sessionId));
       const result = await terminal.run(command, { cwd, signal, timeoutMs: TIMEOUT_MS });
-      if (named === undefined && result.cwd === cwd)
-        return { ...reportOf(result), cwd: workspace.nameOf(cwd) };
+      const report = reportOf(result, secrets);
+      if (named === undefined && result.cwd === cwd) return { ...report, cwd: workspace.nameOf(cwd) };
       const next = await usable(result.cwd);
       const name = workspace.nameOf(next ?? workspace.root);
       await sessionState.set(sessionId, 'cwd', name);
       const note = next
         ? undefined
         : 'It ended where tools cannot stay. The next command starts in the workspace root.';
-      return { ...reportOf(result), cwd: name, note };
+      return { ...report, cwd: name, note };
     },
   };
 }
