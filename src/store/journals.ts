@@ -43,6 +43,8 @@ export interface Journals {
   open(sessionId: string): Promise<OpenedJournal>;
   /** Reads every record, without owning. An unknown session has no records. */
   read(sessionId: string): Promise<JournalRecord[]>;
+  /** Reads the first record alone, which says whose session it is. */
+  header(sessionId: string): Promise<RecordOf<'session'> | undefined>;
   /**
    * Up to `limit` sessions that may have a run to resume: their owner died, or closed them unfinished.
    * Each stays an orphan until it is opened, or `forget` is called.
@@ -50,6 +52,6 @@ export interface Journals {
   orphans(limit: number): Promise<Orphan[]>;
   /** Removes what processes left behind that died before they had recorded anything. */
   tidy?(): Promise<void>;
-  /** Every session, in no particular order. */
+  /** Every session, the most recently used first. Each is read only when the iteration comes to it. */
   list(filter?: { updatedBefore?: number }): AsyncIterable<SessionSummary>;
 }

@@ -36,6 +36,7 @@ export const CONSTANTS = {
   "A follower's unread events": 'actors/sessions/follower MAX_BACKLOG',
   'Missed turns that are replayed': 'actors/sessions/catch-up MAX_MISSED_TURNS',
   'Silence of a node': 'store/redis/liveness NODE_TTL_MS',
+  "Silence of another host's session lock": 'store/local/journals LOCK_TTL_MS',
   "Search for a session's owner": 'actors/sessions/router SEARCH_MS',
   'An input or output': 'protocol/tasks MAX_PAYLOAD_BYTES',
   'Its nesting': 'protocol/tasks MAX_PAYLOAD_DEPTH',

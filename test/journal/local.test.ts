@@ -1,4 +1,15 @@
-import { linkSync, readdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs';
+import {
+  linkSync,
+  lstatSync,
+  lutimesSync,
+  readdirSync,
+  readFileSync,
+  readlinkSync,
+  rmSync,
+  symlinkSync,
+  writeFileSync,
+} from 'node:fs';
+import { hostname } from 'node:os';
 import { join } from 'node:path';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { storeFor } from '../store/stores.js';
@@ -7,7 +18,7 @@ import { runCommand, startProgram } from '../support/processes.js';
 import { ask, contentsOf, echoing, header, lastPrompt } from './rig.js';
 
 /** Above the largest process id of any system. */
-const DEAD_OWNER = `${2 ** 30} - host mark`;
+const DEAD_OWNER = `${2 ** 30} - ${hostname()} mark`;
 
 /** A session of two turns, in a file that `change` has been at. */
 async function edited(change) {
@@ -39,6 +50,78 @@ test('a live owner is named, and its lock is taken over as soon as it dies', asy
   await owner.kill();
   expect((await ask(engine, 'hello')).content).toBe('Re hello');
 });
+
+/** A session whose lock has the mark that `change` makes of this process's own. */
+async function lockedBy(change) {
+  const dataDir = scratchFolder();
+  const lock = join(dataDir, 'sessions/s.lock');
+  const { journals } = await storeFor({ dataDir });
+  const { journal } = await journals.open('s');
+  journal.append(header('s'));
+  const mark = change(readlinkSync(lock));
+  await journal.close();
+  symlinkSync(mark, lock);
+  return { journals, lock };
+}
+
+test.skipIf(process.platform !== 'linux').each([
+  ['a restarted container', (mark) => mark.replace(/ \d+@/, ' 1@')],
+  ['a machine that has booted since', (mark) => mark.replace(/@\w*/, '@earlier')],
+])('the lock of %s is taken over at once, though its process id is in use', async (_, change) => {
+  expect((await (await lockedBy(change)).journals.open('s')).wasOrphan).toBe(true);
+});
+
+test.skipIf(process.platform !== 'linux')(
+  "a dead owner's id that another user's process has now holds no lock",
+  async () => {
+    const { journals } = await lockedBy((mark) => mark.replace(/ \d+@/, ' 1@'));
+    const kill = vi.spyOn(process, 'kill').mockImplementation(() => {
+      throw Object.assign(new Error('kill EPERM'), { code: 'EPERM' });
+    });
+    onTestFinished(() => kill.mockRestore());
+    expect((await journals.open('s')).wasOrphan).toBe(true);
+  },
+);
+
+test.skipIf(process.platform === 'win32').each([2 ** 30, process.pid])(
+  'a lock of process %i on another host is held until it goes 15 s without renewal',
+  async (pid) => {
+    const { journals, lock } = await lockedBy(() => `${pid} - elsewhere mark`);
+    const age = (seconds) => lutimesSync(lock, new Date(), new Date(Date.now() - seconds * 1_000));
+    age(5);
+    await expect(journals.open('s')).rejects.toThrow(`in use by process ${pid} on elsewhere`);
+    expect(await journals.orphans(1)).toEqual([]);
+    age(16);
+    expect(await journals.orphans(1)).toHaveLength(1);
+    expect((await journals.open('s')).wasOrphan).toBe(true);
+  },
+);
+
+test.skipIf(process.platform === 'win32')(
+  'an owner renews its lock, and changes nothing once it has lost it in a pause',
+  async () => {
+    vi.useFakeTimers({ toFake: ['Date', 'setInterval', 'clearInterval'] });
+    onTestFinished(() => void vi.useRealTimers());
+    const dataDir = scratchFolder();
+    const lock = join(dataDir, 'sessions/s.lock');
+    const { journal } = await (await storeFor({ dataDir })).journals.open('s');
+    vi.advanceTimersByTime(60_000);
+    expect(Date.now() - lstatSync(lock).mtimeMs).toBeLessThan(5_001);
+    vi.setSystemTime(Date.now() + 60_000);
+    journal.append(header('s'));
+    await journal.flush();
+
+    vi.setSystemTime(Date.now() + 60_000);
+    rmSync(lock);
+    symlinkSync('1 - elsewhere mark', lock);
+    const before = await contentsOf({ dataDir });
+    journal.append(header('late'));
+    await expect(journal.flush()).rejects.toMatchObject({ code: 'SESSION_LOCKED' });
+    expect(await journal.isOwned()).toBe(false);
+    await journal.destroy();
+    expect(await contentsOf({ dataDir })).toEqual(before);
+  },
+);
 
 test.each(['orphans', 'tidy'])('%s removes dead locks that have no journal, and no others', async (sweep) => {
   const dataDir = scratchFolder();

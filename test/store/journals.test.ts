@@ -70,6 +70,17 @@ describe.each(deployments)('journals, $name', ({ settings }) => {
     expect(await store.journals.read('s')).toEqual([]);
   });
 
+  test('a long list has each session once, the most recently used first', async () => {
+    const store = await storeFor(settings());
+    const ids = Array.from({ length: 520 }, (_, n) => `s${n}`);
+    await Promise.all(ids.map((id) => write(store, id, header(id))));
+    const found = [];
+    for await (const summary of store.journals.list()) found.push(summary);
+    const times = found.map(({ updatedAt }) => updatedAt);
+    expect(times).toEqual(times.toSorted((a, b) => b - a));
+    expect(found.map((summary) => summary.header.sessionId).sort()).toEqual(ids.sort());
+  });
+
   test('a newer format is refused', async () => {
     const store = await storeFor(settings());
     await write(store, 's', header('s', 2));

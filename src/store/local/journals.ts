@@ -1,24 +1,37 @@
 import { existsSync, statSync, writeFileSync } from 'node:fs';
-import { readdir, stat } from 'node:fs/promises';
+import { readdir } from 'node:fs/promises';
 import { join } from 'node:path';
+import { setImmediate } from 'node:timers/promises';
 import { Batch } from '../../protocol/batch.js';
 import { GanglionError, hasCode } from '../../protocol/errors.js';
-import { isStartingPoint, type JournalRecord, parseHeader, parseRecord } from '../../protocol/journal.js';
+import {
+  isStartingPoint,
+  type JournalRecord,
+  parseHeader,
+  parseRecord,
+  type RecordOf,
+} from '../../protocol/journal.js';
 import type { Logger } from '../../protocol/logger.js';
 import type { Journal, Journals, OpenedJournal, Orphan, SessionSummary } from '../journals.js';
 import { diskError, fileNameFor, onDisk, PRIVATE_FILE, removeIfExists } from './files.js';
 import { LineFile } from './line-file.js';
-import { isHeld, tryLock } from './lock.js';
+import { isHeld, type Lock, tryLock } from './lock.js';
 
 /** A search for orphans reads the whole folder, so a large one is searched less often: a million names every 50 s. */
 const NAMES_PER_SECOND = 20_000;
+/** Files that a listing looks at in one turn of the event loop. */
+const FILES_PER_TURN = 200;
+/** A lock from another host counts as held until it has gone this long without renewal. */
+const LOCK_TTL_MS = 15_000;
+const RENEWAL_MS = LOCK_TTL_MS / 3;
 
 /** One JSONL file for each session, locked by session so that several processes can share the folder. */
 export class FileJournals implements Journals {
-  readonly #open = new Set<Journal>();
+  readonly #open = new Set<FileJournal>();
   /** Each damaged journal with the time of its last change. It is no orphan until it changes again. */
   readonly #damaged = new Map<string, number | undefined>();
   #nextSearchAt = 0;
+  #renewals: NodeJS.Timeout | undefined;
 
   constructor(
     private readonly folder: string,
@@ -28,7 +41,7 @@ export class FileJournals implements Journals {
   async open(sessionId: string): Promise<OpenedJournal> {
     const file = this.#fileOf(sessionId);
     const lockPath = file.path.replace(/\.jsonl$/, '.lock');
-    const lock = onDisk(lockPath, () => tryLock(lockPath));
+    const lock = onDisk(lockPath, () => tryLock(lockPath, LOCK_TTL_MS));
     if ('heldBy' in lock) {
       throw new GanglionError(
         'SESSION_LOCKED',
@@ -45,9 +58,10 @@ export class FileJournals implements Journals {
       file.setAsideTornLine(this.log);
       const marker = file.path.replace(/\.jsonl$/, '.open');
       const wasMarked = existsSync(marker);
-      const journal: Journal = new FileJournal(file, (unfinished) => {
+      const journal: FileJournal = new FileJournal(file, lock, (unfinished, isOwned) => {
         this.#open.delete(journal);
         try {
+          if (!isOwned) return;
           if (unfinished && file.size > 0) writeFileSync(marker, '', { mode: PRIVATE_FILE });
           else if (wasMarked) removeIfExists(marker);
           if (file.size === 0) removeIfExists(file.path);
@@ -56,6 +70,9 @@ export class FileJournals implements Journals {
         }
       });
       this.#open.add(journal);
+      this.#renewals ??= setInterval(() => {
+        for (const each of this.#open) each.renew();
+      }, RENEWAL_MS).unref();
       return { journal, records, wasOrphan: wasMarked || lock.tookOver };
     } catch (error) {
       lock.release();
@@ -68,18 +85,23 @@ export class FileJournals implements Journals {
     return this.#fileOf(sessionId).read(parseRecord, parseHeader);
   }
 
+  async header(sessionId: string): Promise<RecordOf<'session'> | undefined> {
+    return this.#fileOf(sessionId).readFirst(parseHeader);
+  }
+
   async *list({ updatedBefore = Number.POSITIVE_INFINITY } = {}): AsyncIterable<SessionSummary> {
-    const names = await this.#names();
-    for (const name of names.filter((candidate) => candidate.endsWith('.jsonl'))) {
+    const files: { path: string; updatedAt: number }[] = [];
+    for (const [index, name] of (await this.#names()).entries()) {
+      if (index % FILES_PER_TURN === 0) await setImmediate();
       const path = join(this.folder, name);
-      try {
-        const updatedAt = Math.floor((await stat(path)).mtimeMs);
-        const header = updatedAt < updatedBefore ? new LineFile(path).readFirst(parseHeader) : undefined;
-        if (header) yield { header, updatedAt };
-      } catch (err) {
-        if (!hasCode(err, 'ENOENT'))
-          this.log.warn({ err, path }, 'left an unreadable session out of the list');
-      }
+      const stats = name.endsWith('.jsonl') && this.#ifReadable(path, () => statSync(path));
+      if (stats && Math.floor(stats.mtimeMs) < updatedBefore)
+        files.push({ path, updatedAt: Math.floor(stats.mtimeMs) });
+    }
+    for (const [index, { path, updatedAt }] of files.sort((a, b) => b.updatedAt - a.updatedAt).entries()) {
+      if (index % FILES_PER_TURN === 0) await setImmediate();
+      const header = this.#ifReadable(path, () => new LineFile(path).readFirst(parseHeader));
+      if (header) yield { header, updatedAt };
     }
   }
 
@@ -102,7 +124,17 @@ export class FileJournals implements Journals {
   }
 
   async close(): Promise<void> {
+    clearInterval(this.#renewals);
     await Promise.all([...this.#open].map((journal) => journal.close({ unfinished: true })));
+  }
+
+  #ifReadable<T>(path: string, read: () => T): T | undefined {
+    try {
+      return read();
+    } catch (err) {
+      if (!hasCode(err, 'ENOENT')) this.log.warn({ err, path }, 'left an unreadable session out of the list');
+      return undefined;
+    }
   }
 
   /** A crash leaves a dead lock behind, and an orderly stop leaves a marker. @returns paths without an extension. */
@@ -110,7 +142,7 @@ export class FileJournals implements Journals {
     const names = files.flatMap((name) => /^(.+)\.(?:lock|open)$/.exec(name)?.[1] ?? []);
     return [...new Set(names)]
       .map((name) => join(this.folder, name))
-      .filter((base) => !isHeld(`${base}.lock`));
+      .filter((base) => !isHeld(`${base}.lock`, LOCK_TTL_MS));
   }
 
   /** The id of an abandoned session that can be resumed. One that never got as far as its header is removed. */
@@ -121,7 +153,7 @@ export class FileJournals implements Journals {
         return undefined;
       const header = file.readFirst(parseHeader);
       if (header) return header.sessionId;
-      const lock = tryLock(`${base}.lock`);
+      const lock = tryLock(`${base}.lock`, LOCK_TTL_MS);
       if ('heldBy' in lock) return undefined;
       try {
         // Another process may have come and gone since the first look.
@@ -156,11 +188,17 @@ class FileJournal implements Journal {
   readonly #lines = new Batch<string>((lines) => this.#write(lines));
   #failure: unknown;
   #closed = false;
+  #renewedAt = Date.now();
 
   constructor(
     private readonly file: LineFile,
-    private readonly release: (unfinished: boolean) => void,
+    private readonly lock: Lock,
+    private readonly release: (unfinished: boolean, isOwned: boolean) => void,
   ) {}
+
+  renew(): void {
+    if (this.lock.renew()) this.#renewedAt = Date.now();
+  }
 
   append(record: JournalRecord): void {
     if (this.#closed)
@@ -175,7 +213,7 @@ class FileJournal implements Journal {
   }
 
   async isOwned(): Promise<boolean> {
-    return !this.#closed;
+    return !this.#closed && this.#holdsLock();
   }
 
   async close({ unfinished = false } = {}): Promise<void> {
@@ -183,7 +221,7 @@ class FileJournal implements Journal {
     this.#closed = true;
     this.#lines.flush();
     try {
-      this.release(unfinished);
+      this.release(unfinished, this.#holdsLock());
     } catch {
       // A lock that cannot be removed is taken over once this process has ended.
     }
@@ -192,14 +230,26 @@ class FileJournal implements Journal {
   async destroy(): Promise<void> {
     try {
       await this.flush().catch(() => {});
-      if (!this.#closed) this.file.remove();
+      if (await this.isOwned()) this.file.remove();
     } finally {
       await this.close();
     }
   }
 
+  /** Only a process that has missed its renewals, as a paused one does, can have lost its lock to another host. */
+  #holdsLock(): boolean {
+    const isFresh = () => Date.now() - this.#renewedAt < LOCK_TTL_MS - RENEWAL_MS;
+    if (!isFresh()) this.renew();
+    return isFresh();
+  }
+
   #write(lines: string[]): void {
     try {
+      if (!this.#holdsLock())
+        this.#failure ??= new GanglionError(
+          'SESSION_LOCKED',
+          `This process no longer owns ${this.file.path}.`,
+        );
       if (!this.#failure) this.file.append(lines);
     } catch (error) {
       this.#failure = error;

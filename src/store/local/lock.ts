@@ -1,24 +1,39 @@
-import { readlinkSync, symlinkSync } from 'node:fs';
+import { lstatSync, lutimesSync, readlinkSync, symlinkSync } from 'node:fs';
 import { hostname } from 'node:os';
 import { hasCode } from '../../protocol/errors.js';
 import { newId } from '../../protocol/ids.js';
 import { createFile, fileNameFor, ifExists, inFolderOf, readIfExists, removeIfExists } from './files.js';
 
-export type LockResult = { release(): void; tookOver: boolean } | { heldBy: string };
+export interface Lock {
+  tookOver: boolean;
+  /** Shows other hosts that it is still held. @returns false if it is not. */
+  renew(): boolean;
+  release(): void;
+}
+
+export type LockResult = Lock | { heldBy: string };
 
 /** A symbolic link is made, with its content, in one system call. Windows needs privileges for one. */
 const USE_LINKS = process.platform !== 'win32';
 
-let self: string | undefined;
+/** Enough of a random id to tell two apart. A short link fits in its inode. */
+const ID_LENGTH = 8;
 
-/** Takes a lock for this process. A lock whose owner has died is taken over at once. */
-export function tryLock(path: string): LockResult {
+let self: string | undefined;
+let bootId: string | undefined;
+
+/**
+ * Takes a lock for this process. A lock whose owner has died is taken over at once.
+ * A process id says nothing of another host, so a lock from there counts as held for `ttlMs` after each renewal.
+ */
+export function tryLock(path: string, ttlMs = 0): LockResult {
   self ??= `${process.pid} ${startTimeOf(process.pid) ?? '-'} ${hostname()}`;
-  const mark = `${self} ${newId()}`;
+  const mark = `${self} ${newId().slice(0, ID_LENGTH)}`;
   for (let tookOver = false; ; ) {
     if (create(path, mark)) {
       return {
         tookOver,
+        renew: () => renew(path, mark),
         release() {
           if (read(path) === mark) removeIfExists(path);
         },
@@ -26,11 +41,11 @@ export function tryLock(path: string): LockResult {
     }
     const owner = read(path);
     if (owner === undefined) continue;
-    const [pid = '', startTime, host] = owner.split(' ');
-    if (isAlive(Number(pid), startTime)) return { heldBy: `process ${pid} on ${host}` };
+    const heldBy = holderOf(path, owner, ttlMs);
+    if (heldBy) return { heldBy };
 
     // Of several processes that find the same dead owner, only one may remove its lock.
-    const takeover = tryLock(`${path}.${fileNameFor(owner).slice(-12)}`);
+    const takeover = tryLock(`${path}.${fileNameFor(owner).slice(-12)}`, ttlMs);
     if ('heldBy' in takeover) return takeover;
     if (read(path) === owner) removeIfExists(path);
     takeover.release();
@@ -39,9 +54,29 @@ export function tryLock(path: string): LockResult {
 }
 
 /** Whether a live process holds the lock. */
-export function isHeld(path: string): boolean {
-  const [pid, startTime] = read(path)?.split(' ') ?? [];
-  return isAlive(Number(pid), startTime);
+export function isHeld(path: string, ttlMs: number): boolean {
+  return holderOf(path, read(path) ?? '', ttlMs) !== undefined;
+}
+
+function holderOf(path: string, mark: string, ttlMs: number): string | undefined {
+  const [pid, startTime, ...words] = mark.split(' ');
+  const host = words.slice(0, -1).join(' ');
+  const isLive =
+    ttlMs > 0 && host !== '' && host !== hostname()
+      ? Date.now() - (lstatSync(path, { throwIfNoEntry: false })?.mtimeMs ?? 0) < ttlMs
+      : isAlive(Number(pid), startTime);
+  return isLive ? `process ${pid} on ${host}` : undefined;
+}
+
+function renew(path: string, mark: string): boolean {
+  try {
+    if (read(path) !== mark) return false;
+    const now = new Date();
+    lutimesSync(path, now, now);
+  } catch {
+    // A disk that fails says so at the next write, and one that keeps no times on links must still serve.
+  }
+  return true;
 }
 
 function create(path: string, mark: string): boolean {
@@ -70,18 +105,23 @@ function isAlive(pid: number, startTime: string | undefined): boolean {
   try {
     process.kill(pid, 0);
   } catch (error) {
-    return hasCode(error, 'EPERM');
+    if (!hasCode(error, 'EPERM')) return false;
+    // It is another user's, and the system may hide when it began.
+    if (startTimeOf(pid) === undefined) return true;
   }
   // Process ids come round again, and a restarted container gets the very same one.
-  return startTime === '-' || startTimeOf(pid) === startTime;
+  // A mark may lack the boot, and then the ticks alone decide.
+  const actual = startTimeOf(pid);
+  return startTime === '-' || actual === startTime || actual?.split('@')[0] === startTime;
 }
 
-/** When a running process began, where the system tells. A zombie is not running. */
+/** When a running process began, where the system tells: the ticks since a boot, and which. A zombie is not running. */
 function startTimeOf(pid: number): string | undefined {
   try {
     const stat = readIfExists(`/proc/${pid}/stat`);
     const fields = stat?.slice(stat.lastIndexOf(')') + 2).split(' ');
-    return fields?.[0] === 'Z' ? undefined : fields?.[19];
+    bootId ??= readIfExists('/proc/sys/kernel/random/boot_id')?.slice(0, ID_LENGTH) ?? '';
+    return fields && fields[0] !== 'Z' ? `${fields[19]}@${bootId}` : undefined;
   } catch {
     return undefined;
   }

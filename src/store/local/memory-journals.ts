@@ -1,5 +1,11 @@
 import { GanglionError } from '../../protocol/errors.js';
-import { isStartingPoint, type JournalRecord, parseHeader, parseRecord } from '../../protocol/journal.js';
+import {
+  isStartingPoint,
+  type JournalRecord,
+  parseHeader,
+  parseRecord,
+  type RecordOf,
+} from '../../protocol/journal.js';
 import type { Journal, Journals, OpenedJournal, Orphan, SessionSummary } from '../journals.js';
 
 interface Kept {
@@ -48,11 +54,16 @@ export class MemoryJournals implements Journals {
     return this.#recordsOf(sessionId);
   }
 
+  async header(sessionId: string): Promise<RecordOf<'session'> | undefined> {
+    const first = this.#sessions.get(sessionId)?.lines[0];
+    return first === undefined ? undefined : parseHeader(first, placeOf(sessionId));
+  }
+
   async *list({ updatedBefore = Number.POSITIVE_INFINITY } = {}): AsyncIterable<SessionSummary> {
-    for (const [sessionId, { lines, updatedAt }] of [...this.#sessions]) {
-      const [first] = lines;
-      if (first && updatedAt < updatedBefore)
-        yield { header: parseHeader(first, placeOf(sessionId)), updatedAt };
+    const newestFirst = [...this.#sessions].sort(([, a], [, b]) => b.updatedAt - a.updatedAt);
+    for (const [sessionId, { updatedAt }] of newestFirst) {
+      const header = updatedAt < updatedBefore && (await this.header(sessionId));
+      if (header) yield { header, updatedAt };
     }
   }
 

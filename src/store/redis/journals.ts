@@ -81,20 +81,29 @@ export class RedisJournals implements Journals {
     return entries.map((entry, index) => parseEntry(stream, entry, index === 0 ? parseHeader : parseRecord));
   }
 
+  async header(sessionId: string): Promise<RecordOf<'session'> | undefined> {
+    const [, stream] = this.#keysOf(sessionId);
+    const [first] = await this.client.call((redis) => redis.xrange(stream, '-', '+', 'COUNT', 1));
+    return first && parseEntry(stream, first, parseHeader);
+  }
+
   async *list({ updatedBefore = Number.POSITIVE_INFINITY } = {}): AsyncIterable<SessionSummary> {
-    const seen = new Set<string>();
-    let cursor = '0';
-    do {
-      const [next, flat] = await this.client.call((redis) => redis.zscan(this.#index, cursor, 'COUNT', PAGE));
-      cursor = next;
-      const page = flat.flatMap((token, i) => {
-        const updatedAt = Number(flat[i + 1]);
-        if (i % 2 === 1 || updatedAt >= updatedBefore || seen.has(token)) return [];
-        seen.add(token);
-        return this.#summary(decodeId(token), updatedAt);
-      });
-      for (const summary of await Promise.all(page)) if (summary) yield summary;
-    } while (cursor !== '0');
+    for (let before = updatedBefore; ; ) {
+      const below = Number.isFinite(before) ? `(${before}` : '+inf';
+      const page = await this.client.call((redis) =>
+        redis.zrevrangebyscore(this.#index, below, '-inf', 'WITHSCORES', 'LIMIT', 0, PAGE),
+      );
+      if (page.length === 0) return;
+      before = Number(page.at(-1));
+      // The next page begins before this one's last millisecond, so this one must have all of that.
+      const flat = await this.client.call((redis) =>
+        redis.zrevrangebyscore(this.#index, below, before, 'WITHSCORES'),
+      );
+      const summaries = flat.flatMap((token, i) =>
+        i % 2 === 0 ? this.#summary(decodeId(token), Number(flat[i + 1])) : [],
+      );
+      for (const summary of await Promise.all(summaries)) if (summary) yield summary;
+    }
   }
 
   /** Each node lists the sessions that it owns, so the list of a dead node is its orphans. */
@@ -129,7 +138,7 @@ export class RedisJournals implements Journals {
       const [[node, seen], isUnfinished] = await Promise.all([
         this.client.call((redis) => redis.hmget(ownerKey, 'node', 'epoch')),
         this.client.call((redis) => redis.sismember(this.#ownedBy(NOBODY), encodeId(sessionId))),
-        this.#header(sessionId),
+        this.header(sessionId),
       ]);
       if (node && node !== this.nodeId && !(await this.#liveness.isDead(node))) throw locked(sessionId, node);
       const epoch = Number(seen ?? 0) + 1;
@@ -140,18 +149,12 @@ export class RedisJournals implements Journals {
 
   async #summary(sessionId: string, updatedAt: number): Promise<SessionSummary | undefined> {
     try {
-      const header = await this.#header(sessionId);
+      const header = await this.header(sessionId);
       return header && { header, updatedAt };
     } catch (err) {
       this.log.warn({ err, sessionId }, 'left an unreadable session out of the list');
       return undefined;
     }
-  }
-
-  async #header(sessionId: string): Promise<RecordOf<'session'> | undefined> {
-    const [, stream] = this.#keysOf(sessionId);
-    const [first] = await this.client.call((redis) => redis.xrange(stream, '-', '+', 'COUNT', 1));
-    return first && parseEntry(stream, first, parseHeader);
   }
 
   /** The records from the last checkpoint on. Record `n` has the entry id `n-0`. */
