@@ -4,14 +4,14 @@ import { backgroundClock } from '../../src/actors/clock.js';
 /** The supervisor of an engine's sessions, which also leads to its store. */
 export const supervisorOf = async (engine) => (await engine.sessions.router()).sessions;
 
-/** Holds back the actors' timers of these lengths. @returns a function that fires those of one length. */
-export function heldTimers(...lengths: number[]) {
+/** Holds back the actors' timers of these lengths. @returns a function that fires those that `isDue` picks. */
+export function takeTimers(...lengths: number[]) {
   const real = { ...backgroundClock };
   const timers = new Set();
   const spies = [
     vi.spyOn(backgroundClock, 'setTimeout').mockImplementation((fire, ms) => {
       if (!lengths.includes(ms)) return real.setTimeout(fire, ms);
-      const timer = { fire, ms };
+      const timer = { fire, ms, age: 0 };
       timers.add(timer);
       return timer;
     }),
@@ -22,9 +22,15 @@ export function heldTimers(...lengths: number[]) {
   onTestFinished(() => {
     for (const spy of spies) spy.mockRestore();
   });
-  return (ms: number) => {
-    for (const timer of [...timers]) if (timer.ms === ms && timers.delete(timer)) timer.fire();
+  return (isDue) => {
+    for (const timer of [...timers]) if (isDue(timer) && timers.delete(timer)) timer.fire();
   };
+}
+
+/** As {@link takeTimers}. @returns a function that fires those of one length. */
+export function heldTimers(...lengths: number[]) {
+  const fire = takeTimers(...lengths);
+  return (ms: number) => fire((timer) => timer.ms === ms);
 }
 
 export const isError = ({ event }) => event.type.startsWith('xstate.error.');

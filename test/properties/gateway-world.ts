@@ -1,6 +1,6 @@
-import { expect, onTestFinished, vi } from 'vitest';
-import { backgroundClock } from '../../src/actors/clock.js';
+import { expect, vi } from 'vitest';
 import { inFlight } from '../gateway/wire.js';
+import { takeTimers } from '../paths/internals.js';
 import { NEURONS, TICKS_PER_LEASE } from './gateway-model.js';
 
 /** Too long to pass by itself, and the length of no other timer. */
@@ -13,26 +13,8 @@ const ERROR_CODES = {
 
 /** Takes over the gateway's lease timers for one test. @returns a function that moves them on by a tick. */
 export function leaseClock() {
-  const real = { ...backgroundClock };
-  const timers = new Set();
-  const spies = [
-    vi.spyOn(backgroundClock, 'setTimeout').mockImplementation((fire, ms) => {
-      if (ms !== LEASE_TTL_MS) return real.setTimeout(fire, ms);
-      const timer = { fire, age: 0 };
-      timers.add(timer);
-      return timer;
-    }),
-    vi
-      .spyOn(backgroundClock, 'clearTimeout')
-      .mockImplementation((timer) => timers.delete(timer) || real.clearTimeout(timer)),
-  ];
-  onTestFinished(() => {
-    for (const spy of spies) spy.mockRestore();
-  });
-  return () => {
-    for (const timer of [...timers])
-      if (++timer.age === TICKS_PER_LEASE && timers.delete(timer)) timer.fire();
-  };
+  const fire = takeTimers(LEASE_TTL_MS);
+  return () => fire((timer) => ++timer.age === TICKS_PER_LEASE);
 }
 
 /**
