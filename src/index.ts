@@ -8,7 +8,6 @@ export type {
   Sent,
   SessionManager,
 } from './actors/sessions/manager.js';
-export type { Timeline } from './actors/sessions/timeline.js';
 export type { RunTaskOptions, SubmitOptions, TaskFilter, Tasks, WaitOptions } from './actors/tasks/tasks.js';
 export type { Turn } from './context/transcript.js';
 export { Engine } from './engine.js';
@@ -71,6 +70,7 @@ export type {
 export type { ExecutionContext, InputEnvelope, Principal } from './protocol/request.js';
 export { COMMON_RULES } from './protocol/settings/registry.js';
 export type { TaskState, TaskStatus } from './protocol/tasks.js';
+export type { Timeline } from './protocol/timeline.js';
 export type {
   ApprovalAnswer,
   ApprovalHandler,

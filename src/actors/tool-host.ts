@@ -52,6 +52,13 @@ export function createToolHost(
   };
 }
 
+export async function copyToolState(store: Store, from: string, to: string): Promise<void> {
+  for (const name of STATE_NAMES) {
+    const value = await stateOf(store).get(`${name} ${from}`);
+    if (value !== undefined) await stateOf(store).set(`${name} ${to}`, value, { ttlMs: STATE_TTL_MS });
+  }
+}
+
 export async function forgetToolState(store: Store, sessionId: string): Promise<void> {
   await Promise.all(STATE_NAMES.map((name) => stateOf(store).delete(`${name} ${sessionId}`)));
 }

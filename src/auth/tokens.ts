@@ -76,7 +76,9 @@ export class Tokens {
   }
 
   /** Revokes a token, given whole or by its id (`jti`). @returns that id. */
-  async revoke(tokenOrId: string): Promise<string> {
+  async revoke(given: string): Promise<string> {
+    // Pasted with a space or its scheme, a token would pass for an id, and stay good.
+    const tokenOrId = given.trim().replace(/^Bearer +/i, '');
     const { decodeJwt } = await import('jose');
     let payload: JWTPayload = { jti: tokenOrId };
     try {

@@ -3,7 +3,7 @@ import cors from '@fastify/cors';
 import { type FastifyInstance, fastify } from 'fastify';
 import type { EngineNode } from '../actors/node.js';
 import { ENGINE_STOPPED } from '../actors/sessions/ticket.js';
-import { GanglionError } from '../protocol/errors.js';
+import { errorInfo, GanglionError } from '../protocol/errors.js';
 import { mountConsole } from './console.js';
 import type { Drain } from './drain.js';
 import { acceptJson } from './json-body.js';
@@ -32,7 +32,7 @@ export async function createApp({ node, monitor, drain }: Served): Promise<Fasti
     exposeHeadRoutes: false,
     routerOptions: { maxParamLength: 16_384 },
     frameworkErrors: ({ message }, _request, reply) =>
-      sendError(reply, new GanglionError('INVALID_INPUT', `${message}. Percent-encode each id, as UTF-8.`)),
+      sendError(reply, errorInfo('INVALID_INPUT', `${message}. Percent-encode each id, as UTF-8.`)),
   });
   acceptJson(app);
   app.addHook('onRequest', async (request, reply) => monitor.watch(request, reply));
@@ -66,7 +66,7 @@ export async function createApp({ node, monitor, drain }: Served): Promise<Fasti
     mountProviderRoutes(scope, node);
   });
   app.setNotFoundHandler(({ method, url }, reply) =>
-    sendError(reply, new GanglionError('NOT_FOUND', `There is no route ${method} ${url.split('?')[0]}.`)),
+    sendError(reply, errorInfo('NOT_FOUND', `There is no route ${method} ${url.split('?')[0]}.`)),
   );
   return app;
 }

@@ -1,6 +1,6 @@
 import { readFile } from 'node:fs/promises';
 import type { FastifyInstance, FastifyReply } from 'fastify';
-import { GanglionError } from '../protocol/errors.js';
+import { errorInfo } from '../protocol/errors.js';
 import { packagePath } from '../protocol/own-package.js';
 import { sendError } from './route.js';
 
@@ -25,7 +25,7 @@ export function mountConsole(app: FastifyInstance): void {
 async function send(reply: FastifyReply, name: string): Promise<unknown> {
   const type = TYPES[FILE_NAME.exec(name)?.[1] ?? ''];
   const content = type && (await readFile(packagePath('dist/console', name)).catch(() => undefined));
-  if (!content) return sendError(reply, new GanglionError('NOT_FOUND', `The console has no file "${name}".`));
+  if (!content) return sendError(reply, errorInfo('NOT_FOUND', `The console has no file "${name}".`));
   return reply
     .headers({
       'content-type': `${type}; charset=utf-8`,

@@ -1,9 +1,10 @@
 import type { FastifyInstance, FastifyReply, FastifyRequest } from 'fastify';
 import type { z } from 'zod';
 import type { EngineNode } from '../actors/node.js';
-import { type ErrorCode, GanglionError } from '../protocol/errors.js';
+import { type ErrorCode, type ErrorInfo, GanglionError } from '../protocol/errors.js';
 import type { Identity, TokenUse } from '../protocol/identity.js';
 import { parseOrThrow } from '../protocol/validation.js';
+import { disclose } from './disclosure.js';
 import { asRequestError, statusOf } from './errors.js';
 
 const DEFAULT_BODY_LIMIT = 1024 * 1024;
@@ -85,10 +86,12 @@ export function mount(app: FastifyInstance, node: EngineNode, definition: Route,
       const body = checked(definition.body, request.body ?? {}, 'body');
       return definition.handle({ node, ...caller, use, params, query, body, request, reply, closing });
     },
-    errorHandler(thrown, _request, reply) {
-      const error = asRequestError(thrown, invalid, bodyLimit);
-      if (error.code === 'INTERNAL') node.host.log.error({ err: thrown, url }, 'a request failed');
-      sendError(reply, error);
+    errorHandler(thrown, request, reply) {
+      const error = asRequestError(thrown, invalid, bodyLimit).toJSON();
+      const told = disclose(callers.get(request)?.identity, error);
+      if (error.code === 'INTERNAL' || told !== error)
+        node.host.log[error.retryable ? 'warn' : 'error']({ err: thrown, url }, 'a request failed');
+      sendError(reply, told);
     },
   });
 }
@@ -103,11 +106,11 @@ export function mountOpen(app: FastifyInstance, { method, url, handle }: OpenRou
   });
 }
 
-export function sendError(reply: FastifyReply, error: GanglionError): void {
+export function sendError(reply: FastifyReply, error: ErrorInfo): void {
   const status = statusOf(error);
   if (status === 401) reply.header('www-authenticate', 'Bearer');
   if (status === 429 || status === 503) reply.header('retry-after', '1');
-  reply.status(status).send({ error: error.toJSON() });
+  reply.status(status).send({ error });
 }
 
 /** Aborts when the client goes away before its answer. */

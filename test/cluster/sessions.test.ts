@@ -1,5 +1,6 @@
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { deferred } from '../../src/protocol/waiting.js';
+import { supervisorOf } from '../paths/internals.js';
 import { storeFor } from '../store/stores.js';
 import {
   addTool,
@@ -209,6 +210,46 @@ describe.each(deployments)('$name', ({ settings }) => {
       (await engine.run('Hi', { sessionId })).content,
       (await engine.run('Hi', { sessionId: 's' })).content,
     ]).toEqual(['3', '1']);
+  });
+
+  test('a fork has the whole of large results, and the tool state if it leaves no turn behind', async () => {
+    const todos = [{ content: 'Pack', status: 'pending' }];
+    const readOn = (request) => {
+      const [id] = /(?<=id\\":\\")\w{16}/.exec(JSON.stringify(request.messages));
+      return callTo('read-result', { id, find: 'needle' });
+    };
+    const { engine } = scriptedEngine(
+      [
+        ...[callTo('dump'), 'Long', callTo('todo-write', { todos }), 'Noted'],
+        ...[readOn, lastText, callTo('todo-read'), lastText, callTo('todo-read'), lastText],
+      ],
+      {
+        ...settings(),
+        tools: { builtin: ['todo-read', 'todo-write'] },
+      },
+    );
+    await addTool(engine, 'dump', () => `${'hay '.repeat(6_000)}needle${' hay'.repeat(6_000)}`);
+    const ask = async (sessionId) => (await engine.run('Go', { sessionId })).content;
+    expect([await ask('s'), await ask('s')]).toEqual(['Long', 'Noted']);
+    const [early, late] = [await engine.sessions.fork('s', { at: 1 }), await engine.sessions.fork('s')];
+    await engine.sessions.delete('s');
+    expect(await ask(early)).toContain('needle');
+    expect([await ask(early), await ask(late)]).toEqual(['The list is empty.', '[ ] Pack']);
+  });
+
+  test("a follower who has missed nothing costs no reading of the session's history", async () => {
+    const shared = settings();
+    const before = scriptedEngine(['one'], shared).engine;
+    const seen = await readUntil((await before.sessions.stream('Hi', IDS)).events, () => false);
+    await before.dispose();
+    const { engine } = scriptedEngine(['two'], shared);
+    const read = vi.spyOn((await supervisorOf(engine)).host.store.journals, 'read');
+    const follow = () => engine.sessions.follow('s', { after: seen.at(-1).id });
+    const early = await follow();
+    expect(read).not.toHaveBeenCalled();
+    await engine.run('More', { sessionId: 's' });
+    for (const events of [early, await follow()])
+      expect(shownText(chunksOf(await readUntil(events, ({ type }) => type === 'done')))).toBe('two');
   });
 
   test("with an owner given, another user's session does not exist", async () => {

@@ -1,5 +1,10 @@
-import { expect, test } from 'vitest';
+import { Server } from 'node:http';
+import { connect } from 'node:net';
+import { text } from 'node:stream/consumers';
+import { expect, onTestFinished, test, vi } from 'vitest';
+import { deferred } from '../../src/protocol/waiting.js';
 import { lastText, scriptedEngine } from '../support/engine.js';
+import { clientOf } from './session-client.js';
 
 const MESSAGE = '{"input":"café"}';
 
@@ -34,6 +39,30 @@ test('a request that cannot be read is refused with its cause, and no character 
       status: 400,
       error: { code: 'INVALID_INPUT', message: expect.stringContaining(cause) },
     });
+});
+
+test('a request has five minutes to arrive, and its answer any time', async () => {
+  const { listen } = Server.prototype;
+  const spy = vi.spyOn(Server.prototype, 'listen').mockImplementation(function (...args) {
+    expect(this.requestTimeout).toBe(300_000);
+    Object.assign(this, { requestTimeout: 500, headersTimeout: 500, connectionsCheckingInterval: 20 });
+    return listen.apply(this, args);
+  });
+  onTestFinished(() => spy.mockRestore());
+  const gate = deferred();
+  const { engine, model } = scriptedEngine([() => gate.promise]);
+  const { url } = await engine.listen({ port: 0 });
+  const token = await engine.issueToken({ userId: 'ann', uses: ['sessions'] });
+  const patient = clientOf(url, token)('/sessions', { input: 'Hi' });
+  await expect.poll(() => model.requests).toHaveLength(1);
+
+  const slow = connect(Number(new URL(url).port), '127.0.0.1');
+  slow.write(
+    `POST /v1/sessions HTTP/1.1\r\nHost: x\r\nAuthorization: Bearer ${token}\r\nContent-Type: application/json\r\nContent-Length: 99\r\n\r\n{`,
+  );
+  expect(await text(slow)).toMatch(/^HTTP\/1.1 408/);
+  gate.resolve('At last');
+  expect((await patient).body.output.content).toBe('At last');
 });
 
 test('a page on another origin can read Retry-After', async () => {

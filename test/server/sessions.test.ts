@@ -1,4 +1,4 @@
-import { appendFileSync } from 'node:fs';
+import { appendFileSync, mkdirSync, rmSync, writeFileSync } from 'node:fs';
 import { ServerResponse } from 'node:http';
 import { join } from 'node:path';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
@@ -6,7 +6,16 @@ import { PHASES } from '../../src/protocol/chunks.js';
 import { deferred } from '../../src/protocol/waiting.js';
 import { runSchema, sessionSchema } from '../../src/server/routes/sessions/schemas.js';
 import { PASS, planningEngine, plans, step } from '../plans/script.js';
-import { addTool, callTo, lastText, scriptedEngine, shownText, untilAbort } from '../support/engine.js';
+import { storeFor } from '../store/stores.js';
+import {
+  addTool,
+  callTo,
+  lastText,
+  recordingLogger,
+  scriptedEngine,
+  shownText,
+  untilAbort,
+} from '../support/engine.js';
 import { scratchFolder } from '../support/folders.js';
 import { useDeployments } from '../support/servers.js';
 import { served } from './session-client.js';
@@ -249,6 +258,75 @@ test('a damaged session does not hide the approvals of the others', async () => 
   appendFileSync(join(dataDir, 'sessions/damaged.jsonl'), 'oops\n');
   await ann(SEND, HI);
   expect((await ann('/approvals')).body.approvals).toMatchObject([{ sessionId: 's', tool: 'pay' }]);
+});
+
+const TROUBLES = {
+  'a damaged line': [500, (path) => appendFileSync(path, 'oops\n')],
+  'a damaged first line': [404, (path) => writeFileSync(path, 'oops\n')],
+  'a newer format': [404, (path) => writeFileSync(path, '{"version":2}\n')],
+  'a lock of another process': [409, async (_, dataDir) => (await storeFor({ dataDir })).journals.open('s')],
+};
+
+test.for(Object.keys(TROUBLES))(
+  'a session with %s is unknown to strangers, and only an admin is told the details',
+  async (name) => {
+    const [ownersStatus, spoil] = TROUBLES[name];
+    const dataDir = scratchFolder();
+    const before = scriptedEngine(['one'], { dataDir }).engine;
+    await before.run('Hi', { sessionId: 's', principal: { userId: 'ann' } });
+    await before.dispose();
+    await spoil(join(dataDir, 'sessions/s.jsonl'), dataDir);
+    const logger = recordingLogger();
+    const { as, ann } = await api(['two'], { dataDir, logger, logLevel: 'warn' });
+    const [bob, admin] = [await as({ userId: 'bob' }), await as({ userId: 'root', uses: ['admin'] })];
+
+    const attempts = () =>
+      Promise.all([
+        ...['', '/events', '/approvals'].map((path) => bob(`/sessions/s${path}`)),
+        ...['cancel', 'fork'].map((action) => bob(`/sessions/s/${action}`, {})),
+        bob('/approvals/s.run.key', { action: 'approve' }),
+        bob('/sessions/s', ...DELETE),
+      ]);
+    const answers = await attempts();
+    expect((await bob(SEND, HI)).status).toBe(404);
+    await bob('/sessions/own/messages', HI);
+    expect((await bob('/sessions/own/fork', { sessionId: 's' })).status).toBe(400);
+
+    const details = ownersStatus === 409 ? `process ${process.pid}` : dataDir;
+    const { status, body } = await ann(SEND, HI);
+    expect([status, JSON.stringify(body).includes(details)]).toEqual([ownersStatus, false]);
+    expect(logger.lines.map(({ meta }) => meta.err?.message).join()).toContain(details);
+    expect((await admin(SEND, HI)).body.error.message).toContain(details);
+    rmSync(join(dataDir, 'sessions'), { recursive: true });
+    expect(answers).toEqual(await attempts());
+  },
+);
+
+test("a run that the disk fails tells its user nothing of the server's files", async () => {
+  const dataDir = scratchFolder();
+  const path = join(dataDir, 'sessions/s.jsonl');
+  const spoil = () => {
+    rmSync(path);
+    mkdirSync(path);
+    return 'Lost';
+  };
+  const { ann } = await api([spoil, spoil], { dataDir });
+  const events = await (await ann.events(SEND, HI)).until();
+  rmSync(path, { recursive: true });
+  const { output } = (await ann(SEND, HI)).body;
+  expect([events.at(-2), events.at(-1).output, output]).toMatchObject(
+    Array(3).fill({ error: { code: 'STORE_UNAVAILABLE' } }),
+  );
+  expect(JSON.stringify([events, output])).not.toContain(dataDir);
+});
+
+test('a token is revoked however it was pasted', async () => {
+  const { engine, as } = await api([]);
+  for (const paste of [(token) => ` ${token}\n`, (token) => `Bearer ${token}`]) {
+    const client = await as();
+    await engine.revokeToken(paste(client.token));
+    expect((await client('/sessions')).status).toBe(401);
+  }
 });
 
 test('a fork was last used no earlier than it was made', async () => {

@@ -36,6 +36,7 @@ export async function missedItems(
   const isAtHand =
     first === undefined ||
     first === conversation.open?.request.requestId ||
+    (seen?.attempt === ENDED && first === session.latestRequestId) ||
     inMemory().some(({ request }) => request.requestId === first);
   const turns = isAtHand ? [] : endedSince(await recordsOf(session, conversation), first, session.sessionId);
 
@@ -48,14 +49,7 @@ export async function missedItems(
 
   const ended = turns
     .filter(({ requestId: id }) => isNews(id) && !live.some(({ request }) => request.requestId === id))
-    .flatMap((output) => {
-      const text: StreamChunk[] = output.error ? [] : [{ type: 'delta', content: output.content }];
-      return itemsOf(output.requestId, FROM_JOURNAL, [
-        ...withdrawal(output.requestId),
-        ...text,
-        ...endingOf(output),
-      ]);
-    });
+    .flatMap((output) => itemsOfEnded(output, withdrawal(output.requestId)));
   const running = live
     .filter(({ request }) => isNews(request.requestId))
     .flatMap((ticket) => ticket.itemsSince(ticket.id === seen?.attempt ? seen.seq : -1));
@@ -108,6 +102,14 @@ function endedSince(records: JournalRecord[], first: string, sessionId: string):
     : outputs;
 }
 
-function itemsOf(requestId: string, attempt: string, chunks: StreamChunk[]): FeedItem[] {
-  return chunks.map((chunk) => ({ requestId, attempt, seq: -1, chunk }));
+/** The items that stand in for a run of which only the output is left. */
+export function itemsOfEnded(output: EngineOutput, opening: StreamChunk[] = []): FeedItem[] {
+  const { requestId, error, content } = output;
+  const text: StreamChunk[] = error ? [] : [{ type: 'delta', content }];
+  return [...opening, ...text, ...endingOf(output)].map((chunk) => ({
+    requestId,
+    attempt: FROM_JOURNAL,
+    seq: -1,
+    chunk,
+  }));
 }

@@ -1,4 +1,3 @@
-import { endingOf } from '../../phases/run/reader.js';
 import type { StreamChunk } from '../../protocol/chunks.js';
 import { GanglionError } from '../../protocol/errors.js';
 import type { EngineOutput } from '../../protocol/output.js';
@@ -11,6 +10,7 @@ import {
   type SessionCommand,
   type SessionOwner,
 } from '../../protocol/session-wire.js';
+import { itemsOfEnded } from './catch-up.js';
 import type { Feed } from './feed.js';
 
 /** A reader who falls further behind than this loses its backlog, and catches up from the owner when it reads again. */
@@ -165,14 +165,8 @@ export class Follower implements AsyncIterable<SessionEvent> {
   }
 
   #itemsOfEnded(output: EngineOutput): FeedItem[] {
-    if (this.#inbox[0]?.seq === 0 && this.#inbox.at(-1)?.chunk.type === 'done') return this.#inbox.splice(0);
-    const text: StreamChunk[] = output.error ? [] : [{ type: 'delta', content: output.content }];
-    return [...text, ...endingOf(output)].map((chunk) => ({
-      requestId: output.requestId,
-      attempt: 'journal',
-      seq: -1,
-      chunk,
-    }));
+    const isWhole = this.#inbox[0]?.seq === 0 && this.#inbox.at(-1)?.chunk.type === 'done';
+    return isWhole ? this.#inbox.splice(0) : itemsOfEnded(output);
   }
 
   /** An outage of the bus or the store only delays a follower. */

@@ -1,9 +1,11 @@
 import { z } from 'zod';
 import { type Turn, toMarkdown, turnsOf } from '../../context/transcript.js';
-import { GanglionError } from '../../protocol/errors.js';
+import { GanglionError, hasCode } from '../../protocol/errors.js';
 import type { RecordOf } from '../../protocol/journal.js';
+import { belongsTo, type SessionOwner } from '../../protocol/session-wire.js';
 import { count, parseOrThrow, section } from '../../protocol/validation.js';
 import type { Journals } from '../../store/journals.js';
+import type { Host } from '../host.js';
 
 const filterSchema = section({
   userId: z.string().optional(),
@@ -40,6 +42,29 @@ export function unknownSession(sessionId: string): GanglionError {
   );
 }
 
+const UNOPENABLE = ['STORE_CORRUPT', 'STORE_TOO_NEW', 'SESSION_LOCKED'];
+
+/** Whether an error says that a session exists, but cannot be opened. */
+export function isUnopenable(error: unknown): boolean {
+  return UNOPENABLE.some((code) => hasCode(error, code));
+}
+
+/** Rejects with why a session could not be opened, or as for an unknown one unless it is known to be `owner`'s. */
+export async function refuse(
+  { store, log }: Host,
+  sessionId: string,
+  owner: SessionOwner | undefined,
+  error: unknown,
+): Promise<never> {
+  if (!isUnopenable(error) || belongsTo(undefined, owner)) throw error;
+  const header = await store.journals.header(sessionId).catch((err: unknown) => {
+    if (!isUnopenable(err)) throw err;
+    log.error({ err, sessionId }, 'cannot tell whose a session is');
+    throw unknownSession(sessionId);
+  });
+  throw !header || belongsTo(header, owner) ? error : unknownSession(sessionId);
+}
+
 /** Reads sessions straight from the store, whichever process owns them. */
 export class SessionLibrary {
   constructor(private readonly journals: () => Promise<Journals>) {}
@@ -52,17 +77,15 @@ export class SessionLibrary {
       'INVALID_INPUT',
       'session filter',
     );
-    const latest = (sessions: SessionInfo[]) =>
-      sessions.sort((a, b) => b.updatedAt - a.updatedAt).slice(0, limit);
-    let found: SessionInfo[] = [];
+    const found: SessionInfo[] = [];
     for await (const { header, updatedAt } of (await this.journals()).list({ updatedBefore })) {
       const fits =
         (userId ?? header.userId) === header.userId &&
         (orgId ?? header.orgId) === header.orgId &&
         (anonymous || !header.anonymous);
-      if (fits && found.push(infoOf(header, updatedAt)) > 2 * limit) found = latest(found);
+      if (fits && found.push(infoOf(header, updatedAt)) === limit) break;
     }
-    return latest(found);
+    return found;
   }
 
   /** A session with all of its turns, or nothing if there is none. */

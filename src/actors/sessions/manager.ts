@@ -1,7 +1,6 @@
 import { type Turn, turnsOf } from '../../context/transcript.js';
 import { idsOf, parseRequest, type RunRequest } from '../../phases/run/request.js';
 import type { StreamChunk } from '../../protocol/chunks.js';
-import { GanglionError, hasCode } from '../../protocol/errors.js';
 import { newId } from '../../protocol/ids.js';
 import type { JournalRecord, RecordOf } from '../../protocol/journal.js';
 import type { EngineOutput } from '../../protocol/output.js';
@@ -13,10 +12,12 @@ import {
   type SessionCommand,
   type SessionOwner,
 } from '../../protocol/session-wire.js';
+import type { Timeline } from '../../protocol/timeline.js';
 import type { Following, SessionEvent } from './follower.js';
-import { type SessionInfo, SessionLibrary, unknownSession } from './library.js';
+import { forkSession } from './fork.js';
+import { refuse, type SessionInfo, SessionLibrary, unknownSession } from './library.js';
 import { commandFor, type SessionRouter } from './router.js';
-import { type Timeline, timelineOf } from './timeline.js';
+import { timelineOf } from './timeline.js';
 
 export interface OwnerOption {
   /** Act only if the session is this user's and organisation's. Anyone else's looks as if it did not exist. */
@@ -156,34 +157,16 @@ export class SessionManager extends SessionLibrary {
 
   /** Copies a session up to one of its turns. The two then go their own ways. @returns the copy's id. */
   async fork(from: string, { at, sessionId = newId(), owner }: ForkOptions = {}): Promise<string> {
-    const { journals } = (await this.router()).sessions.host.store;
-    const [original, rest] = await this.#journalOf(from, owner);
-    const kept = rest.slice(0, endOfTurn(from, rest, at));
-    const header = { ...original, sessionId, anonymous: false, at: Date.now() };
-    const taken = () =>
-      new GanglionError('INVALID_INPUT', `The session "${sessionId}" exists already. Fork into a new id.`);
-    const { journal, records } = await journals.open(sessionId).catch((error: unknown) => {
-      throw hasCode(error, 'SESSION_LOCKED') ? taken() : error;
-    });
-    try {
-      if (records.length > 0) throw taken();
-      journal.append(header);
-      for (const record of kept) {
-        if (record.type === 'checkpoint') journal.append({ ...record, header });
-        else
-          journal.append(
-            record.type === 'output' ? { ...record, output: { ...record.output, sessionId } } : record,
-          );
-      }
-      await journal.flush();
-    } finally {
-      await journal.close();
-    }
+    const [header, records] = await this.#journalOf(from, owner);
+    await forkSession((await this.router()).sessions.host, header, records, { at, sessionId });
     return sessionId;
   }
 
   async #journalOf(sessionId: string, owner?: SessionOwner): Promise<[RecordOf<'session'>, JournalRecord[]]> {
-    const [header, ...rest] = await (await this.router()).sessions.host.store.journals.read(sessionId);
+    const { host } = (await this.router()).sessions;
+    const [header, ...rest] = await host.store.journals
+      .read(sessionId)
+      .catch((error: unknown) => refuse(host, sessionId, owner, error));
     if (header?.type !== 'session' || !belongsTo(header, owner)) throw unknownSession(sessionId);
     return [header, rest];
   }
@@ -196,26 +179,4 @@ export class SessionManager extends SessionLibrary {
 /** Its questions wait for an answer, as those of a stream do. */
 function detached(input: Input, context: Context): RunRequest {
   return parseRequest(input, context, idsOf(context, 'streaming'));
-}
-
-/** How many records to keep. A turn that has not ended is never copied, since its tools would then run in both sessions. */
-function endOfTurn(sessionId: string, records: JournalRecord[], at: string | number | undefined): number {
-  const clearedAt = records.findLastIndex((record) => record.type === 'checkpoint' && record.cleared);
-  if (at === undefined)
-    return (
-      Math.max(
-        records.findLastIndex(({ type }) => type === 'output'),
-        clearedAt,
-      ) + 1
-    );
-  const requestId =
-    typeof at === 'string'
-      ? at
-      : records.slice(clearedAt + 1).filter((record) => record.type === 'request')[at - 1]?.requestId;
-  const end = records.findIndex((record) => record.type === 'output' && record.requestId === requestId);
-  if (end >= 0) return end + 1;
-  throw new GanglionError(
-    'NOT_FOUND',
-    `The session "${sessionId}" has no turn ${JSON.stringify(at)} that has ended. Read it to see its turns.`,
-  );
 }

@@ -15,6 +15,7 @@ import { delay } from '../../protocol/waiting.js';
 import { admit } from './admission.js';
 import { perform } from './commands.js';
 import { Follower, type FollowerHost, type Following } from './follower.js';
+import { refuse } from './library.js';
 import type { Sessions } from './sessions.js';
 import { ENGINE_STOPPED, Ticket } from './ticket.js';
 
@@ -56,7 +57,23 @@ export class SessionRouter implements FollowerHost {
     return this.#runElsewhere(request, reader);
   }
 
-  async dispatch(sessionId: string, command: SessionCommand, owner?: SessionOwner): Promise<Receipt> {
+  dispatch(sessionId: string, command: SessionCommand, owner?: SessionOwner): Promise<Receipt> {
+    return this.#deliver(sessionId, command, owner).catch((error: unknown) =>
+      refuse(this.sessions.host, sessionId, owner, error),
+    );
+  }
+
+  /** Follows a session. With `first`, that command is sent once the follower is listening. */
+  follow(sessionId: string, following: Following, first?: SessionCommand): Promise<Follower> {
+    return new Follower(this, sessionId, following).open(first);
+  }
+
+  /** Ends the searches and followers that are under way. */
+  stop(): void {
+    this.#stopping.abort(GanglionError.fromInfo(ENGINE_STOPPED));
+  }
+
+  async #deliver(sessionId: string, command: SessionCommand, owner?: SessionOwner): Promise<Receipt> {
     const { peers, subjects } = this.sessions.host;
     const stays = command.kind === 'message' && !command.request.anonymous;
     let searchedMs = 0;
@@ -84,16 +101,6 @@ export class SessionRouter implements FollowerHost {
         if (!OWNER_IS_AWAY.some((code) => hasCode(error, code))) throw error;
       }
     }
-  }
-
-  /** Follows a session. With `first`, that command is sent once the follower is listening. */
-  follow(sessionId: string, following: Following, first?: SessionCommand): Promise<Follower> {
-    return new Follower(this, sessionId, following).open(first);
-  }
-
-  /** Ends the searches and followers that are under way. */
-  stop(): void {
-    this.#stopping.abort(GanglionError.fromInfo(ENGINE_STOPPED));
   }
 
   async #runHere(request: RunRequest, reader?: ChunkReader): Promise<EngineOutput> {

@@ -43,6 +43,8 @@ export class SessionActor {
   readonly tickets = new Map<string, Ticket>();
   /** The last detached run, whose chunks a follower may still ask for. */
   lastEnded: Ticket | undefined;
+  /** The request that no other has ended after, if that is known. */
+  latestRequestId: string | undefined;
   readonly #actor: Actor<typeof sessionMachine>;
   readonly #jobs: Job[] = [];
   #isWorking = false;
@@ -137,6 +139,7 @@ export class SessionActor {
     try {
       const { journal, records, wasOrphan } = await journals.open(this.sessionId);
       this.#conversation = new Conversation(journal, records, () => journals.read(this.sessionId));
+      this.latestRequestId = records.findLast((record) => record.type === 'request')?.requestId;
       const { open } = this.#conversation;
       // A visit that runs nothing, such as a follower's, must not have a parked run taken up again.
       if (open) open.isParked = !wasOrphan && open.questions().length > 0;
@@ -194,6 +197,7 @@ export class SessionActor {
     ticket.finish(output);
     ticket.run = undefined;
     this.lastEnded = ticket.detached && !suspended ? ticket : undefined;
+    this.latestRequestId = ticket.request.requestId;
     this.tickets.delete(ticketId);
     this.supervisor.owners.delete(ticketId);
   }

@@ -6,8 +6,6 @@ import type { EffectRecord, JournalRecord, RecordOf } from '../../protocol/journ
 import type { Plan } from '../../protocol/plan.js';
 import type { TimelineEntry as Entry, Timeline } from '../../protocol/timeline.js';
 
-export { type Timeline, timelineSchema } from '../../protocol/timeline.js';
-
 const PHASE_OF_THREAD: [RegExp, Phase][] = [
   [/^intent\b/, 'intent'],
   [/^planner\d/, 'planning'],

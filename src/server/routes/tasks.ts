@@ -19,6 +19,7 @@ import {
   taskStatusSchema,
 } from '../../protocol/tasks.js';
 import { section } from '../../protocol/validation.js';
+import { disclose } from '../disclosure.js';
 import { EventStream } from '../event-stream.js';
 import { type Call, route } from '../route.js';
 import { ownerWithin } from './reach.js';
@@ -81,7 +82,7 @@ async function ownTask({ node, identity }: Call, taskId: string): Promise<TaskSt
 
 /** Waits for a task to end. A task that failed is an answer like any other, not a failed request. */
 async function outcomeOf(
-  { node }: Call,
+  { node, identity }: Call,
   taskId: string,
   signal: AbortSignal,
   onProgress?: (update: Progress) => void,
@@ -91,7 +92,7 @@ async function outcomeOf(
   } catch (error) {
     const status = signal.aborted ? undefined : (await node.tasks.get(taskId))?.status;
     if (!status || !isSettled(status) || status === 'completed') throw error;
-    return { taskId, status, error: toErrorInfo(error) };
+    return { taskId, status, error: disclose(identity, toErrorInfo(error)) };
   }
 }
 
@@ -102,7 +103,7 @@ async function streamTask(call: Call, taskId: string, signal: AbortSignal): Prom
   send({ type: 'accepted', taskId });
   await outcomeOf(call, taskId, signal, (update) => send({ ...update, type: 'progress' })).then(
     (outcome) => send({ type: 'outcome', ...outcome }),
-    (error: unknown) => send({ type: 'error', error: toErrorInfo(error) }),
+    (error: unknown) => send({ type: 'error', error: disclose(call.identity, toErrorInfo(error)) }),
   );
   stream.end();
 }

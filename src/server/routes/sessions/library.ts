@@ -2,6 +2,7 @@ import { z } from 'zod';
 import { type SessionInfo, unknownSession } from '../../../actors/sessions/library.js';
 import { belongsTo } from '../../../protocol/session-wire.js';
 import { count, section } from '../../../protocol/validation.js';
+import { discloseIn } from '../../disclosure.js';
 import { type Call, route } from '../../route.js';
 import { ownerWithin } from '../reach.js';
 import {
@@ -62,8 +63,9 @@ const read = route({
   response: sessionSchema,
   async handle({ node, identity, params, query }) {
     const session = await node.sessions.inspect(params.id, { ...query, owner: ownerWithin(identity) });
-    const turns = session.turns.map(({ questions, ...turn }) => ({
+    const turns = session.turns.map(({ questions, output, ...turn }) => ({
       ...turn,
+      output: output && discloseIn(identity, output),
       approvals: questions.flatMap((chunk) => approvalsIn(chunk, params.id, turn.requestId)),
     }));
     return { ...session, turns };

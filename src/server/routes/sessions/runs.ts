@@ -6,6 +6,7 @@ import { newId } from '../../../protocol/ids.js';
 import { toUserMessage } from '../../../protocol/request.js';
 import { ENDED, parseEventId } from '../../../protocol/session-wire.js';
 import { parseOrThrow, section } from '../../../protocol/validation.js';
+import { discloseIn } from '../../disclosure.js';
 import { type Call, route } from '../../route.js';
 import { ownerWithin } from '../reach.js';
 import { watch } from '../watch.js';
@@ -41,7 +42,7 @@ async function sendMessage(
   const owner = ownerWithin(identity);
   const answer = (state: Omit<RunState, keyof typeof ids>): RunState => {
     reply.status(state.output ? 200 : 202);
-    return { ...ids, ...state };
+    return { ...ids, ...state, output: state.output && discloseIn(identity, state.output) };
   };
 
   if (!stream && !wait) {

@@ -1,12 +1,12 @@
 /** What the session routes take and give. */
 import { z } from 'zod';
-import { timelineSchema } from '../../../actors/sessions/timeline.js';
 import type { StreamChunk } from '../../../protocol/chunks.js';
 import { messageSchema } from '../../../protocol/messages.js';
 import { engineOutputSchema } from '../../../protocol/output.js';
 import { planSchema } from '../../../protocol/plan.js';
 import { runSettingsSchema } from '../../../protocol/request.js';
 import { parseEventId } from '../../../protocol/session-wire.js';
+import { timelineSchema } from '../../../protocol/timeline.js';
 import { jsonObject, section } from '../../../protocol/validation.js';
 
 const name = z.string().min(1).max(256);
