@@ -1,6 +1,7 @@
 import { withoutCredentials } from '../protocol/address.js';
 import { type ErrorCode, GanglionError, messageOf } from '../protocol/errors.js';
 import { isRecord } from '../protocol/validation.js';
+import { valueAt } from './plugin/fields.js';
 
 const MAX_DETAIL_LENGTH = 1_000;
 
@@ -8,9 +9,11 @@ const MAX_DETAIL_LENGTH = 1_000;
 const STATUS_OF_KIND: Record<string, number> = {
   invalid_request_error: 400,
   context_length_exceeded: 400,
+  exceed_context_size_error: 400,
   content_filter: 400,
   invalid_api_key: 401,
   authentication_error: 401,
+  billing_error: 402,
   permission_error: 403,
   not_found_error: 404,
   request_too_large: 413,
@@ -29,9 +32,11 @@ export interface Upstream {
 export function fromSdkError(thrown: unknown, { provider, baseURL }: Upstream): GanglionError {
   if (thrown instanceof GanglionError) return thrown;
   if (isRecord(thrown) && typeof thrown.status === 'number') {
-    if (isOutOfQuota(thrown)) return outOfQuota(provider, messageOf(thrown));
+    // One SDK keeps the whole body as `error`, and the others its field of that name.
+    const body = valueAt(thrown.error, 'error') ? thrown.error : { error: thrown.error };
+    if (isOutOfQuota(thrown)) return outOfQuota(provider, messageOf(thrown), body);
     const retryAfterMs = thrown.headers instanceof Headers ? retryAfterOf(thrown.headers) : undefined;
-    return fromStatus(provider, thrown.status, messageOf(thrown), retryAfterMs);
+    return fromStatus(provider, thrown.status, messageOf(thrown), body, retryAfterMs);
   }
   let root = thrown;
   while (root instanceof Error && root.cause instanceof Error) root = root.cause;
@@ -42,14 +47,20 @@ export function fromSdkError(thrown: unknown, { provider, baseURL }: Upstream): 
 }
 
 /** An error object that arrived inside a stream whose status was 200. */
-export function fromStreamError(provider: string, error: unknown): GanglionError {
+export function fromStreamError(provider: string, error: unknown, body: unknown = { error }): GanglionError {
   const { code, type, message } = isRecord(error) ? error : { code: 500, type: undefined, message: error };
-  if (isOutOfQuota({ code, type })) return outOfQuota(provider, messageOf(message ?? error));
+  if (isOutOfQuota({ code, type })) return outOfQuota(provider, messageOf(message ?? error), body);
   const status =
     Number(code) >= 400 && Number(code) < 600
       ? Number(code)
       : (STATUS_OF_KIND[String(code)] ?? STATUS_OF_KIND[String(type)] ?? 500);
-  return fromStatus(provider, status, messageOf(message ?? error));
+  return fromStatus(provider, status, messageOf(message ?? error), body);
+}
+
+/** The provider's own error body, which our error keeps as its cause so that a relayed client can be given it. */
+export function errorBodyOf(error: unknown): unknown {
+  const cause = error instanceof GanglionError ? error.cause : undefined;
+  return cause instanceof Error || valueAt(cause, 'error') === undefined ? undefined : cause;
 }
 
 export function brokenStream(provider: string, problem: string): GanglionError {
@@ -68,9 +79,10 @@ function isOutOfQuota({ code, type }: Record<string, unknown>): boolean {
 }
 
 /** It has the status of a rate limit, but no wait cures it. */
-function outOfQuota(provider: string, detail: string): GanglionError {
-  const { code, message, details } = fromStatus(provider, 429, detail);
+function outOfQuota(provider: string, detail: string, body: unknown): GanglionError {
+  const { code, message, details } = fromStatus(provider, 429, detail, body);
   return new GanglionError(code, `${message} Add credit to the account, or raise its limit.`, {
+    cause: body,
     details,
     retryable: false,
     userMessage:
@@ -78,11 +90,19 @@ function outOfQuota(provider: string, detail: string): GanglionError {
   });
 }
 
-function fromStatus(provider: string, status: number, detail: string, retryAfterMs?: number): GanglionError {
+function fromStatus(
+  provider: string,
+  status: number,
+  detail: string,
+  body: unknown,
+  retryAfterMs?: number,
+): GanglionError {
   const code = codeOf(status);
   const remedy = code === 'PROVIDER_AUTH' ? ' Check its API key.' : '';
   const said = detail.replace(/^\d{3} /, '').slice(0, MAX_DETAIL_LENGTH);
   return new GanglionError(code, `${provider} answered ${status}: ${said}${remedy}`, {
+    // A refusal of the key tends to quote it.
+    cause: code === 'PROVIDER_AUTH' ? undefined : body,
     details: { provider, status, ...(retryAfterMs !== undefined && { retryAfterMs }) },
   });
 }

@@ -12,7 +12,7 @@ import { writeJUnit } from '../../src/harness/junit.js';
 import { fillText, fillValue } from '../../src/phases/plans/references.js';
 import { eventIdOf, parseEventId, parseQuestionId, questionIdOf } from '../../src/protocol/session-wire.js';
 import { decodeText } from '../../src/protocol/text-file.js';
-import { readEvents } from '../../src/providers/sse.js';
+import { objectsOf } from '../../src/providers/objects.js';
 import { parseMarkdown } from '../../src/registry/files/front-matter.js';
 import { fileNameFor } from '../../src/store/local/files.js';
 import { linesBackward, linesForward } from '../../src/store/local/lines.js';
@@ -50,9 +50,8 @@ holds(
     const events = objects.map((object) => ({ object, words }));
     const body = events.map((event) => `: comment${end}data: ${JSON.stringify(event)}${end}${end}`).join('');
     const read = [];
-    await readEvents(new Response(ReadableStream.from(cutAt(Buffer.from(body), cuts))), 'p', {}, (event) =>
-      read.push(event),
-    );
+    const response = new Response(ReadableStream.from(cutAt(Buffer.from(body), cuts)));
+    for await (const batch of objectsOf(response, 'p', new AbortController())) read.push(...batch);
     expect(JSON.stringify(read)).toBe(JSON.stringify(events));
   },
 );

@@ -145,6 +145,17 @@ test('a wait that was too long to retry is too long on replay', async () => {
   replay.assertDone();
 });
 
+test('a spent quota is not retried on replay either', async () => {
+  const { folder } = await record('openai', [[{ error: { code: 'insufficient_quota', message: KEY } }]]);
+  const spent = (_, response) =>
+    void response.writeHead(429).end(JSON.stringify({ error: { code: 'insufficient_quota', message: KEY } }));
+  await record('openai', [spent], { folder });
+  expect(sourcesIn(folder).join('')).not.toContain(KEY);
+  const replay = await replayRecording(folder);
+  for (const _ of filesIn(folder)) expect((await ask(replay.configure())).error.retryable).toBe(false);
+  replay.assertDone();
+});
+
 test('whole replies replay too', async () => {
   const whole = (_, response) => void response.end(JSON.stringify(gemini([{ text: 'Rain.' }], 'STOP')));
   const { folder } = await record('gemini', [whole], { settings: { streaming: false } });

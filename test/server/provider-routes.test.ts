@@ -150,6 +150,24 @@ describe.each(Object.entries(families))(
       expect(await statusWith(token)).toBe(429);
     });
 
+    it.each([
+      [400, true],
+      [401, false],
+    ])("is given the upstream's own error body with a %i: %s", async (status, isGiven) => {
+      const { url, token } = await through(
+        (_, response) =>
+          void response
+            .writeHead(status, { 'content-type': 'application/json' })
+            .end(JSON.stringify(failure)),
+      );
+      const body = JSON.stringify({ model: 'm', messages });
+      const response = await fetch(`${url}${path}?key=${token}`, { method: 'POST', body });
+      expect([response.status, (await response.text()) === JSON.stringify(failure)]).toEqual([
+        status,
+        isGiven,
+      ]);
+    });
+
     it('cancels the upstream call when it goes away', async () => {
       const { url, token, upstream } = await through(
         (_, response) => void write(response, events.slice(0, 1)),

@@ -1,5 +1,4 @@
 import type Anthropic from '@anthropic-ai/sdk';
-import { EventSourceParserStream } from 'eventsource-parser/stream';
 import { z } from 'zod';
 import { GanglionError } from '../../protocol/errors.js';
 import type {
@@ -13,13 +12,15 @@ import type {
 import { type ProviderConfig, rulesFor } from '../../protocol/settings/providers.js';
 import { brokenStream, fromSdkError, fromStreamError, missingKey } from '../errors.js';
 import { lightFetch } from '../light-fetch.js';
+import { type Batches, objectsOf, type Reader, soleObjectOf } from '../objects.js';
 import { valueAt } from '../plugin/fields.js';
-import { readEvents } from '../sse.js';
 import { MessagesReply } from './reply.js';
 import { messagesRequest } from './request.js';
 import { ANTHROPIC_PROTOCOLS } from './wire.js';
 
 const MAX_MODEL_PAGES = 20;
+/** Some proxies answer with a whole message whatever was asked. */
+const ENDINGS: unknown[] = ['message_stop', 'message'];
 /** The only headers of a client's that go upstream. */
 const FEATURE_HEADERS = ['anthropic-beta', 'anthropic-version'];
 
@@ -56,21 +57,10 @@ export class AnthropicProviderAdapter implements ProviderAdapter {
     const { streaming = true, requireFinishReason } = this.#options;
     const body = await messagesRequest(request, this.id, rulesFor(this.#options, request.model), streaming);
     const reply = new MessagesReply(this.id, request, call);
-    const take = (chunk: unknown) => {
-      call.onChunk?.(chunk);
-      reply.add(chunk);
-    };
-    try {
-      const response = await this.#send(
-        { protocol: 'claude.messages', streaming, body, model: request.model },
-        call,
-      );
-      if (isStream(response, streaming)) await readEvents(response, this.id, call, take);
-      else take(this.#parse(await response.text()));
-    } catch (error) {
-      throw await this.#failure(error, call);
+    const native = { protocol: 'claude.messages', streaming, body, model: request.model };
+    for await (const chunks of this.#send(native, call)) {
+      for (const chunk of chunks) reply.add(chunk);
     }
-    call.signal.throwIfAborted();
     return reply.finish(requireFinishReason);
   }
 
@@ -80,36 +70,40 @@ export class AnthropicProviderAdapter implements ProviderAdapter {
       const body = { limit: 1_000, ...(pages > 0 && { after_id: ids.at(-1) }) };
       // However many pages it takes, this is one call to whoever audits it.
       const pageCall = pages === 0 ? call : { ...call, onRequest: undefined };
-      for await (const raw of this.forward({ protocol: 'claude.models', streaming: false, body }, pageCall)) {
-        const page = modelPageSchema.safeParse(raw).data;
-        if (!page) throw brokenStream(this.id, 'is not a list of models');
-        ids.push(...page.data.map(({ id }) => id));
-        more = page.has_more === true;
-      }
+      const sent = this.#send({ protocol: 'claude.models', streaming: false, body }, pageCall);
+      const page = modelPageSchema.safeParse(await soleObjectOf(sent, this.id)).data;
+      if (!page) throw brokenStream(this.id, 'is not a list of models');
+      ids.push(...page.data.map(({ id }) => id));
+      more = page.has_more === true;
     }
     return ids;
   }
 
   async *forward(request: NativeRequest, call: PlainCall): AsyncGenerator<unknown> {
-    try {
-      const response = await this.#send(request, call);
-      const streams = isStream(response, request.streaming);
-      let finished = !streams || this.#options.requireFinishReason === false;
-      for await (const json of streams ? dataIn(response) : [await response.text()]) {
-        const chunk = this.#parse(json);
-        call.onChunk?.(chunk);
-        const error = valueAt(chunk, 'error');
-        if (error) throw fromStreamError(this.id, error);
-        finished ||= valueAt(chunk, 'type') === 'message_stop';
+    let finished = !request.streaming || this.#options.requireFinishReason === false;
+    for await (const chunks of this.#send(request, call)) {
+      for (const chunk of chunks) {
+        finished ||= ENDINGS.includes(valueAt(chunk, 'type'));
         yield chunk;
       }
-      if (!finished) throw brokenStream(this.id, 'ended before it was finished');
-    } catch (error) {
-      throw await this.#failure(error, call);
     }
+    if (!finished) throw brokenStream(this.id, 'ended before it was finished');
   }
 
-  async #send(request: NativeRequest, call: PlainCall): Promise<Response> {
+  /** An error among the objects is thrown. */
+  async *#send(request: NativeRequest, call: PlainCall & Reader): Batches {
+    const response = await this.#request(request, call).catch(async (error: unknown) => {
+      call.signal.throwIfAborted();
+      throw fromSdkError(error, { provider: this.id, baseURL: (await this.#client)?.baseURL });
+    });
+    const check = (object: unknown) => {
+      const error = valueAt(object, 'error');
+      if (error) throw fromStreamError(this.id, error, object);
+    };
+    yield* objectsOf(response, this.id, call, { check });
+  }
+
+  async #request(request: NativeRequest, call: PlainCall): Promise<Response> {
     const protocol = ANTHROPIC_PROTOCOLS.find(({ name }) => name === request.protocol);
     const path = protocol?.paths[0];
     if (!path) {
@@ -134,19 +128,6 @@ export class AnthropicProviderAdapter implements ProviderAdapter {
     return sent.asResponse();
   }
 
-  #parse(json: string): unknown {
-    try {
-      return JSON.parse(json);
-    } catch {
-      throw brokenStream(this.id, 'is not JSON');
-    }
-  }
-
-  async #failure(error: unknown, { signal }: PlainCall): Promise<unknown> {
-    if (signal.aborted) return signal.reason;
-    return fromSdkError(error, { provider: this.id, baseURL: (await this.#client)?.baseURL });
-  }
-
   async #connect(): Promise<Anthropic> {
     const {
       apiKey,
@@ -158,23 +139,6 @@ export class AnthropicProviderAdapter implements ProviderAdapter {
     const { Anthropic } = await import('@anthropic-ai/sdk');
     return new Anthropic({ apiKey, authToken: null, baseURL, timeout, defaultHeaders, fetch, maxRetries: 0 });
   }
-}
-
-/** Some proxies answer whole whatever was asked, so the content type decides where it can. */
-function isStream({ headers }: Response, asked: boolean): boolean {
-  const type = headers.get('content-type') ?? '';
-  return type.includes('text/event-stream') || (asked && !type.includes('application/json'));
-}
-
-/** Reads only as fast as it is read. The SDK's iterator would drop pings and events that it does not know. */
-async function* dataIn({ body }: Response): AsyncGenerator<string> {
-  // Some servers leave out the blank line after their last event.
-  const closed = new TransformStream<string, string>({ flush: (stream) => stream.enqueue('\n\n') });
-  const events = body
-    ?.pipeThrough(new TextDecoderStream())
-    .pipeThrough(closed)
-    .pipeThrough(new EventSourceParserStream());
-  for await (const { data } of events ?? []) if (data !== '' && data !== '[DONE]') yield data;
 }
 
 /** A client's betas are added to the configured ones. */

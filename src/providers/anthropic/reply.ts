@@ -2,7 +2,7 @@ import { newId } from '../../protocol/ids.js';
 import type { AssistantPart } from '../../protocol/messages.js';
 import type { FinishReason, ModelCall, ModelReply, ModelRequest } from '../../protocol/model.js';
 import { isRecord } from '../../protocol/validation.js';
-import { brokenStream, fromStreamError } from '../errors.js';
+import { brokenStream } from '../errors.js';
 import { listAt, numberAt, stringAt, valueAt } from '../plugin/fields.js';
 import { toolCallOf } from '../tool-calls.js';
 
@@ -27,8 +27,6 @@ export class MessagesReply {
   ) {}
 
   add(event: unknown): void {
-    const error = valueAt(event, 'error');
-    if (error) throw fromStreamError(this.provider, error);
     switch (stringAt(event, 'type')) {
       case 'content_block_delta':
         this.#extend(numberAt(event, 'index') ?? 0, valueAt(event, 'delta'));

@@ -1,23 +1,14 @@
 import { GanglionError } from '../../protocol/errors.js';
 import type { NativeRequest, PlainCall } from '../../protocol/model.js';
 import type { ProviderConfig } from '../../protocol/settings/providers.js';
-import { fromStreamError } from '../errors.js';
+import { errorBodyOf, fromStreamError } from '../errors.js';
+import { type Batches, objectsOf, type Reader, soleObjectOf } from '../objects.js';
 import { listAt, stringAt, valueAt } from '../plugin/fields.js';
-import {
-  bounded,
-  jsonOrText,
-  linesOf,
-  parseObject,
-  type Reader,
-  rawResponse,
-  refusedWith,
-  wholeText,
-} from '../sdk-response.js';
+import { rawResponse, refusalOf } from '../sdk-response.js';
 import type { RestClient } from './sdk.js';
 
 const ACTION = /^gemini\.(generateContent|streamGenerateContent|embedContent|batchEmbedContents|predict)$/;
 const MODEL_NAME = /^(?:(models|tunedModels)\/)?(\w[\w.@-]*)$/;
-const OTHER_SSE_LINE = /^(:|event:|id:|retry:)/;
 
 /** A model as the API's paths name it. */
 export function resourceOf(model = ''): string {
@@ -36,8 +27,8 @@ export class GeminiClient {
     private readonly options: ProviderConfig,
   ) {}
 
-  /** Hands over the provider's objects a network chunk's worth at a time. An error among them is thrown. */
-  async *send(request: NativeRequest, call: PlainCall & Reader): AsyncGenerator<unknown[]> {
+  /** An error among the objects is thrown. */
+  async *send(request: NativeRequest, call: PlainCall & Reader): Batches {
     const { provider } = this;
     const target = targetOf(request);
     this.#sdk ??= import('./sdk.js').then(({ RestClient }) => new RestClient(this.options));
@@ -46,31 +37,17 @@ export class GeminiClient {
     const response = await rawResponse(provider, this.options, call.signal, (fetch) =>
       sdk.request({ ...target, httpOptions: { fetch, headers: request.headers ?? {} } }),
     );
-    if (!response.ok) {
-      const text = await wholeText(response, provider, call);
-      const [body] = [jsonOrText(text)].flat();
-      const error = valueAt(body, 'error');
-      throw explained(refusedWith(response, provider, stringAt(error, 'message') ?? text), error);
-    }
-    const batches = request.streaming
-      ? eventsOf(response, provider, call)
-      : [[parseObject(await wholeText(response, provider, call), provider)]];
-    for await (const batch of batches) {
-      const failed = batch.findIndex((chunk) => valueAt(chunk, 'error'));
-      const good = failed < 0 ? batch : batch.slice(0, failed);
-      for (const chunk of good) call.onChunk?.(chunk);
-      yield good;
-      if (failed < 0) continue;
-      call.onChunk?.(batch[failed]);
-      const error = valueAt(batch[failed], 'error');
-      throw explained(fromStreamError(provider, error), error);
-    }
+    if (!response.ok) throw explained(await refusalOf(response, provider));
+    const check = (object: unknown) => {
+      const error = valueAt(object, 'error');
+      if (error) throw explained(fromStreamError(provider, error));
+    };
+    // Behind a proxy that drops `alt=sse`, a stream is one list of all its chunks.
+    yield* objectsOf(response, provider, call, { check, hasLists: true });
   }
 
-  async fetchOne(request: Omit<NativeRequest, 'streaming'>, call: PlainCall): Promise<unknown> {
-    let reply: unknown;
-    for await (const batch of this.send({ ...request, streaming: false }, call)) [reply] = batch;
-    return reply;
+  fetchOne(request: Omit<NativeRequest, 'streaming'>, call: PlainCall): Promise<unknown> {
+    return soleObjectOf(this.send({ ...request, streaming: false }, call), this.provider);
   }
 }
 
@@ -90,32 +67,14 @@ function targetOf({ protocol, model, body, streaming }: NativeRequest): Paramete
   };
 }
 
-/** Server-sent events, except that an error in mid-stream comes as bare JSON over several lines. */
-async function* eventsOf(response: Response, provider: string, reader: Reader): AsyncGenerator<unknown[]> {
-  let data = '';
-  let bare = '';
-  for await (const lines of linesOf(response, provider, reader)) {
-    const events: unknown[] = [];
-    for (const line of lines) {
-      if (line.startsWith('data:')) data = bounded(data + line.slice(5), provider);
-      else if (line.trim() === '') {
-        if (data.trim() && data.trim() !== '[DONE]') events.push(parseObject(data, provider));
-        data = '';
-      } else if (!OTHER_SSE_LINE.test(line)) bare = bounded(bare + line, provider);
-    }
-    yield events;
-  }
-  for (const rest of [data, bare]) if (rest.trim()) yield [parseObject(rest, provider)].flat();
-}
-
 /** Google says how long to wait in the body and not in a header, and answers a bad key with a 400. */
-function explained(failure: GanglionError, error: unknown): GanglionError {
-  const notes = listAt(error, 'details');
+function explained(failure: GanglionError): GanglionError {
+  const notes = listAt(errorBodyOf(failure), 'error', 'details');
   if (notes.some((note) => valueAt(note, 'reason') === 'API_KEY_INVALID')) {
     return new GanglionError('PROVIDER_AUTH', failure.message, { details: failure.details });
   }
   const seconds = Number.parseFloat(notes.map((note) => stringAt(note, 'retryDelay')).find(Boolean) ?? '');
   if (Number.isNaN(seconds)) return failure;
   const details = { retryAfterMs: Math.ceil(seconds * 1000), ...failure.details };
-  return new GanglionError(failure.code, failure.message, { details });
+  return new GanglionError(failure.code, failure.message, { cause: failure.cause, details });
 }

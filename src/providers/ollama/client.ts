@@ -3,16 +3,9 @@ import { GanglionError } from '../../protocol/errors.js';
 import type { NativeRequest, PlainCall } from '../../protocol/model.js';
 import type { ProviderConfig } from '../../protocol/settings/providers.js';
 import { fromStreamError } from '../errors.js';
-import { stringAt, valueAt } from '../plugin/fields.js';
-import {
-  jsonOrText,
-  linesOf,
-  parseObject,
-  type Reader,
-  rawResponse,
-  refusedWith,
-  wholeText,
-} from '../sdk-response.js';
+import { type Batches, objectsOf, type Reader, soleObjectOf } from '../objects.js';
+import { valueAt } from '../plugin/fields.js';
+import { rawResponse, refusalOf } from '../sdk-response.js';
 
 /** The SDK's types demand these fields. A body that lacks one means the same to the server with it empty. */
 const METHODS = new Map<string, (sdk: Ollama, body: object) => Promise<unknown>>([
@@ -29,38 +22,20 @@ export class OllamaClient {
     private readonly options: ProviderConfig,
   ) {}
 
-  /** Hands over the provider's objects a network chunk's worth at a time. An error among them is thrown. */
-  async *send(request: NativeRequest, call: PlainCall & Reader): AsyncGenerator<unknown[]> {
+  /** An error among the objects is thrown. */
+  async *send(request: NativeRequest, call: PlainCall & Reader): Batches {
     const { provider } = this;
     const response = await this.#respond(request, call);
-    if (!response.ok) {
-      const text = await wholeText(response, provider, call);
-      throw refusedWith(response, provider, stringAt(jsonOrText(text), 'error') ?? text);
-    }
-    const batches = request.streaming
-      ? linesOf(response, provider, call)
-      : [[await wholeText(response, provider, call)]];
-    for await (const lines of batches) {
-      const chunks: unknown[] = [];
-      for (const line of lines) {
-        if (line.trim() === '') continue;
-        const chunk = parseObject(line, provider);
-        call.onChunk?.(chunk);
-        const error = valueAt(chunk, 'error');
-        if (error) {
-          yield chunks;
-          throw fromStreamError(provider, error);
-        }
-        chunks.push(chunk);
-      }
-      yield chunks;
-    }
+    if (!response.ok) throw await refusalOf(response, provider);
+    const check = (object: unknown) => {
+      const error = valueAt(object, 'error');
+      if (error) throw fromStreamError(provider, error);
+    };
+    yield* objectsOf(response, provider, call, { check });
   }
 
-  async fetchOne(request: Omit<NativeRequest, 'streaming'>, call: PlainCall): Promise<unknown> {
-    let reply: unknown;
-    for await (const batch of this.send({ ...request, streaming: false }, call)) [reply] = batch;
-    return reply;
+  fetchOne(request: Omit<NativeRequest, 'streaming'>, call: PlainCall): Promise<unknown> {
+    return soleObjectOf(this.send({ ...request, streaming: false }, call), this.provider);
   }
 
   /** Each request has an SDK client of its own, so that cancelling one never ends another. */

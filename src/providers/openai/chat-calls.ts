@@ -1,7 +1,6 @@
 import type { ToolCallPart } from '../../protocol/messages.js';
 import type { ModelRequest } from '../../protocol/model.js';
-import { numberAt, stringAt, valueAt } from '../plugin/fields.js';
-import { jsonOrText } from '../sdk-response.js';
+import { jsonOrText, numberAt, stringAt, valueAt } from '../plugin/fields.js';
 import { toolCallOf } from '../tool-calls.js';
 import { callNamer } from '../unnamed-calls.js';
 

@@ -1,12 +1,12 @@
 import { createRequire } from 'node:module';
 import type OpenAI from 'openai';
 import { GanglionError } from '../../protocol/errors.js';
-import type { ModelCall, NativeRequest, PlainCall } from '../../protocol/model.js';
+import type { NativeRequest, PlainCall } from '../../protocol/model.js';
 import { isRecord } from '../../protocol/validation.js';
-import { brokenStream, fromSdkError, fromStreamError, missingKey } from '../errors.js';
+import { fromSdkError, fromStreamError, missingKey } from '../errors.js';
 import { lightFetch } from '../light-fetch.js';
+import { type Batches, objectsOf, type Reader, soleObjectOf } from '../objects.js';
 import { stringAt, valueAt } from '../plugin/fields.js';
-import { parsePayload, payloadsOf } from '../sse.js';
 import { firstChoiceOf } from './first-choice.js';
 import type { Server } from './presets.js';
 
@@ -37,28 +37,17 @@ export class OpenAIClient {
     if (!isInHeaders) throw missingKey(id, preset.keyVariable);
   }
 
-  /** Yields the provider's objects, a network chunk's worth at a time. Each is parsed as it is taken. */
-  async *send(
-    request: NativeRequest,
-    call: PlainCall & Partial<ModelCall>,
-  ): AsyncGenerator<Iterable<unknown>> {
+  async *send(request: NativeRequest, call: PlainCall & Reader): Batches {
     const { id, baseURL } = this.server;
-    try {
-      const response = await this.#request(request, call);
-      for await (const payloads of payloadsOf(response, id, call)) yield objectsOf(payloads, id, call);
-    } catch (error) {
+    const response = await this.#request(request, call).catch((error: unknown) => {
       call.signal.throwIfAborted();
       throw fromSdkError(error, { provider: id, baseURL: baseURL?.split('?')[0] });
-    }
-    call.signal.throwIfAborted();
+    });
+    yield* objectsOf(response, id, call);
   }
 
   async fetchOne(request: Omit<NativeRequest, 'streaming'>, call: PlainCall): Promise<unknown> {
-    let reply: unknown;
-    for await (const objects of this.send({ ...request, streaming: false }, call)) {
-      for (const object of objects) reply = object;
-    }
-    if (reply === undefined) throw brokenStream(this.server.id, 'was empty, or is not JSON');
+    const reply = await soleObjectOf(this.send({ ...request, streaming: false }, call), this.server.id);
     const error = errorIn(reply);
     if (error) throw fromStreamError(this.server.id, error);
     return reply;
@@ -97,14 +86,6 @@ export function errorIn(object: unknown): unknown {
   const error = object.error || firstChoiceOf(object)?.error || valueAt(object[0], 'error');
   if (error) return error;
   return object.object === 'error' || object.type === 'error' ? object : undefined;
-}
-
-function* objectsOf(payloads: string[], provider: string, call: PlainCall): Generator<unknown> {
-  for (const payload of payloads) {
-    const object = parsePayload(payload, provider);
-    call.onChunk?.(object);
-    yield object;
-  }
 }
 
 function addressOf({ id, type, baseURL = '', apiVersion, preset }: Server): URL {

@@ -50,5 +50,5 @@ function leadingChunks({ providerChunks, providerError }: CapturedCall): readonl
 
 function failureOf({ status, body, message, retryAfterMs }: ProviderError): GanglionError {
   const said = message ?? errorMessageOf(body ?? 'The provider failed.');
-  return new GanglionError('PROVIDER_REJECTED', said, { details: { status, body, retryAfterMs } });
+  return new GanglionError('PROVIDER_REJECTED', said, { cause: body, details: { status, retryAfterMs } });
 }

@@ -2,7 +2,8 @@ import type { AuditEnvelope, AuditRecord } from '../../protocol/audit.js';
 import { GanglionError, hasCode } from '../../protocol/errors.js';
 import type { Protocol, ProviderPlugin } from '../../protocol/plugin.js';
 import type { ProviderEvent, WireChunk } from '../../protocol/wire.js';
-import { numberAt, valueAt } from './fields.js';
+import { errorBodyOf } from '../errors.js';
+import { numberAt } from './fields.js';
 
 type Unstamped<Event> = Event extends unknown ? Omit<Event, 'requestId' | 'seq' | 'ts'> : never;
 export type Ending = Extract<ProviderEvent, { type: 'done' | 'error' }>;
@@ -33,13 +34,13 @@ export class CallLog {
     return this.#stamp({ type: 'done', message, text, ...this.#ending() });
   }
 
-  /** Our own errors may carry the upstream's `status`, error `body` and `retryAfterMs` in their details. */
+  /** Our own errors may carry the upstream's `status` and `retryAfterMs` in their details. */
   failed(error: unknown): Ending {
     const details = error instanceof GanglionError ? error.details : undefined;
     const retryAfterMs = numberAt(details, 'retryAfterMs');
     return this.#stamp({
       type: 'error',
-      error: valueAt(details, 'body', 'error') === undefined ? error : details?.body,
+      error: errorBodyOf(error) ?? error,
       status: numberAt(details, 'status') ?? (hasCode(error, 'PROVIDER_TIMEOUT') ? 504 : 502),
       headers:
         retryAfterMs === undefined ? undefined : { 'Retry-After': `${Math.ceil(retryAfterMs / 1000)}` },
@@ -100,11 +101,13 @@ export async function runExchange({
   };
 
   let ending: Ending;
+  let thrown: unknown;
   try {
     let next = await source.next();
     for (; !next.done; next = await source.next()) await relay(log.add(next.value));
     ending = log.done(next.value);
   } catch (error) {
+    thrown = error;
     ending = log.failed(error);
     await source.return?.().catch(() => {});
   }
@@ -116,7 +119,7 @@ export async function runExchange({
       auditRecord,
       chunks: log.chunks,
       text: protocol.textOf?.(log.chunks) ?? '',
-      error: ending.error,
+      error: thrown,
     };
   return {
     auditRecord,

@@ -27,3 +27,12 @@ export function listAt(value: unknown, ...path: (string | number)[]): unknown[] 
 export function textOfParts(parts: unknown[], type: string): string {
   return parts.map((part) => (valueAt(part, 'type') === type && stringAt(part, 'text')) || '').join('');
 }
+
+/** An error's body is JSON from the provider itself, and anything at all from a proxy before it. */
+export function jsonOrText(text: string): unknown {
+  try {
+    return JSON.parse(text);
+  } catch {
+    return text;
+  }
+}

@@ -3,6 +3,7 @@ import { GanglionError, hasCode } from '../../protocol/errors.js';
 import type { NativeRequest } from '../../protocol/model.js';
 import type { Protocol, ProviderPlugin } from '../../protocol/plugin.js';
 import type { WireChunk } from '../../protocol/wire.js';
+import { errorBodyOf } from '../errors.js';
 import { errorMessageOf } from '../plugin/auditor.js';
 import { type ProviderError, sourceOf } from '../plugin/captured.js';
 import { runExchange } from '../plugin/exchange.js';
@@ -92,5 +93,10 @@ function failureOf(error: unknown, secrets: readonly string[]): ProviderError | 
   const message = quoted
     .sort((a, b) => b.length - a.length)
     .reduce((text, secret) => text.replaceAll(secret, REDACTED), said);
-  return { status, message, retryAfterMs: numberAt(error, 'details', 'retryAfterMs') };
+  return {
+    status,
+    message,
+    body: errorBodyOf(error),
+    retryAfterMs: numberAt(error, 'details', 'retryAfterMs'),
+  };
 }
