@@ -13,6 +13,9 @@ const SIGNATURES = [
   [/^JVBERi/, 'application/pdf'],
 ] as const;
 
+/** The formats that OpenAI and Anthropic take. */
+export const COMMON_IMAGE_TYPES = ['image/jpeg', 'image/png', 'image/gif', 'image/webp'] as const;
+
 export type PartSource = { mimeType: string } & (
   | { kind: 'url'; url: string }
   | { kind: 'bytes'; data: string }

@@ -2,6 +2,7 @@ import { createHash } from 'node:crypto';
 import type { ToolCallPart } from '../protocol/messages.js';
 import type { ToolSpec } from '../protocol/model.js';
 import { isRecord } from '../protocol/validation.js';
+import { jsonOrText } from './plugin/fields.js';
 
 const PORTABLE_NAME = /^[A-Za-z_][\w-]{0,63}$/;
 const PORTABLE_CALL_ID = /^[\w-]{1,40}$/;
@@ -21,6 +22,11 @@ export function wireCallId(id: string): string {
   return PORTABLE_CALL_ID.test(id) ? id : `call_${digest(id, 24)}`;
 }
 
+/** Mistral takes nine letters or digits, and nothing else. */
+export function nineCharacterId(id: string): string {
+  return /^[A-Za-z\d]{9}$/.test(id) ? id : digest(id, 9);
+}
+
 /** Builds a call from what a model streamed. Arguments that do not parse are reported, never repaired. */
 export function toolCallOf(
   raw: { id: string; name: string; json: string },
@@ -36,22 +42,7 @@ export function toolCallOf(
 }
 
 function parseObject(json: string): Record<string, unknown> | undefined {
-  try {
-    const value: unknown = JSON.parse(json);
-    return isRecord(value) && !Array.isArray(value) ? value : undefined;
-  } catch {
-    return undefined;
-  }
-}
-
-/** A copy of a tool's schema in the shape that providers demand: an object with `properties` at the root. */
-export function wireSchema({ inputSchema }: ToolSpec): { type: 'object'; [key: string]: unknown } {
-  const { $schema, anyOf, oneOf, allOf, properties, ...rest } = inputSchema;
-  const branches = [anyOf, oneOf, allOf].flatMap((list): unknown[] => (Array.isArray(list) ? list : []));
-  const merged = Object.assign(
-    {},
-    ...branches.map((branch) => isRecord(branch) && branch.properties),
-    properties,
-  );
-  return { ...rest, type: 'object', properties: merged };
+  // Groq and Cohere send null for a tool that takes nothing.
+  const value = jsonOrText(json) ?? {};
+  return isRecord(value) && !Array.isArray(value) ? value : undefined;
 }

@@ -3,8 +3,10 @@ import { type Message, type ToolMessage, toolCallsOf } from '../protocol/message
 
 /* Gemini and Ollama may give a call no id, and then pair it with its result by position. */
 
+export type CallNamer = (given?: string | null) => string;
+
 /** Names the calls of one reply. A provider's own id is kept, unless the conversation has it already. */
-export function callNamer(history: readonly Message[]): (given?: string | null) => string {
+export function callNamer(history: readonly Message[]): CallNamer {
   const taken = new Set(history.flatMap((message) => (message.role === 'tool' ? message.callId : [])));
   return (given) => {
     const id = given && !taken.has(given) ? given : `call_${randomBytes(12).toString('hex')}`;

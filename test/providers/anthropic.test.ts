@@ -168,6 +168,14 @@ describe('streams', () => {
     await expect(chat()).rejects.toThrow('ended before');
   });
 
+  test('a call whose id the conversation has used gets another', async () => {
+    const { chat } = await connected([calls('look', {})]);
+    const { message } = await chat({
+      messages: [userText('Hi'), foreign(use('toolu_1')), result('toolu_1')],
+    });
+    expect(message.content).toEqual([use(expect.stringMatching(/^call_/))]);
+  });
+
   test('a call that a refusal interrupted is dropped', async () => {
     const { chat } = await connected([
       stream('refusal', [{ type: 'tool_use', id: 'a', name: 'look', input: {} }]),

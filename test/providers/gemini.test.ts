@@ -163,6 +163,12 @@ test.each([
   ['a framed error in mid-stream', [HALF, overloaded], 'UNAVAILABLE', { status: 503 }],
   ['a bare error in mid-stream', bareError, 'UNAVAILABLE', { status: 503 }],
   ['a stream with no ending', [HALF], 'UNAVAILABLE', undefined],
+  [
+    'an ending that is unspecified',
+    [says([{ text: 'Hel' }], 'FINISH_REASON_UNSPECIFIED')],
+    'UNAVAILABLE',
+    undefined,
+  ],
   ['a botched call', [says([], 'MALFORMED_FUNCTION_CALL')], 'UNAVAILABLE', undefined],
 ])('%s is a typed error after one attempt', async (_, step, code, details) => {
   const { chat, requests } = await gemini([step]);

@@ -116,12 +116,65 @@ describe('tool calls', () => {
       piece(0, 'a', 'look', one),
       piece(1, 'b', 'look', { n: 2 }),
     ],
+    [
+      'with {} before and after their arguments',
+      piece(0, 'a', 'look', '{}'),
+      piece(0, _, _, '{"n"'),
+      piece(0, _, _, ':1}'),
+      piece(0, _, _, '{}'),
+      piece(1, 'b', 'look', {}),
+      piece(1, 'b', 'look', two),
+    ],
+    [
+      'with their arguments repeated at the end',
+      piece(0, 'a', 'look', '{"n"'),
+      piece(0, _, _, ':1}'),
+      piece(1, 'b', 'look', two),
+      piece(0, _, _, one),
+    ],
+    [
+      'with all so far in each fragment',
+      piece(0, 'a', 'look', ''),
+      piece(0, _, _, '{"n"'),
+      piece(0, _, _, one),
+      piece(1, 'b', 'look', '{'),
+      piece(1, 'b', 'look', two),
+      piece(1, 'b', 'look', two),
+    ],
   ])('two calls %s both run, though the finish reason is stop', async (_name, ...deltas) => {
     const { turn, results } = await run([stream('stop', ...deltas), says('ok')]);
     const ids = turn.tool_calls.map(({ id }) => id);
     expect(turn.tool_calls.map((call) => call.function.arguments)).toEqual([one, two]);
     expect(new Set(ids).size).toBe(2);
     expect(results).toMatchObject(ids.map((id, at) => ({ tool_call_id: id, content: `saw ${at + 1}` })));
+  });
+
+  test.each([
+    [['null'], {}],
+    [['{"n":', '{"n":', '{}', '}}'], { n: { n: {} } }],
+  ])('the fragments %j are the arguments %j', async (fragments, input) => {
+    const { chat } = await connected([
+      stream('stop', ...fragments.map((json) => piece(0, 'a', 'look', json))),
+    ]);
+    expect(toolCallsOf((await chat()).message)).toEqual([{ ...use('a'), input }]);
+  });
+
+  test("Mistral gets ids of nine characters, and no user's message straight after a result", async () => {
+    const ids = ['toolu_01', 'D681PevKs'];
+    const messages = [
+      foreign(...ids.map((id) => use(id))),
+      ...ids.map((id) => result(id)),
+      userText('Well?'),
+    ];
+    const { body } = await intercepted({ id: 'mine', baseURL: 'https://api.mistral.ai/v1' }, { messages });
+    const sent = body.messages[0].tool_calls.map(({ id }) => id);
+    expect(sent).toEqual([expect.stringMatching(/^[a-z\d]{9}$/), ids[1]]);
+    expect(body.messages.map((message) => message.tool_call_id ?? message.role)).toEqual([
+      'assistant',
+      ...sent,
+      'assistant',
+      'user',
+    ]);
   });
 
   test.each(['length', 'tool_calls'])(

@@ -132,6 +132,11 @@ describe('replies', () => {
     });
   });
 
+  test('calls that share an id are told apart', () => {
+    const [first, second] = replyTo([completed(call('a', '{}'), call('a', '{}'))]).message.content;
+    expect([first.id, second.id]).toEqual(['a', expect.stringMatching(/^call_/)]);
+  });
+
   test('items come from the stream when the last event does not repeat them', () => {
     const added = { type: 'response.output_item.added', output_index: 1, item: call('a', '') };
     const json = { type: 'response.function_call_arguments.delta', output_index: 1, delta: '{"at":1}' };
@@ -207,6 +212,15 @@ describe('requests', () => {
     ];
     expect(bodyFor({ messages }).input).toMatchObject([{ content: sent }, { output: sent }]);
     expect(JSON.stringify(bodyFor({ messages }, { vision: false }))).not.toContain(PNG);
+  });
+
+  test.each([
+    { type: 'image', mimeType: 'image/tiff', data: 'SUkqAA==' },
+    { type: 'file', mimeType: 'application/zip', data: btoa('PK\0') },
+  ])('$mimeType, which the API refuses, becomes a note', (part) => {
+    expect(bodyFor({ messages: [{ role: 'user', content: [part] }] }).input[0].content).toEqual([
+      { type: 'input_text', text: expect.stringContaining(`cannot read ${part.mimeType}`) },
+    ]);
   });
 
   test("a model's rules add to the request and take from it", () => {

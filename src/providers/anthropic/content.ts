@@ -1,9 +1,8 @@
 import type Anthropic from '@anthropic-ai/sdk';
 import type { ContentPart } from '../../protocol/messages.js';
 import type { ModelRules } from '../../protocol/settings/providers.js';
-import { leftOut, sourceOf } from '../part-source.js';
+import { COMMON_IMAGE_TYPES, leftOut, sourceOf } from '../part-source.js';
 
-const IMAGE_TYPES = ['image/jpeg', 'image/png', 'image/gif', 'image/webp'] as const;
 const PDF = 'application/pdf';
 
 type ContentBlock = Anthropic.TextBlockParam | Anthropic.ImageBlockParam | Anthropic.DocumentBlockParam;
@@ -29,7 +28,7 @@ export function contentBlock(part: ContentPart, { vision }: ModelRules): Content
   if (part.type === 'image' || mimeType.startsWith('image/')) {
     if (vision === false) return textBlock(leftOut(part, 'this model cannot see images'));
     if (source.kind === 'url') return [{ type: 'image', source: { type: 'url', url: source.url } }];
-    const media_type = IMAGE_TYPES.find((type) => type === mimeType);
+    const media_type = COMMON_IMAGE_TYPES.find((type) => type === mimeType);
     if (media_type) return [{ type: 'image', source: { type: 'base64', media_type, data: source.data } }];
   } else if (source.kind === 'url') {
     if (mimeType === PDF || !part.mimeType)

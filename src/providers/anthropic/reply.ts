@@ -1,10 +1,10 @@
-import { newId } from '../../protocol/ids.js';
 import type { AssistantPart } from '../../protocol/messages.js';
 import type { FinishReason, ModelCall, ModelReply, ModelRequest } from '../../protocol/model.js';
 import { isRecord } from '../../protocol/validation.js';
 import { brokenStream } from '../errors.js';
 import { listAt, numberAt, stringAt, valueAt } from '../plugin/fields.js';
 import { toolCallOf } from '../tool-calls.js';
+import { type CallNamer, callNamer } from '../unnamed-calls.js';
 
 /** The stop reasons of a reply that the model had not finished. */
 export const CUT_SHORT: unknown[] = ['max_tokens', 'model_context_window_exceeded', 'pause_turn'];
@@ -56,7 +56,8 @@ export class MessagesReply {
     if (!this.#stopped && (requireFinishReason || this.#blocks.size === 0))
       throw brokenStream(this.provider, 'ended before it was finished');
     const blocks = [...this.#blocks.values()];
-    const content = blocks.flatMap((block) => this.#partOf(block, block === blocks.at(-1)));
+    const idFor = callNamer(this.request.messages);
+    const content = blocks.flatMap((block) => this.#partOf(block, block === blocks.at(-1), idFor));
     const tokens = (key: string) => numberAt(this.#usage, key) ?? 0;
     const cacheRead = tokens('cache_read_input_tokens');
     const cacheWrite = tokens('cache_creation_input_tokens');
@@ -108,7 +109,7 @@ export class MessagesReply {
     for (const [key, figure] of Object.entries(usage)) this.#usage[key] = figure ?? this.#usage[key];
   }
 
-  #partOf({ partial_json: streamed, ...block }: Block, isLast: boolean): AssistantPart[] {
+  #partOf({ partial_json: streamed, ...block }: Block, isLast: boolean, idFor: CallNamer): AssistantPart[] {
     const field = (key: string) => stringAt(block, key) ?? '';
     const reason = this.#reason();
     const cutOff = isLast && reason === 'length';
@@ -134,7 +135,7 @@ export class MessagesReply {
         const given = cutOff ? '' : JSON.stringify(block.input ?? {});
         const json = typeof streamed === 'string' && streamed ? streamed : given;
         return [
-          toolCallOf({ id: field('id') || newId(), name: field('name'), json }, this.request.tools, cutOff),
+          toolCallOf({ id: idFor(field('id')), name: field('name'), json }, this.request.tools, cutOff),
         ];
       }
       default:

@@ -3,7 +3,7 @@ import type { AssistantPart } from '../../protocol/messages.js';
 import type { FinishReason, ModelCall, ModelReply, ModelRequest, Usage } from '../../protocol/model.js';
 import { brokenStream } from '../errors.js';
 import { toolCallOf } from '../tool-calls.js';
-import { callNamer } from '../unnamed-calls.js';
+import { type CallNamer, callNamer } from '../unnamed-calls.js';
 
 const text = z.string().nullish();
 const tokens = z.number().nullish();
@@ -49,7 +49,7 @@ type Part = z.output<typeof partSchema>;
 export class GenerateReply {
   readonly #content: AssistantPart[] = [];
   readonly #usage: z.output<typeof usageSchema> = {};
-  readonly #nameCall: ReturnType<typeof callNamer>;
+  readonly #nameCall: CallNamer;
   #finishReason: string | undefined;
   #blocked = false;
 
@@ -67,7 +67,8 @@ export class GenerateReply {
     Object.assign(this.#usage, chunk.usageMetadata);
     if (chunk.promptFeedback?.blockReason) this.#blocked = true;
     const candidate = chunk.candidates?.find(({ index }) => !index);
-    this.#finishReason = candidate?.finishReason ?? this.#finishReason;
+    const reason = candidate?.finishReason;
+    if (reason && reason !== 'FINISH_REASON_UNSPECIFIED') this.#finishReason = reason;
     for (const part of candidate?.content?.parts ?? []) this.#addPart(part);
   }
 

@@ -13,7 +13,8 @@ import { isRecord } from '../../protocol/validation.js';
 import { leftOut, sourceOf } from '../part-source.js';
 import { stringAt } from '../plugin/fields.js';
 import { withRules } from '../ruled-body.js';
-import { wireName, wireSchema } from '../tool-calls.js';
+import { wireName } from '../tool-calls.js';
+import { wireSchema } from '../tool-schema.js';
 import { withResultsGathered } from '../unnamed-calls.js';
 
 /** Gemini 3 refuses a call without a signature, unless it bears this. */

@@ -3,7 +3,7 @@ import type { AssistantPart, ToolCallPart } from '../../protocol/messages.js';
 import type { ModelCall, ModelReply, ModelRequest } from '../../protocol/model.js';
 import { brokenStream } from '../errors.js';
 import { toolCallOf } from '../tool-calls.js';
-import { callNamer } from '../unnamed-calls.js';
+import { type CallNamer, callNamer } from '../unnamed-calls.js';
 
 const text = z.string().nullish();
 const tokens = z.number().nullish();
@@ -25,7 +25,7 @@ const chunkSchema = z.object({
 export class ChatReply {
   readonly #calls: ToolCallPart[] = [];
   readonly #usage = { input: 0, output: 0 };
-  readonly #nameCall: ReturnType<typeof callNamer>;
+  readonly #nameCall: CallNamer;
   #text = '';
   #thinking = '';
   #doneReason: string | undefined;

@@ -9,7 +9,8 @@ import type { ModelRequest } from '../../protocol/model.js';
 import type { ModelRules } from '../../protocol/settings/providers.js';
 import { leftOut, sourceOf } from '../part-source.js';
 import { withRules } from '../ruled-body.js';
-import { wireCallId, wireName, wireSchema } from '../tool-calls.js';
+import { wireCallId, wireName } from '../tool-calls.js';
+import { wireSchema } from '../tool-schema.js';
 import { withResultsGathered } from '../unnamed-calls.js';
 
 export function chatRequest(request: ModelRequest, provider: string, rules: ModelRules): object {

@@ -1,15 +1,13 @@
 import { LlmStatus } from '../../protocol/audit.js';
 import { createAuditor } from '../plugin/auditor.js';
 import { numberAt, stringAt, valueAt } from '../plugin/fields.js';
+import { CUT_SHORT, FAILED } from './chat-reply.js';
 import { cachedTokens, usageIn } from './usage.js';
 
 /** By a chat completion's finish reason, or a response's status. */
 const STATUSES = new Map<unknown, LlmStatus>([
-  ['length', LlmStatus.PARTIAL],
-  ['model_length', LlmStatus.PARTIAL],
-  ['incomplete', LlmStatus.PARTIAL],
-  ['content_filter', LlmStatus.ERROR],
-  ['failed', LlmStatus.ERROR],
+  ...[...CUT_SHORT, 'incomplete'].map((ending) => [ending, LlmStatus.PARTIAL] as const),
+  ...[...FAILED, 'content_filter', 'failed'].map((ending) => [ending, LlmStatus.ERROR] as const),
 ]);
 
 export const openAIAuditor = createAuditor('openai', (chunk) => {

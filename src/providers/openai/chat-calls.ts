@@ -6,12 +6,15 @@ import { callNamer } from '../unnamed-calls.js';
 
 /** Where Gemini, and LiteLLM in front of it, put a call's thought signature. */
 const SIGNATURE_FIELDS = ['extra_content', 'provider_specific_fields'];
+const EMPTY = '{}';
 
 interface Call {
   index: number | undefined;
   id: string;
   name: string;
   json: string;
+  /** The latest fragment, for as long as each has begun with the one before. */
+  soFar: string | undefined;
   signed?: Record<string, unknown>;
 }
 
@@ -22,17 +25,19 @@ export class ChatCalls {
   /** `isWhole` says that this is a call of a whole message, and no fragment. */
   add(raw: unknown, isWhole: boolean): void {
     const given = valueAt(raw, 'function', 'arguments') ?? '';
+    const json = typeof given === 'string' ? given : JSON.stringify(given);
     const fragment: Call = {
       index: numberAt(raw, 'index'),
       id: String(valueAt(raw, 'id') ?? ''),
       name: stringAt(raw, 'function', 'name') ?? '',
-      json: typeof given === 'string' ? given : JSON.stringify(given),
+      json,
+      soFar: json,
     };
     const call = isWhole ? undefined : this.#continuedBy(fragment);
     if (call) {
       call.id ||= fragment.id;
       call.name ||= fragment.name;
-      if (!repeats(call, fragment)) call.json += fragment.json;
+      extend(call, json);
     } else this.#calls.push(fragment);
 
     const owner = call ?? fragment;
@@ -47,10 +52,14 @@ export class ChatCalls {
     const calls = this.#calls.filter(({ name, json }) => name || json);
     if (calls.length === 0) return [];
     const idFor = callNamer(messages);
-    return calls.map((call) => ({
-      ...toolCallOf({ ...call, id: idFor(call.id) }, tools, cutOff && call === calls.at(-1)),
-      ...(call.signed && { providerMetadata: call.signed }),
-    }));
+    return calls.map((call) => {
+      const isCutOff = cutOff && call === calls.at(-1);
+      const json = isCutOff || isClosed(call) ? call.json : (call.soFar ?? call.json);
+      return {
+        ...toolCallOf({ id: idFor(call.id), name: call.name, json }, tools, isCutOff),
+        ...(call.signed && { providerMetadata: call.signed }),
+      };
+    });
   }
 
   #continuedBy(fragment: Call): Call | undefined {
@@ -67,7 +76,7 @@ export class ChatCalls {
     if (!name || !call.name) return call;
     // Others repeat the name in every fragment.
     const isAnother =
-      name !== call.name || (json.trim() !== '' && isClosed(call) && !repeats(call, fragment));
+      name !== call.name || (json.trim() !== '' && isClosed(call) && !restates(call, fragment));
     return isAnother ? undefined : call;
   }
 }
@@ -76,7 +85,15 @@ function isClosed({ json }: Call): boolean {
   return json.trimEnd().endsWith('}') && typeof jsonOrText(json) === 'object';
 }
 
-/** Whether a fragment is a finished call, sent once more. */
-function repeats(call: Call, { id, json }: Call): boolean {
-  return id !== '' && id === call.id && json === call.json && isClosed(call);
+/** Whether a fragment is a finished call sent once more, or either of the two is only a placeholder. */
+function restates(call: Call, { id, json }: Call): boolean {
+  return id !== '' && id === call.id && (json === call.json || json === EMPTY || call.json === EMPTY);
+}
+
+/** Some servers put `{}` before or after the arguments, repeat them at the end, or send all so far each time. */
+function extend(call: Call, json: string): void {
+  if (json === '' || ((json === EMPTY || json === call.json) && isClosed(call))) return;
+  if (call.json === EMPTY) call.json = call.soFar = '';
+  call.soFar = call.soFar !== undefined && json.startsWith(call.soFar) ? json : undefined;
+  call.json += json;
 }

@@ -1,10 +1,9 @@
 import type OpenAI from 'openai';
 import type { ContentPart, ImagePart } from '../../protocol/messages.js';
-import { leftOut, sourceOf } from '../part-source.js';
+import { COMMON_IMAGE_TYPES, leftOut, sourceOf } from '../part-source.js';
 
 export type WirePart = OpenAI.ChatCompletionContentPart;
 
-const IMAGE_TYPES = ['image/jpeg', 'image/png', 'image/gif', 'image/webp'];
 const AUDIO_FORMATS = new Map<string, 'wav' | 'mp3'>([
   ['audio/wav', 'wav'],
   ['audio/x-wav', 'wav'],
@@ -31,7 +30,7 @@ export function wirePart(part: ContentPart, { vision, files }: Senses): WirePart
   const url = source.kind === 'url' ? source.url : `data:${mimeType};base64,${source.data}`;
   if (part.type === 'image' || mimeType.startsWith('image/')) {
     if (!vision) return text(leftOut(part, 'this model cannot see images'));
-    if (source.kind === 'url' || IMAGE_TYPES.includes(mimeType))
+    if (source.kind === 'url' || COMMON_IMAGE_TYPES.some((type) => type === mimeType))
       return { type: 'image_url', image_url: { url } };
   } else if (source.kind === 'url') {
     return text(leftOut(part, `it is at ${url}, and this model cannot open links`));

@@ -10,9 +10,9 @@ import { errorIn } from './client.js';
 import { firstChoiceOf } from './first-choice.js';
 import { normalisedUsage, usageIn } from './usage.js';
 
-const CUT_SHORT: unknown[] = ['length', 'model_length', 'max_tokens'];
+export const CUT_SHORT: unknown[] = ['length', 'model_length', 'max_tokens'];
 /** Finish reasons by which a server says that it failed. */
-const FAILED: unknown[] = ['error', 'abort', 'network_error', 'insufficient_system_resource'];
+export const FAILED: unknown[] = ['error', 'abort', 'network_error', 'insufficient_system_resource'];
 
 /** Assembles a reply from the chunks of a chat completion, or from a whole one. It runs for every token, so it uses no schema. */
 export class ChatReply {

@@ -2,13 +2,17 @@ import { type AssistantMessage, type Message, toolCallsOf } from '../../protocol
 import type { ModelRequest } from '../../protocol/model.js';
 import type { ModelRules } from '../../protocol/settings/providers.js';
 import { leftOut } from '../part-source.js';
+import { valueAt } from '../plugin/fields.js';
 import { withRules } from '../ruled-body.js';
-import { wireCallId, wireName, wireSchema } from '../tool-calls.js';
+import { nineCharacterId, wireCallId, wireName } from '../tool-calls.js';
+import { wireSchema } from '../tool-schema.js';
+import { answerFormat } from './answer-format.js';
 import { type WirePart, wirePart } from './chat-content.js';
 import { replayedReasoning } from './chat-reasoning.js';
 import type { Server } from './presets.js';
 
 const MAX_CALL_ID_LENGTH = 40;
+const MISTRAL = /^https:\/\/\w+\.mistral\.ai\//;
 const GEMINI = 'https://generativelanguage.googleapis.com/';
 /** Gemini refuses a turn whose first call is unsigned. This is its stand-in for history that it did not write. */
 const NEVER_SIGNED = { extra_content: { google: { thought_signature: 'skip_thought_signature_validator' } } };
@@ -25,36 +29,31 @@ export function chatRequest(
     type: 'function',
     function: { name: wireName(tool.name), description: tool.description, parameters: wireSchema(tool) },
   }));
+  const format = answerFormat(request, rules);
   const body = {
     model: request.model,
     messages: [...system, ...wireMessages(request, server, rules)],
     tools: tools.length > 0 ? tools : undefined,
     [rules.maxTokensParameter ?? 'max_completion_tokens']: request.maxOutputTokens,
     temperature: request.temperature,
-    response_format: rules.structuredOutput === false ? undefined : responseFormat(request),
+    response_format: format && { type: 'json_schema', json_schema: format },
     stream_options: streaming ? { include_usage: true } : undefined,
   };
   return { ...withRules(body, rules), stream: streaming };
-}
-
-/** The API takes only an object at the root. Any other shape is left to the prompt. */
-function responseFormat({ responseSchema: schema }: ModelRequest) {
-  if (schema?.type !== 'object' || schema.anyOf || schema.oneOf || schema.allOf) return undefined;
-  return {
-    type: 'json_schema',
-    json_schema: { name: 'answer', schema: { properties: {}, ...schema }, strict: false },
-  };
 }
 
 function wireMessages({ messages, model }: ModelRequest, server: Server, rules: ModelRules): object[] {
   const senses = { vision: rules.vision !== false, files: !server.preset.refusesFiles };
   const sent: object[] = [];
   const attachments: WirePart[] = [];
-  let idOf = wireCallId;
+  const isMistral = MISTRAL.test(server.baseURL ?? '');
+  const foreignCallId = isMistral ? nineCharacterId : wireCallId;
+  let idOf = foreignCallId;
   for (const [index, message] of messages.entries()) {
     if (message.role === 'assistant') {
       const { origin } = message;
-      idOf = origin?.provider === server.id && origin.model === model ? ownCallId : wireCallId;
+      const isOwn = origin?.provider === server.id && origin.model === model;
+      idOf = isOwn && !isMistral ? ownCallId : foreignCallId;
       sent.push(...assistantMessage(message, idOf, model, server, rules));
       continue;
     }
@@ -78,7 +77,13 @@ function wireMessages({ messages, model }: ModelRequest, server: Server, rules: 
     if (attachments.length > 0 && !isResult(messages[index + 1]))
       sent.push({ role: 'user', content: attachments.splice(0) });
   }
-  return sent;
+  return isMistral ? sent.flatMap(withBridge) : sent;
+}
+
+/** Mistral refuses a user's message straight after a result, as when a run was cancelled or a tool gave an image. */
+function withBridge(message: object, index: number, all: object[]): object[] {
+  const isAbrupt = valueAt(message, 'role') === 'user' && valueAt(all[index - 1], 'role') === 'tool';
+  return isAbrupt ? [{ role: 'assistant', content: 'Noted.' }, message] : [message];
 }
 
 const isResult = (message: Message | undefined) => message?.role === 'tool';

@@ -1,10 +1,10 @@
 import { z } from 'zod';
-import { newId } from '../../protocol/ids.js';
 import type { AssistantPart } from '../../protocol/messages.js';
 import type { FinishReason, ModelCall, ModelReply, ModelRequest } from '../../protocol/model.js';
 import { brokenStream, fromStreamError } from '../errors.js';
 import { numberAt, stringAt, valueAt } from '../plugin/fields.js';
 import { toolCallOf } from '../tool-calls.js';
+import { type CallNamer, callNamer } from '../unnamed-calls.js';
 
 /** Hosted tools use the same keys for other things, so a value of another type counts as absent. */
 const text = z.string().optional().catch(undefined);
@@ -98,7 +98,8 @@ export class ResponsesReply {
       throw brokenStream(this.provider, 'ended before it was finished');
     const { output, usage } = this.#response ?? {};
     const items = output?.length ? output : [...this.#streamed.values()].map(withDeltas);
-    const content = items.flatMap((item) => this.#partsOf(item, item === items.at(-1)));
+    const idFor = callNamer(this.request.messages);
+    const content = items.flatMap((item) => this.#partsOf(item, item === items.at(-1), idFor));
     this.#refused ||= items.some((item) => item.content.some(({ type }) => type === 'refusal'));
     for (const part of content) {
       if (part.type === 'text' && !this.#heardText) this.call.onText(part.text);
@@ -150,7 +151,7 @@ export class ResponsesReply {
     );
   }
 
-  #partsOf(item: Item, isLast: boolean): AssistantPart[] {
+  #partsOf(item: Item, isLast: boolean, idFor: CallNamer): AssistantPart[] {
     const { id, phase, encrypted_content: encrypted } = item;
     const said = item.content.map((piece) => piece.text ?? piece.refusal ?? '').join('');
     switch (item.type) {
@@ -163,7 +164,7 @@ export class ResponsesReply {
         return text ? [{ type: 'reasoning', text }] : [];
       }
       case 'function_call': {
-        const raw = { id: item.call_id || id || newId(), name: item.name ?? '', json: item.arguments ?? '' };
+        const raw = { id: idFor(item.call_id || id), name: item.name ?? '', json: item.arguments ?? '' };
         const cutOff = item.status === 'incomplete' || (isLast && this.#reason() === 'length');
         return [toolCallOf(raw, this.request.tools, cutOff)];
       }

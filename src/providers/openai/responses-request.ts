@@ -3,12 +3,16 @@ import { z } from 'zod';
 import type { AssistantMessage, ContentPart, Message, ReasoningPart } from '../../protocol/messages.js';
 import type { ModelRequest } from '../../protocol/model.js';
 import type { ModelRules } from '../../protocol/settings/providers.js';
-import { leftOut, sourceOf } from '../part-source.js';
+import { COMMON_IMAGE_TYPES, leftOut, sourceOf } from '../part-source.js';
 import { withRules } from '../ruled-body.js';
-import { wireCallId, wireName, wireSchema } from '../tool-calls.js';
+import { wireCallId, wireName } from '../tool-calls.js';
+import { wireSchema } from '../tool-schema.js';
+import { answerFormat } from './answer-format.js';
 
 type Item = OpenAI.Responses.ResponseInputItem;
 type Content = OpenAI.Responses.ResponseInputContent;
+
+const NOT_A_DOCUMENT = /^(audio|video)\/|^application\/(octet-stream|zip|gzip|x-tar)$/;
 
 const phaseSchema = z.enum(['commentary', 'final_answer']).optional().catch(undefined);
 const sealedReasoningSchema = z.object({
@@ -32,7 +36,7 @@ export function responsesRequest(
     // This API is strict unless told otherwise, which makes every optional argument required.
     strict: false,
   }));
-  const schema = rules.structuredOutput === false ? undefined : request.responseSchema;
+  const format = answerFormat(request, rules);
   const body = {
     model: request.model,
     instructions: request.system || undefined,
@@ -40,18 +44,7 @@ export function responsesRequest(
     tools: tools.length > 0 ? tools : undefined,
     max_output_tokens: request.maxOutputTokens,
     temperature: request.temperature,
-    // The API takes only an object at the root. Any other shape is left to the prompt.
-    text:
-      schema?.type === 'object' && !(schema.anyOf || schema.oneOf || schema.allOf)
-        ? {
-            format: {
-              type: 'json_schema',
-              name: 'answer',
-              schema: { properties: {}, ...schema },
-              strict: false,
-            },
-          }
-        : undefined,
+    text: format && { format: { type: 'json_schema', ...format } },
     store: false,
     include: rules.replayReasoning === false ? undefined : ['reasoning.encrypted_content'],
   } satisfies OpenAI.Responses.ResponseCreateParams;
@@ -102,6 +95,7 @@ function reasoningItem({ providerMetadata }: ReasoningPart): Item[] {
   return [{ type: 'reasoning', id: sealed.id, encrypted_content: sealed.encrypted, summary }];
 }
 
+/** What the API would refuse becomes a note: once in the history, it would fail every later request too. */
 function contentOf(part: ContentPart, { vision }: ModelRules): Content {
   if (part.type === 'text') return { type: 'input_text', text: part.text };
   const source = sourceOf(part);
@@ -109,12 +103,16 @@ function contentOf(part: ContentPart, { vision }: ModelRules): Content {
     const name = part.type === 'file' && part.name ? `File ${part.name}:\n` : '';
     return { type: 'input_text', text: name + source.text };
   }
+  const note = (reason: string): Content => ({ type: 'input_text', text: leftOut(part, reason) });
   const url = source.kind === 'url' ? source.url : `data:${source.mimeType};base64,${source.data}`;
   if (part.type === 'image' || source.mimeType.startsWith('image/')) {
-    if (vision === false) return { type: 'input_text', text: leftOut(part, 'this model cannot see images') };
+    if (vision === false) return note('this model cannot see images');
+    if (source.kind === 'bytes' && !COMMON_IMAGE_TYPES.some((type) => type === source.mimeType))
+      return note(`this model cannot read ${source.mimeType}`);
     return { type: 'input_image', image_url: url, detail: 'auto' };
   }
   if (source.kind === 'url') return { type: 'input_file', file_url: url };
+  if (NOT_A_DOCUMENT.test(source.mimeType)) return note(`this model cannot read ${source.mimeType}`);
   const filename = part.name ?? (source.mimeType === 'application/pdf' ? 'file.pdf' : 'file');
   return { type: 'input_file', filename, file_data: url };
 }
