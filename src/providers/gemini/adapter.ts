@@ -35,7 +35,7 @@ export class GeminiProviderAdapter implements ProviderAdapter {
     const elsewhere = id !== 'gemini' && options.baseURL;
     const { GEMINI_API_KEY, GOOGLE_API_KEY, GEMINI_BASE_URL, GOOGLE_GEMINI_BASE_URL } = process.env;
     this.id = id;
-    this.defaultModel = options.defaultModel ?? 'gemini-2.5-pro';
+    this.defaultModel = options.defaultModel ?? 'gemini-flash-latest';
     this.#options = {
       ...options,
       apiKey: options.apiKey || (elsewhere ? 'none' : GEMINI_API_KEY || GOOGLE_API_KEY),

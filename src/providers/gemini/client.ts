@@ -14,7 +14,7 @@ const MODEL_NAME = /^(?:(models|tunedModels)\/)?(\w[\w.@-]*)$/;
 export function resourceOf(model = ''): string {
   const [, collection = 'models', name] = MODEL_NAME.exec(model) ?? [];
   if (name) return `${collection}/${name}`;
-  const message = `"${model}" is not the name of a Gemini model. Use one such as gemini-2.5-pro.`;
+  const message = `"${model}" is not the name of a Gemini model. Use one such as gemini-flash-latest.`;
   throw new GanglionError('PROVIDER_REJECTED', message, { details: { status: 400 } });
 }
 

@@ -38,7 +38,7 @@ const PRESETS = new Map<string | undefined, Preset>(
       keyVariable: 'DEEPSEEK_API_KEY',
       urlVariable: 'DEEPSEEK_BASE_URL',
       baseURL: 'https://api.deepseek.com',
-      defaultModel: 'deepseek-chat',
+      defaultModel: 'deepseek-flash',
       refusesFiles: true,
       rules: {
         maxTokensParameter: 'max_tokens',
