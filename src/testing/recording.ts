@@ -1,8 +1,9 @@
-import { readdir } from 'node:fs/promises';
+import { readdir, readFile } from 'node:fs/promises';
 import { resolve } from 'node:path';
 import { z } from 'zod';
 import { GanglionError, messageOf } from '../protocol/errors.js';
 import { jsonObject, parseOrThrow } from '../protocol/validation.js';
+import { valueOfModule } from '../providers/recording/fixture.js';
 
 const REMEDY = 'Record one with --record, or the config key `record`.';
 
@@ -30,16 +31,23 @@ export async function loadRecording(folder: string): Promise<Call[]> {
   if (files.length === 0)
     throw new GanglionError('INVALID_INPUT', `${resolve(folder)} holds no recorded call. ${REMEDY}`);
 
-  const { createJiti } = await import('jiti');
-  const jiti = createJiti(import.meta.url, { moduleCache: false, fsCache: false, tryNative: false });
   const calls: Call[] = [];
   for (const file of files) {
     const path = resolve(folder, file);
-    const fixture = await jiti.import(path, { default: true }).catch((cause: unknown) => {
+    const fixture = await load(path).catch((cause: unknown) => {
       const message = `${path} could not be loaded (${messageOf(cause)}). Mend it, or record it again.`;
       throw new GanglionError('INVALID_INPUT', message, { cause });
     });
     calls.push({ ...parseOrThrow(callSchema, fixture, 'INVALID_INPUT', `recording ${path}`), file });
   }
   return calls;
+}
+
+/** Only a file that has been edited or reformatted needs the compiler. */
+async function load(path: string): Promise<unknown> {
+  const untouched = valueOfModule(await readFile(path, 'utf8'));
+  if (untouched) return untouched;
+  const { createJiti } = await import('jiti');
+  const jiti = createJiti(import.meta.url, { moduleCache: false, fsCache: false, tryNative: false });
+  return jiti.import(path, { default: true });
 }

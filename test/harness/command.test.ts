@@ -1,13 +1,30 @@
 import { mkdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
-import { expect, test } from 'vitest';
+import { afterEach, expect, test, vi } from 'vitest';
+import { test as command } from '../../src/cli/test.js';
 import { testEngine } from '../support/engine.js';
-import { scratchFolder } from '../support/folders.js';
+import { ROOT, scratchFolder } from '../support/folders.js';
 import { dialects, modelServer } from '../support/model-server.js';
 import { runCli } from '../support/processes.js';
 
-const ALL = ['--wire', '--audit', '--pipeline', '--roundtrip'];
 const PLAIN = { NO_COLOR: '1' };
+
+afterEach(() => vi.unstubAllEnvs());
+
+/** The command without its flag parser, in this process. */
+async function runIn(cwd, flags, env: object = PLAIN) {
+  for (const [name, value] of Object.entries(env)) vi.stubEnv(name, value);
+  const log = vi.spyOn(console, 'log').mockImplementation(() => {});
+  process.chdir(cwd);
+  try {
+    await command(flags);
+    return { code: process.exitCode ?? 0, stdout: `${log.mock.calls.join('\n')}\n` };
+  } finally {
+    process.chdir(ROOT);
+    process.exitCode = undefined;
+    log.mockRestore();
+  }
+}
 
 /** A project with no node_modules, as when we are installed globally. */
 function project(files) {
@@ -16,7 +33,7 @@ function project(files) {
     mkdirSync(dirname(join(cwd, name)), { recursive: true });
     writeFileSync(join(cwd, name), text);
   }
-  return { cwd, run: (args = [], env: object = PLAIN) => runCli(['test', ...args], { cwd, env }) };
+  return { cwd, run: (flags = {}, env?) => runIn(cwd, flags, env) };
 }
 
 const fixture = (fields = '', imports = '') => `
@@ -34,9 +51,8 @@ const fixture: FixtureScenario = {
 export default fixture;`;
 
 test('our fixtures pass all four categories', async () => {
-  const { code, stdout } = await runCli(['test', '--fixtures', 'test/harness/fixtures', '-v', ...ALL], {
-    env: PLAIN,
-  });
+  const all = { wire: true, audit: true, pipeline: true, roundtrip: true };
+  const { code, stdout } = await runIn(ROOT, { fixtures: 'test/harness/fixtures', verbose: true, ...all });
   expect(stdout).toMatch(/\n212 passed, 0 failed, 0 skipped\n$/);
   expect(code).toBe(0);
 });
@@ -60,7 +76,7 @@ test('a fixture imports its SDK adapter as .js, and that imports SDKs that the p
       `import sdkAdapter from '../sdk-adapter.js';`,
     ),
   });
-  expect(await run(['--roundtrip'])).toMatchObject({
+  expect(await run({ roundtrip: true })).toMatchObject({
     code: 0,
     stdout: 'PASS roundtrip hello\n\n1 passed, 0 failed, 0 skipped\n',
   });
@@ -83,18 +99,18 @@ test('files that do not load are reported while the rest run', async () => {
 
 test('finding no fixture is a failure', async () => {
   const { run } = project({ 'empty/notes.txt': '' });
-  for (const args of [[], ['--fixtures', 'empty']])
-    expect(await run(args)).toMatchObject({ code: 1, stdout: expect.stringContaining('No fixtures found') });
+  for (const flags of [{}, { fixtures: 'empty' }])
+    expect(await run(flags)).toMatchObject({ code: 1, stdout: expect.stringContaining('No fixtures found') });
 });
 
 test('diffs need --verbose, colour yields to NO_COLOR, and JUnit escapes its text', async () => {
   const { cwd, run } = project({
     'plugins/a.fixture.ts': fixture(`name: '<a> & "b"\\u001b', expectedText: 'Ho', expectedAudit: undefined`),
   });
-  const coloured = await run(['-v'], { NO_COLOR: '', FORCE_COLOR: '1' });
+  const coloured = await run({ verbose: true }, { NO_COLOR: '', FORCE_COLOR: '1' });
   expect(coloured.stdout).toContain("\u001b[31m  - 'Ho'\u001b[39m\n     \u001b[32m  + 'Hi'");
 
-  const { code, stdout } = await run(['--junit', 'out/junit.xml'], { NO_COLOR: '1', FORCE_COLOR: '1' });
+  const { code, stdout } = await run({ junit: 'out/junit.xml' }, { NO_COLOR: '1', FORCE_COLOR: '1' });
   expect(code).toBe(1);
   expect(stdout).toContain("text: expected 'Ho', got 'Hi'\n\n1 passed, 1 failed, 1 skipped");
   expect(stdout).not.toContain('\u001b');
@@ -108,8 +124,8 @@ test('diffs need --verbose, colour yields to NO_COLOR, and JUnit escapes its tex
   expect(xml).toContain(`<failure message="text: expected 'Ho', got 'Hi'">`);
 });
 
-test("the configuration's plugins are tested", async () => {
-  const { run } = project({
+test("the configuration's plugins are tested, as the flags say", async () => {
+  const { cwd } = project({
     'ganglion.config.ts': `export default { plugins: [{
       family: 'acme',
       protocols: [{ name: 'acme.say', method: 'POST', paths: ['/say'], capability: 'chat' }],
@@ -117,15 +133,21 @@ test("the configuration's plugins are tested", async () => {
       createWireAdapter: () => ({ fromProviderEvent: ({ message }) => [{ body: message.id, status: 200, done: true }] }),
       auditor: { auditResponse: ({ access_model }) => ({ access_model, status: 'success' }) },
     }] };`,
-    'plugins/a.fixture.ts': fixture(
+    'mine/a.fixture.ts': fixture(
       `plugin: 'acme', protocol: 'acme.say', expectedWire: ['one'], expectedHeaders: {}, tags: ['a b']`,
     ),
-    'plugins/b.fixture.ts': fixture(`tags: ['a b']`),
+    'mine/b.fixture.ts': fixture(`tags: ['a b']`),
   });
-  const { code, stdout } = await run(['--plugin', 'acme', '--tag', 'a b', '--tag', 'c']);
+  const flags =
+    '--fixtures mine --plugin acme --wire --audit --pipeline --roundtrip -v --junit out.xml'.split(' ');
+  const { code, stdout } = await runCli(['test', ...flags, '--tag', 'a b', '--tag', 'c'], {
+    cwd,
+    env: PLAIN,
+  });
   expect(stdout).toContain(
-    'PASS pipeline  hello (text skipped: acme.say has no textOf)\n\n3 passed, 0 failed',
+    'PASS pipeline  hello (text skipped: acme.say has no textOf)\nSKIP roundtrip hello (no sdkRequest)\n\n3 passed, 0 failed',
   );
+  expect(readFileSync(join(cwd, 'out.xml'), 'utf8')).toContain('tests="4"');
   expect(code).toBe(0);
 });
 

@@ -1,56 +1,57 @@
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { AnthropicProviderAdapter, MockProviderAdapter } from 'ganglion/providers';
-import { expect, test } from 'vitest';
+import { afterEach, expect, test, vi } from 'vitest';
 import { withModelFlags } from '../../src/cli/model-flags.js';
 import { resolveConfig } from '../../src/protocol/config.js';
+import { testEngine } from '../support/engine.js';
 import { scratchFolder } from '../support/folders.js';
 import { dialects, modelServer } from '../support/model-server.js';
 import { runCli } from '../support/processes.js';
 
 const configured = (config, flags) => withModelFlags(resolveConfig(config, {}), flags);
 
-test.each(['environment', 'config', 'flags'])('the last level given wins: %s', async (level) => {
+afterEach(() => vi.unstubAllEnvs());
+
+async function threeLevels() {
   const server = await modelServer([dialects.openai.text('Hi')]);
-  const cwd = scratchFolder();
   const [env, config, flags] = ['environment', 'config', 'flags'].map((name) => ({
     apiKey: `${name}-key`,
     baseURL: `${server.url}/${name}`,
     organization: `${name}-org`,
     project: `${name}-project`,
   }));
-  if (level !== 'environment') {
-    const source = `export default ${JSON.stringify({ providers: { openai: config } })}`;
-    writeFileSync(join(cwd, 'ganglion.config.mjs'), source);
-  }
-  const { apiKey, baseURL, organization, project } = flags;
-  const args = [
-    '--api-key',
-    apiKey,
-    '--api-base',
-    baseURL,
-    '--organization',
-    organization,
-    '--project',
-    project,
-  ];
-  await runCli(['run', 'Hi', ...(level === 'flags' ? args : [])], {
-    cwd,
-    env: {
-      OPENAI_API_KEY: env.apiKey,
-      OPENAI_BASE_URL: env.baseURL,
-      OPENAI_ORG_ID: env.organization,
-      OPENAI_PROJECT_ID: env.project,
-    },
-  });
-  expect(server.requests[0]).toMatchObject({
-    url: `/${level}/chat/completions`,
-    headers: {
-      authorization: `Bearer ${level}-key`,
-      'openai-organization': `${level}-org`,
-      'openai-project': `${level}-project`,
-    },
-  });
+  vi.stubEnv('OPENAI_API_KEY', env.apiKey);
+  vi.stubEnv('OPENAI_BASE_URL', env.baseURL);
+  vi.stubEnv('OPENAI_ORG_ID', env.organization);
+  vi.stubEnv('OPENAI_PROJECT_ID', env.project);
+  return { requests: server.requests, config: { providers: { openai: config } }, flags };
+}
+
+const sentBy = (level) => ({
+  url: `/${level}/chat/completions`,
+  headers: {
+    authorization: `Bearer ${level}-key`,
+    'openai-organization': `${level}-org`,
+    'openai-project': `${level}-project`,
+  },
+});
+
+test.each(['environment', 'config'])('with no flags, the last level given wins: %s', async (level) => {
+  const { requests, config } = await threeLevels();
+  const { providers, models } = configured(level === 'config' ? config : {}, {});
+  await testEngine({ providers, models }).run('Hi');
+  expect(requests).toMatchObject([sentBy(level)]);
+});
+
+test('flags win over both', async () => {
+  const { requests, config, flags } = await threeLevels();
+  const cwd = scratchFolder();
+  writeFileSync(join(cwd, 'config.json'), JSON.stringify(config));
+  const connection = ['--api-key', flags.apiKey, '--api-base', flags.baseURL];
+  const account = ['--organization', flags.organization, '--project', flags.project];
+  await runCli(['run', 'Hi', '--config', 'config.json', ...connection, ...account], { cwd });
+  expect(requests).toMatchObject([sentBy('flags')]);
 });
 
 test('flags go to the mapped provider alone, and leave the mapping as it is', () => {

@@ -3,6 +3,7 @@ import { once } from 'node:events';
 import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import fc from 'fast-check';
+import { suite } from 'ganglion/harness';
 import { replayRecording } from 'ganglion/testing';
 import { createJiti } from 'jiti';
 import { describe, expect, onTestFinished, test } from 'vitest';
@@ -205,6 +206,13 @@ test('calls are found by their content when they come in another order', async (
   expect((await ask(replay.configure(), 'Second')).content).toBe('Two.');
 });
 
+test('a recording that has been edited is still loaded', async () => {
+  const { folder } = await record('anthropic', [text('One.')]);
+  const edited = sourcesIn(folder)[0].replace('"plugin":', '// Mine\nplugin:').replaceAll('One.', 'Two.');
+  writeFileSync(join(folder, '0001.fixture.ts'), edited);
+  expect((await ask((await replayRecording(folder)).configure())).content).toBe('Two.');
+});
+
 test('a folder that is missing, empty or damaged is named', async () => {
   const folder = scratchFolder();
   await expect(replayRecording(join(folder, 'gone'))).rejects.toThrow(/no recording at .*gone/);
@@ -226,10 +234,9 @@ test('processes that share a folder add to it and replace nothing', async () => 
     }),
   );
   const flags = ['--provider', 'anthropic', '--api-base', server.url, '--api-key', KEY, '--record', folder];
-  const runs = await Promise.all(
-    answers.map(() => runCli(['run', 'Hi', ...flags], { cwd: scratchFolder() })),
-  );
-  expect(runs.map(({ code }) => code)).toEqual([0, 0, 0]);
+  const here = () => ask({ providers: { anthropic: { apiKey: KEY, baseURL: server.url } }, record: folder });
+  const runs = await Promise.all([runCli(['run', 'Hi', ...flags], { cwd: scratchFolder() }), here(), here()]);
+  expect(runs).toMatchObject([{ code: 0 }, { status: 'success' }, { status: 'success' }]);
   expect(filesIn(folder).map((file) => Number.parseInt(file, 10))).toEqual([7, 8, 9, 10]);
   const [mine, ...added] = sourcesIn(folder);
   expect(mine).toBe('mine');
@@ -249,13 +256,15 @@ test.for([
 test('serve records what a client sends through it, without the key or the token', async () => {
   const cwd = scratchFolder();
   const server = await modelServer([text('Hello.')]);
-  const config = { providers: { anthropic: { apiKey: KEY, baseURL: server.url } } };
-  writeFileSync(join(cwd, 'ganglion.config.mjs'), `export default ${JSON.stringify(config)}`);
-  const child = spawn(process.execPath, [...CLI, 'serve', '--port', '0', '--record', 'calls'], { cwd });
+  const gateway = { secret: 'a secret of thirty-two characters' };
+  const config = { gateway, providers: { anthropic: { apiKey: KEY, baseURL: server.url } } };
+  writeFileSync(join(cwd, 'config.json'), JSON.stringify(config));
+  const flags = ['--config', 'config.json', '--port', '0', '--record', 'calls'];
+  const child = spawn(process.execPath, [...CLI, 'serve', ...flags], { cwd });
   const closed = once(child, 'close');
   onTestFinished(async () => void (child.kill('SIGKILL') && (await closed)));
   const url = String(await once(child.stdout, 'data')).trim();
-  const token = (await runCli(['token', '--user', 'u', '--uses', 'providers'], { cwd })).stdout.trim();
+  const token = await testEngine({ gateway }).issueToken({ userId: 'u', uses: ['providers'] });
 
   const body = {
     model: 'm',
@@ -273,7 +282,7 @@ test('serve records what a client sends through it, without the key or the token
   for (const secret of [KEY, token, 'of-the-client']) expect(sourcesIn(folder)[0]).not.toContain(secret);
 }, 90_000);
 
-test('recorded fixtures of every family pass ganglion test', async () => {
+test('recorded fixtures of every family pass the harness', async () => {
   const folder = scratchFolder();
   for (const [type, { text, call }] of Object.entries(families)) {
     const steps = [
@@ -285,7 +294,5 @@ test('recorded fixtures of every family pass ganglion test', async () => {
   }
   await record('anthropic', [text('It sn').slice(0, 3), text('It rains.')], { folder });
   expect(filesIn(folder)).toHaveLength(14);
-  const categories = ['--wire', '--audit', '--pipeline'];
-  const result = await runCli(['test', '--fixtures', folder, '--verbose', ...categories], { cwd: folder });
-  expect(result.code, result.stdout + result.stderr).toBe(0);
-}, 90_000);
+  expect(await suite().fixtureDir(folder).silent().runOrThrow()).toMatchObject({ passed: 42 });
+});

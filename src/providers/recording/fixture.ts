@@ -2,13 +2,18 @@ import type { AuditRecord } from '../../protocol/audit.js';
 import { GanglionError, hasCode } from '../../protocol/errors.js';
 import type { NativeRequest } from '../../protocol/model.js';
 import type { Protocol, ProviderPlugin } from '../../protocol/plugin.js';
+import { isRecord } from '../../protocol/validation.js';
 import type { WireChunk } from '../../protocol/wire.js';
 import { errorBodyOf } from '../errors.js';
 import { errorMessageOf } from '../plugin/auditor.js';
 import { type ProviderError, sourceOf } from '../plugin/captured.js';
 import { runExchange } from '../plugin/exchange.js';
-import { numberAt } from '../plugin/fields.js';
+import { jsonOrText, numberAt } from '../plugin/fields.js';
 import { credentialsIn, REDACTED, redacted } from './redact.js';
+
+const OPENING =
+  "import type { FixtureScenario } from 'ganglion/harness';\n\nconst fixture: FixtureScenario = ";
+const CLOSING = ';\n\nexport default fixture;\n';
 
 /** One attempt at a model call, once it has ended. */
 export interface RecordedCall {
@@ -73,7 +78,14 @@ export function moduleOf(fixture: RecordedFixture): string {
     .replace(/[\u2028\u2029]/g, (separator) => `\\u${separator.charCodeAt(0).toString(16)}`)
     // In a literal, unlike in JSON, this key would set the prototype.
     .replace(/^( *)"__proto__":/gm, '$1["__proto__"]:');
-  return `import type { FixtureScenario } from 'ganglion/harness';\n\nconst fixture: FixtureScenario = ${literal};\n\nexport default fixture;\n`;
+  return OPENING + literal + CLOSING;
+}
+
+/** The value of a module that is still as {@link moduleOf} wrote it, without the cost of compiling it. */
+export function valueOfModule(source: string): object | undefined {
+  if (!source.startsWith(OPENING) || !source.endsWith(CLOSING)) return undefined;
+  const value = jsonOrText(source.slice(OPENING.length, -CLOSING.length));
+  return isRecord(value) ? value : undefined;
 }
 
 function protocolOf({ family, protocols }: ProviderPlugin, { protocol: name }: NativeRequest): Protocol {
