@@ -87,7 +87,8 @@ export interface NativeRequest {
 }
 
 /** What an adapter is given for a call that is not a chat. */
-export type PlainCall = Pick<ModelCall, 'context' | 'signal' | 'onRequest' | 'onChunk'>;
+export type PlainCall = Pick<ModelCall, 'context' | 'signal' | 'onRequest' | 'onChunk'> &
+  Partial<Pick<ModelCall, 'onActivity'>>;
 
 /** A model provider. Implement this to add one, and pass it to `engine.useProvider`. */
 export interface ProviderAdapter {

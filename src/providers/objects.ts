@@ -1,5 +1,5 @@
 import { createParser } from 'eventsource-parser';
-import type { ModelCall, PlainCall } from '../protocol/model.js';
+import type { PlainCall } from '../protocol/model.js';
 import { brokenStream, fromSdkError } from './errors.js';
 import { chunksOf } from './light-fetch.js';
 import { jsonOrText, valueAt } from './plugin/fields.js';
@@ -8,9 +8,6 @@ import { jsonOrText, valueAt } from './plugin/fields.js';
 const MAX_LENGTH = 128 * 2 ** 20;
 /** How long a server has to close its stream after `[DONE]`. Waiting lets the connection be used again. */
 const CLOSING_MS = 500;
-
-/** Who waits for a response's objects. */
-export type Reader = Pick<PlainCall, 'signal' | 'onChunk'> & Partial<Pick<ModelCall, 'onActivity'>>;
 
 /** A provider's objects, a network chunk's worth at a time, so that a token costs no promise of its own. */
 export type Batches = AsyncGenerator<Iterable<unknown>>;
@@ -29,7 +26,7 @@ interface Dialect {
 export async function* objectsOf(
   response: Response,
   provider: string,
-  reader: Reader,
+  reader: Omit<PlainCall, 'context'>,
   dialect: Dialect = {},
 ): Batches {
   function* parsed(payloads: string[]): Generator<unknown> {

@@ -1,3 +1,4 @@
+import { setTimeout } from 'node:timers/promises';
 import Anthropic from '@anthropic-ai/sdk';
 import { GoogleGenAI } from '@google/genai';
 import { createAuditor, dataFrame, FramedWireAdapter, SSE_HEADERS } from 'ganglion/providers';
@@ -307,8 +308,10 @@ describe('a relay', () => {
         family: 'acme',
         defaultModel: 'a1',
         chat: () => Promise.reject(new Error('not used')),
-        async *forward({ model, body }, { signal }) {
+        async *forward({ model, body }, { signal, onActivity }) {
           signals.push(signal);
+          // Signs of life, such as a gateway's comments, hold off the limit.
+          for (let beat = 0; beat < 12; beat++) await setTimeout(10).then(onActivity);
           yield { model, echo: body.say };
           await untilAbort(signal);
         },

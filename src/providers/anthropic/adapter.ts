@@ -12,7 +12,7 @@ import type {
 import { type ProviderConfig, rulesFor } from '../../protocol/settings/providers.js';
 import { brokenStream, fromSdkError, fromStreamError, missingKey } from '../errors.js';
 import { lightFetch } from '../light-fetch.js';
-import { type Batches, objectsOf, type Reader, soleObjectOf } from '../objects.js';
+import { type Batches, objectsOf, soleObjectOf } from '../objects.js';
 import { valueAt } from '../plugin/fields.js';
 import { MessagesReply } from './reply.js';
 import { messagesRequest } from './request.js';
@@ -91,7 +91,7 @@ export class AnthropicProviderAdapter implements ProviderAdapter {
   }
 
   /** An error among the objects is thrown. */
-  async *#send(request: NativeRequest, call: PlainCall & Reader): Batches {
+  async *#send(request: NativeRequest, call: PlainCall): Batches {
     const response = await this.#request(request, call).catch(async (error: unknown) => {
       call.signal.throwIfAborted();
       throw fromSdkError(error, { provider: this.id, baseURL: (await this.#client)?.baseURL });

@@ -2,7 +2,7 @@ import { GanglionError } from '../../protocol/errors.js';
 import type { NativeRequest, PlainCall } from '../../protocol/model.js';
 import type { ProviderConfig } from '../../protocol/settings/providers.js';
 import { errorBodyOf, fromStreamError } from '../errors.js';
-import { type Batches, objectsOf, type Reader, soleObjectOf } from '../objects.js';
+import { type Batches, objectsOf, soleObjectOf } from '../objects.js';
 import { listAt, stringAt, valueAt } from '../plugin/fields.js';
 import { rawResponse, refusalOf } from '../sdk-response.js';
 import type { RestClient } from './sdk.js';
@@ -28,7 +28,7 @@ export class GeminiClient {
   ) {}
 
   /** An error among the objects is thrown. */
-  async *send(request: NativeRequest, call: PlainCall & Reader): Batches {
+  async *send(request: NativeRequest, call: PlainCall): Batches {
     const { provider } = this;
     const target = targetOf(request);
     this.#sdk ??= import('./sdk.js').then(({ RestClient }) => new RestClient(this.options));

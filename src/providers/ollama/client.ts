@@ -3,7 +3,7 @@ import { GanglionError } from '../../protocol/errors.js';
 import type { NativeRequest, PlainCall } from '../../protocol/model.js';
 import type { ProviderConfig } from '../../protocol/settings/providers.js';
 import { fromStreamError } from '../errors.js';
-import { type Batches, objectsOf, type Reader, soleObjectOf } from '../objects.js';
+import { type Batches, objectsOf, soleObjectOf } from '../objects.js';
 import { valueAt } from '../plugin/fields.js';
 import { rawResponse, refusalOf } from '../sdk-response.js';
 
@@ -23,7 +23,7 @@ export class OllamaClient {
   ) {}
 
   /** An error among the objects is thrown. */
-  async *send(request: NativeRequest, call: PlainCall & Reader): Batches {
+  async *send(request: NativeRequest, call: PlainCall): Batches {
     const { provider } = this;
     const response = await this.#respond(request, call);
     if (!response.ok) throw await refusalOf(response, provider);

@@ -5,7 +5,7 @@ import type { NativeRequest, PlainCall } from '../../protocol/model.js';
 import { isRecord } from '../../protocol/validation.js';
 import { fromSdkError, fromStreamError, missingKey } from '../errors.js';
 import { lightFetch } from '../light-fetch.js';
-import { type Batches, objectsOf, type Reader, soleObjectOf } from '../objects.js';
+import { type Batches, objectsOf, soleObjectOf } from '../objects.js';
 import { stringAt, valueAt } from '../plugin/fields.js';
 import { firstChoiceOf } from './first-choice.js';
 import type { Server } from './presets.js';
@@ -37,7 +37,7 @@ export class OpenAIClient {
     if (!isInHeaders) throw missingKey(id, preset.keyVariable);
   }
 
-  async *send(request: NativeRequest, call: PlainCall & Reader): Batches {
+  async *send(request: NativeRequest, call: PlainCall): Batches {
     const { id, baseURL } = this.server;
     const response = await this.#request(request, call).catch((error: unknown) => {
       call.signal.throwIfAborted();

@@ -1,12 +1,14 @@
 import { reportCall } from '../../phases/flows/audit.js';
 import type { Parts } from '../../phases/run/services.js';
 import { GanglionError } from '../../protocol/errors.js';
-import type { ProviderAdapter } from '../../protocol/model.js';
+import type { PlainCall, ProviderAdapter } from '../../protocol/model.js';
 import type { ProviderPlugin } from '../../protocol/plugin.js';
-import { withTimeout } from '../../protocol/waiting.js';
+import { untilAborted } from '../../protocol/waiting.js';
 import { brokenStream } from '../../providers/errors.js';
 import { pluginFor } from '../../providers/plugins.js';
 import { type ProviderCall, respond } from './call.js';
+
+type Reader = Pick<PlainCall, 'signal' | 'onActivity'>;
 
 /** The configured provider of a plugin's family that has `model` mapped to it, else the first. */
 export function upstreamOf(
@@ -41,9 +43,9 @@ export async function relay(call: ProviderCall, amend = (reply: unknown) => repl
 
   async function* objects(): AsyncGenerator<unknown, unknown> {
     const seen: unknown[] = [];
-    const open = (signal: AbortSignal) => forward(request, { context, signal });
+    const open = (reader: Reader) => forward(request, { context, ...reader });
     const idleMs = services.config.runtime.llmWaitFirstTokenMs;
-    for await (const chunk of request.streaming ? untilSilent(open, id, idleMs, signal) : open(signal)) {
+    for await (const chunk of request.streaming ? untilSilent(open, id, idleMs, signal) : open({ signal })) {
       signal.throwIfAborted();
       seen.push(chunk);
       if (request.streaming) yield chunk;
@@ -62,24 +64,33 @@ export async function relay(call: ProviderCall, amend = (reply: unknown) => repl
 
 /** Ends a stream whose provider is silent for `ms`. Time spent waiting for a slow client does not count. */
 async function* untilSilent(
-  open: (signal: AbortSignal) => AsyncIterable<unknown>,
+  open: (reader: Reader) => AsyncIterable<unknown>,
   provider: string,
   ms: number,
   parent: AbortSignal,
 ): AsyncGenerator<unknown> {
-  const onTimeout = () =>
-    new GanglionError(
-      'PROVIDER_TIMEOUT',
-      `${provider} sent nothing for ${ms} ms. Raise runtime.llmWaitFirstTokenMs if it needs longer.`,
-      { details: { provider, status: 504 } },
-    );
   const ended = new AbortController();
-  const source = open(ended.signal)[Symbol.asyncIterator]();
-  const next = () => withTimeout(() => source.next(), { ms, parent, onTimeout });
+  const signal = AbortSignal.any([parent, ended.signal]);
+  let isWaiting = true;
+  const silence = setTimeout(() => {
+    if (!isWaiting) return;
+    const message = `${provider} sent nothing for ${ms} ms. Raise runtime.llmWaitFirstTokenMs if it needs longer.`;
+    ended.abort(new GanglionError('PROVIDER_TIMEOUT', message, { details: { provider, status: 504 } }));
+  }, ms);
+  let source: AsyncIterator<unknown> | undefined;
   try {
-    for (let item = await next(); !item.done; item = await next()) yield item.value;
+    source = open({ signal, onActivity: () => void silence.refresh() })[Symbol.asyncIterator]();
+    for (;;) {
+      const item = await untilAborted(source.next(), signal);
+      if (item.done) return;
+      isWaiting = false;
+      yield item.value;
+      isWaiting = true;
+      silence.refresh();
+    }
   } finally {
+    clearTimeout(silence);
     ended.abort();
-    source.return?.().catch(() => {});
+    source?.return?.().catch(() => {});
   }
 }
