@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { callTo } from '../support/engine.js';
 import { scratchFolder } from '../support/folders.js';
-import { runCli } from '../support/processes.js';
+import { runHere } from './in-process.js';
 import { inTerminal } from './pty.js';
 import { TESTING } from './scripted-project.js';
 
@@ -43,7 +43,7 @@ test('a coloured diff is shown; y allows once, no is the default, and s lasts fo
   await terminal.shows('then Enter');
   await terminal.answer(ALLOW, 's\r');
   expect([await terminal.exited, written()]).toEqual([0, ['a', 'c', 'd', 'e']]);
-  expect((await runCli(['run', 'go'], { ...place, stdin: 'y\n' })).stderr).toContain('no terminal');
+  expect((await runHere(['run', 'go'], { ...place, stdin: 'y\n' })).stderr).toContain('no terminal');
 });
 
 test.each([
@@ -55,12 +55,12 @@ test.each([
   await terminal.answer(ALLOW, `${key}\r`);
   await terminal.shows('ganglion approval revoke');
   await terminal.exited;
-  expect(await runCli(['run', 'go'], place)).toMatchObject({
+  expect(await runHere(['run', 'go'], place)).toMatchObject({
     code: 0,
     stderr: expect.not.stringContaining('denied'),
   });
   const other = project([write('a'), 'Done.'], place.env.HOME);
-  await runCli(['run', 'go'], other.place);
+  await runHere(['run', 'go'], other.place);
   expect(other.written()).toEqual(elsewhere);
 });
 
@@ -111,7 +111,7 @@ test('a plan is rejected by default, and with no terminal it is shown once and n
   await terminal.answer(RUN_PLAN, '\r');
   await terminal.shows('rejected');
   await terminal.exited;
-  const { stderr } = await runCli(['run', 'go', '--plan-mode'], place);
+  const { stderr } = await runHere(['run', 'go', '--plan-mode'], place);
   expect(stderr.match(/1\. w: Write a/g)).toHaveLength(1);
   expect(stderr).toContain('no terminal');
   expect(written()).toEqual([]);

@@ -16,7 +16,7 @@ import { ApprovalStore } from '../../src/cli/approvals/store.js';
 import { Terminal } from '../../src/cli/render/terminal.js';
 import { addTool, callTo, scriptedEngine } from '../support/engine.js';
 import { scratchFolder } from '../support/folders.js';
-import { runCli } from '../support/processes.js';
+import { runHere } from './in-process.js';
 
 beforeEach(() => void vi.stubEnv('HOME', scratchFolder()));
 afterEach(() => void vi.unstubAllEnvs());
@@ -116,7 +116,7 @@ test('in the home folder, where both scopes share a file, they stay apart', asyn
 test('approval list, revoke and clear', async () => {
   const cwd = scratchFolder();
   const store = storeIn(cwd);
-  const cli = (...args) => runCli(['approval', ...args], { cwd });
+  const cli = (...args) => runHere(['approval', ...args], { cwd });
   const first = await store.save('project', shell('npm test'));
   const second = await store.save('project', WRITE);
   const third = await store.save('user', WRITE);

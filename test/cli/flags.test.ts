@@ -8,6 +8,7 @@ import { expect, onTestFinished, test } from 'vitest';
 import { freePort } from '../../scripts/servers/launch.js';
 import { ROOT, scratchFolder } from '../support/folders.js';
 import { CLI, runCli } from '../support/processes.js';
+import { runHere } from './in-process.js';
 import { scriptedProject } from './scripted-project.js';
 
 test('--version is that of the package, and -h lists the flags', async () => {
@@ -20,7 +21,7 @@ test('--version is that of the package, and -h lists the flags', async () => {
 test('--debug implies --verbose and shows events, all on stderr; --data-dir moves the store', async () => {
   const cwd = scriptedProject("['Hello']");
   const args = ['run', 'Hi', '--debug', '-o', 'json', '--session', 's', '--data-dir', 'kept'];
-  const { stdout, stderr } = await runCli(args, { cwd });
+  const { stdout, stderr } = await runHere(args, { cwd });
   expect(JSON.parse(stdout).content).toBe('Hello');
   for (const phase of PHASES) expect(stderr).toMatch(new RegExp(`${phase} \\(\\d+ ?ms\\)`));
   expect(stderr).toContain('llm_call_end');
@@ -39,13 +40,13 @@ test('-v shows phases and no events, and --inspect-port fixes the port of the re
 
 test('a token carries --desktop and --scopes', async () => {
   const args = ['token', '--user', 'u', '--desktop', '--scopes', 'read,billing'];
-  const { stdout } = await runCli(args, { cwd: scratchFolder() });
+  const { stdout } = await runHere(args, { cwd: scratchFolder() });
   expect(decodeJwt(stdout.trim())).toMatchObject({ sub: 'u', desktop: true, scopes: ['read', 'billing'] });
 });
 
 test('test --protocol and --tag narrow the fixtures', async () => {
   const args = ['test', '--fixtures', 'test/harness/fixtures', '--wire', '--protocol', 'ollama.chat'];
-  const { code, stdout } = await runCli([...args, '--tag', 'streaming'], { env: { NO_COLOR: '1' } });
+  const { code, stdout } = await runHere([...args, '--tag', 'streaming'], { env: { NO_COLOR: '1' } });
   expect([code, stdout]).toEqual([0, expect.stringContaining('ollama')]);
   expect(stdout).not.toMatch(/openai|claude|gemini|generate|nonstreaming/);
 });
@@ -61,12 +62,10 @@ test('serve answers through its --drain-delay, and tasks list filters what it ha
   child.kill('SIGTERM');
   await expect.poll(async () => (await fetch(`${url}/readyz`)).status).toBe(503);
 
-  const tasks = async (line) => (await runCli(['tasks', ...line.split(' ')], { cwd, env })).stdout;
-  await Promise.all(['core/a 1 --id a', 'core/b 1 --id b'].map((task) => tasks(`submit ${task}`)));
-  const lists = await Promise.all(
-    ['--type core/a', '--status completed', '--limit 1'].map(
-      async (filter) => JSON.parse(await tasks(`list --json ${filter}`)).tasks,
-    ),
-  );
+  const tasks = async (line) => (await runHere(['tasks', ...line.split(' ')], { cwd, env })).stdout;
+  for (const task of ['core/a 1 --id a', 'core/b 1 --id b']) await tasks(`submit ${task}`);
+  const lists = [];
+  for (const filter of ['--type core/a', '--status completed', '--limit 1'])
+    lists.push(JSON.parse(await tasks(`list --json ${filter}`)).tasks);
   expect(lists).toMatchObject([[{ type: 'core/a' }], [], [{ status: 'pending' }]]);
 });

@@ -9,6 +9,7 @@ import { decodeText } from '../../src/protocol/text-file.js';
 import { untilAbort } from '../support/engine.js';
 import { scratchFolder } from '../support/folders.js';
 import { CLI, runCli } from '../support/processes.js';
+import { runHere } from './in-process.js';
 
 const env = { GANGLION_URL: '', GANGLION_TOKEN: '' };
 const PATIENT = { timeout: 90_000 };
@@ -27,7 +28,7 @@ function start(cwd, ...args) {
 async function serve(cwd = scratchFolder()) {
   const { child, stop } = start(cwd, 'serve', '--port', '0');
   const url = String(await once(child.stdout, 'data')).trim();
-  const cli = (line, stdin = '') => runCli(line.split(' '), { cwd, env, stdin });
+  const cli = (line, stdin = '') => runHere(line.split(' '), { cwd, env, stdin });
   const frames = [];
   const connect = async (handler) => {
     const token = (await cli('token --service')).stdout.trim();
@@ -108,11 +109,11 @@ test('revoking a capability or a token reaches a connected neuron', PATIENT, asy
 
 test.each([
   ['token', '--service'],
-  ['token --service --expires 5', 'with a unit'],
+  ['token --service --expires 5', 'with a unit', runCli],
   ['token revoke some-id', 'no store'],
   ['serve --port 0 --config missing.ts', 'missing.ts'],
-])('%s is refused with the remedy', async (line, remedy) => {
-  const result = await runCli(line.split(' '), { cwd: scratchFolder(), env });
+])('%s is refused with the remedy', async (line, remedy, run = runHere) => {
+  const result = await run(line.split(' '), { cwd: scratchFolder(), env });
   expect(result).toEqual({ code: 1, stdout: '', stderr: expect.stringContaining(remedy) });
 });
 

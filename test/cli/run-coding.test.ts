@@ -3,6 +3,7 @@ import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { scratchFolder } from '../support/folders.js';
 import { runCli, runCommand } from '../support/processes.js';
+import { runHere } from './in-process.js';
 import { scriptedProject } from './scripted-project.js';
 
 const BROKEN = 'export function add(a, b) {\n  return a - b;\n}\n';
@@ -51,7 +52,7 @@ test('a model searches, reads, edits, runs the tests and shows the diff', async 
 
 test('with no terminal and no --yes, the edit is denied with a hint', async () => {
   const { options, source } = await repository([after('Fix', 'edit-file', EDIT), "'I was not allowed.'"]);
-  const { stdout, stderr } = await runCli(['run', 'Fix add'], options);
+  const { stdout, stderr } = await runHere(['run', 'Fix add'], options);
   expect([stdout, source()]).toEqual(['I was not allowed.\n', BROKEN]);
   expect(stderr).toContain('--yes');
 });

@@ -8,7 +8,8 @@ import { scratchFolder } from '../support/folders.js';
 import { dialects, modelServer } from '../support/model-server.js';
 import { CLI, runCli } from '../support/processes.js';
 import { serve, site } from '../support/site.js';
-import { scriptedProject } from './scripted-project.js';
+import { runHere } from './in-process.js';
+import { scriptedProject, TESTING } from './scripted-project.js';
 
 test('run streams the answer to stdout, with no control characters', async () => {
   const server = await modelServer([dialects.openai.text('Hello ', '\u001b[2Jthere')]);
@@ -29,7 +30,7 @@ test('run reads ganglion.config.ts, and a session lasts between runs', async () 
 });
 
 test('run without a key fails and names the variable', async () => {
-  const { code, stderr } = await runCli(['run', 'Hi'], { cwd: scratchFolder() });
+  const { code, stderr } = await runHere(['run', 'Hi'], { cwd: scratchFolder() });
   expect([code, stderr]).toEqual([1, expect.stringContaining('OPENAI_API_KEY')]);
 });
 
@@ -52,7 +53,7 @@ describe('the prompt', () => {
     ['words and a dash', ['Review', '-'], 'the diff\n', 'Review\n\nthe diff'],
     ['JSON', ['--json'], '{ "a": [1, 2] }', '{"a":[1,2]}'],
   ])('comes from %s', async (_, args, stdin, prompt) => {
-    const result = await runCli(['run', ...args], { cwd: scriptedProject(ECHO), stdin });
+    const result = await runHere(['run', ...args], { cwd: scriptedProject(ECHO), stdin });
     expect(result).toEqual({ code: 0, stdout: `${prompt}\n`, stderr: '' });
   });
 
@@ -85,7 +86,7 @@ describe('the prompt', () => {
   ])('%s gets a short message, exit code 2 and still one JSON document', async (_, args, files, message) => {
     const cwd = scratchFolder();
     for (const [name, content] of Object.entries(files)) writeFileSync(join(cwd, name), content);
-    const { code, stdout, stderr } = await runCli(['run', '-o', 'json', ...args], { cwd });
+    const { code, stdout, stderr } = await runHere(['run', '-o', 'json', ...args], { cwd });
     expect([code, stderr]).toEqual([2, expect.stringContaining(message)]);
     expect(stderr).not.toMatch(/^\s+at /m);
     const output = engineOutputSchema.parse(JSON.parse(stdout));
@@ -105,7 +106,7 @@ test('--output markdown prints only the final answer', async () => {
   const cwd = scriptedProject(
     `[{ text: 'Looking.', toolCalls: [{ name: 'list-dir', input: { path: '.' } }] }, '**Done**']`,
   );
-  expect((await runCli(['run', 'Hi', '-o', 'markdown'], { cwd })).stdout).toBe('**Done**\n');
+  expect((await runHere(['run', 'Hi', '-o', 'markdown'], { cwd })).stdout).toBe('**Done**\n');
 });
 
 test('--resume continues the latest run, named or not', async () => {
@@ -117,7 +118,7 @@ test('--resume continues the latest run, named or not', async () => {
 
 test('a cut-off answer exits with 3', async () => {
   const cwd = scriptedProject(`[{ text: 'Half', finishReason: 'length' }]`);
-  expect(await runCli(['run', 'Hi'], { cwd })).toMatchObject({ code: 3, stdout: 'Half\n' });
+  expect(await runHere(['run', 'Hi'], { cwd })).toMatchObject({ code: 3, stdout: 'Half\n' });
 });
 
 const HANG = `[(_, call) => new Promise((_, reject) => {
@@ -127,7 +128,7 @@ const HANG = `[(_, call) => new Promise((_, reject) => {
 })]`;
 
 test('--timeout ends a run', async () => {
-  const { code, stdout } = await runCli(['run', 'Hi', '--timeout', '50', '-o', 'json'], {
+  const { code, stdout } = await runHere(['run', 'Hi', '--timeout', '50', '-o', 'json'], {
     cwd: scriptedProject(HANG),
   });
   expect([code, JSON.parse(stdout).error.code]).toEqual([1, 'BUDGET_EXHAUSTED']);
@@ -162,9 +163,68 @@ test('--save-image writes every image, and replaces only the file named', async 
       providers: { art: { id: 'art', defaultModel: 'm', chat: async () => (${JSON.stringify(reply)}) } } };`,
   );
   writeFileSync(join(cwd, 'cat-2.png'), 'mine');
-  expect((await runCli(['run', 'Draw', '--save-image', 'cat.png'], { cwd })).code).toBe(0);
+  expect((await runHere(['run', 'Draw', '--save-image', 'cat.png'], { cwd })).code).toBe(0);
   const saved = ['cat.png', 'cat-2.png', 'cat-3.png'].map((name) => readFileSync(join(cwd, name), 'utf8'));
   expect(saved).toEqual(['first', 'mine', 'second']);
+});
+
+test('--save-image saves what the text-to-image model made, into a folder', async () => {
+  const { url } = await site({
+    '/images/generations': serve('application/json', JSON.stringify({ data: [{ b64_json: btoa('cat') }] })),
+  });
+  const cwd = scratchFolder();
+  const capabilityMapping = {
+    'high-reasoning': { provider: 'mock', model: 'm' },
+    'text-to-image': { provider: 'openai', model: 'painter' },
+  };
+  writeFileSync(
+    join(cwd, 'ganglion.config.mjs'),
+    `import { MockProviderAdapter } from '${TESTING}';
+    const mock = new MockProviderAdapter([{ toolCalls: [{ name: 'generate-image', input: { prompt: 'A cat' } }] }, 'Here.']);
+    export default { providers: { mock, openai: { apiKey: 'key', baseURL: '${url}' } }, models: ${JSON.stringify({ capabilityMapping })} };`,
+  );
+  expect(await runHere(['run', 'Draw', '--save-image', 'art/'], { cwd })).toMatchObject({
+    code: 0,
+    stdout: 'Here.\n',
+  });
+  expect(readFileSync(join(cwd, 'art/image-1.png'), 'utf8')).toBe('cat');
+});
+
+test.each([
+  ['the provider that is mapped', 'openai', [], 'mapped'],
+  ['the provider that is named', 'mock', ['--provider', 'openai', '--model', 'named'], 'named'],
+])(
+  'connection flags go to %s, over the configuration and the environment',
+  async (_, provider, flags, model) => {
+    const [server, other] = [await modelServer([dialects.openai.text('Hello')]), await site()];
+    const cwd = scratchFolder();
+    const config = {
+      providers: { mock: {}, openai: { apiKey: 'filed', baseURL: other.url, organization: 'filed' } },
+      models: { capabilityMapping: { 'high-reasoning': { provider, model: 'mapped' } } },
+    };
+    writeFileSync(join(cwd, 'c.json'), JSON.stringify(config));
+    const line = `run Hi --config c.json --api-base ${server.url} --api-key k --organization o --project p`;
+    const { stdout } = await runHere([...line.split(' '), ...flags], {
+      cwd,
+      env: { OPENAI_API_KEY: 'ambient' },
+    });
+    expect([stdout, other.connections]).toEqual(['Hello\n', 0]);
+    expect(server.requests).toMatchObject([
+      {
+        body: { model },
+        headers: { authorization: 'Bearer k', 'openai-organization': 'o', 'openai-project': 'p' },
+      },
+    ]);
+  },
+);
+
+test('connection flags leave a mock alone, and a bad one is named', async () => {
+  const run = (base) => runHere(['run', 'Hi', '--api-base', base], { cwd: scriptedProject("['Hello']") });
+  expect((await run((await site()).url)).stdout).toBe('Hello\n');
+  expect(await run('nonsense')).toMatchObject({
+    code: 2,
+    stderr: expect.stringContaining('Check --api-base'),
+  });
 });
 
 test('the agent has the tools, descriptors and a budget for coding, unless the configuration says otherwise', async () => {
@@ -178,7 +238,7 @@ test('the agent has the tools, descriptors and a budget for coding, unless the c
     '---\nname: tabs\ndescription: Style\n---\nIndent with tabs.',
   );
   writeFileSync(join(cwd, '.ganglion/rules/bad.md'), '---\nname: [\n---\n');
-  const { code, stdout, stderr } = await runCli(['run', 'Edit a file'], { cwd });
+  const { code, stdout, stderr } = await runHere(['run', 'Edit a file'], { cwd });
   expect(code).toBe(0);
   for (const text of ['Indent with tabs.', 'read before you edit', '"edit-file"'])
     expect(stdout).toContain(text);

@@ -8,8 +8,9 @@ import { deferred } from '../../src/protocol/waiting.js';
 import { testEngine } from '../support/engine.js';
 import { scratchFolder } from '../support/folders.js';
 import { dialects, modelServer } from '../support/model-server.js';
-import { CLI, runCli } from '../support/processes.js';
+import { CLI } from '../support/processes.js';
 import { useDeployments } from '../support/servers.js';
+import { runHere } from './in-process.js';
 
 const PATIENT = { timeout: 60_000 };
 const never = () => new Promise(() => {});
@@ -81,7 +82,7 @@ test('--metrics-port serves metrics alone with no token, and says when it is tak
   const holder = createServer().listen(0, '127.0.0.1');
   await once(holder, 'listening');
   const port = String(holder.address().port);
-  const taken = await runCli(['serve', '--port', '0', '--metrics-port', port], { cwd: scratchFolder() });
+  const taken = await runHere(['serve', '--port', '0', '--metrics-port', port], { cwd: scratchFolder() });
   await once(holder.close(), 'close');
   expect(taken).toMatchObject({ code: 1, stderr: expect.stringContaining('another --metrics-port') });
 

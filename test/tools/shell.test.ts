@@ -99,13 +99,11 @@ describe('TerminalBackend', () => {
 
   it('ends the group when its own process is killed', async () => {
     const cwd = project();
-    const program = `import { TerminalBackend } from './src/tools/terminal/backend.ts';
+    const program = `import { TerminalBackend } from 'ganglion/tools';
       await new TerminalBackend().run(process.argv[1], { cwd: process.argv[2] });`;
-    const host = spawn(
-      process.execPath,
-      ['--import=tsx', '--input-type=module', '-e', program, STUBBORN, cwd],
-      { cwd: ROOT },
-    );
+    const host = spawn(process.execPath, ['--input-type=module', '-e', program, STUBBORN, cwd], {
+      cwd: ROOT,
+    });
     onTestFinished(() => void host.kill('SIGKILL'));
     const pid = await startedIn(cwd);
     host.kill('SIGKILL');
