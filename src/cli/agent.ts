@@ -1,4 +1,5 @@
 import { existsSync } from 'node:fs';
+import type { SessionLibrary } from '../actors/sessions/library.js';
 import { Engine } from '../engine.js';
 import type { Config, EngineConfig } from '../protocol/config.js';
 import { type ConfigFlags, loadConfig } from './config-file.js';
@@ -35,6 +36,8 @@ const CODING_DEFAULTS: EngineConfig = {
   toolUse: { systemPromptSuffix: CODING_GUIDE },
   budget: { maxTokens: 2_000_000, maxToolCalls: 200, maxWallTimeMs: 1_800_000 },
   runtime: { toolLoop: { maxSteps: 100 } },
+  // A session is locked while it is in memory, and one that a chat has left must be free for another process.
+  sessions: { idleMs: 200 },
 };
 
 /** The engine behind `run` and `chat`, not yet started. Its warnings go to `terminal`. The caller disposes it. */
@@ -43,13 +46,15 @@ export async function openAgent(
   terminal = new Terminal(flags),
 ): Promise<{ engine: Engine; config: Config }> {
   const loaded = await withRecording(withModelFlags(await loadConfig(flags, CODING_DEFAULTS), flags), flags);
-  const { registry, budget, runtime, validation, observability, dataDir } = loaded;
+  const { registry, budget, runtime, sessions, validation, observability, dataDir } = loaded;
   const usesDataDir = registry.descriptorPaths.length === 0 && existsSync(dataDir);
   const config: Config = {
     ...(await withInspector(loaded, flags)),
     registry: usesDataDir ? { ...registry, descriptorPaths: [dataDir] } : registry,
     budget: { ...budget, maxWallTimeMs: flags.timeout ?? budget.maxWallTimeMs },
     runtime: { ...runtime, planMode: flags.planMode ?? runtime.planMode },
+    // On a store that servers share, their interrupted runs must not get this terminal's tools and approvals.
+    sessions: { ...sessions, autoResume: false },
     validation: flags.validation === false ? { ...validation, mode: 'off' } : validation,
     observability: flags.debug ? { ...observability, enabled: true } : observability,
     logger: loaded.logger ?? terminalLogger(terminal, flags.debug ? 'debug' : loaded.logLevel),
@@ -57,4 +62,16 @@ export async function openAgent(
   const engine = new Engine(config);
   if (flags.debug) engine.useEmitter(terminalEmitter(terminal));
   return { engine, config };
+}
+
+/** The session that `--session` or `--resume` asks for, or nothing for a new one. */
+export async function chosenSession(
+  sessions: SessionLibrary,
+  { session, resume }: AgentFlags,
+  terminal: Terminal,
+): Promise<string | undefined> {
+  if (!resume) return session || undefined;
+  const [latest] = await sessions.list({ limit: 1 });
+  if (!latest) terminal.note('warning: there is no session to resume, so this starts a new one.', 'yellow');
+  return latest?.sessionId;
 }

@@ -1,7 +1,8 @@
 import { existsSync } from 'node:fs';
 import { resolveConfig } from '../protocol/config.js';
 import { silentLogger } from '../protocol/logger.js';
-import { printable } from '../protocol/printable.js';
+import { printable, printableJson } from '../protocol/printable.js';
+import { BUILTIN_TOOLS } from '../protocol/settings/tools.js';
 import { Catalogue } from '../registry/catalogue.js';
 import { type ConfigFlags, loadConfig } from './config-file.js';
 
@@ -22,7 +23,9 @@ export async function check(dir: string | undefined, { json, ...flags }: CheckFl
     { ...config, registry: { ...config.registry, descriptorPaths } },
     silentLogger,
   );
-  await catalogue.load();
+  // As in `run` and `chat`, so that requiring a built-in tool is no false alarm.
+  const { builtin = true } = config.tools;
+  await catalogue.load(() => (builtin === true ? BUILTIN_TOOLS : builtin || []));
 
   const { descriptors, problems } = catalogue.report();
   // An engine can start without a folder, but a check of nothing must not pass.
@@ -30,7 +33,7 @@ export async function check(dir: string | undefined, { json, ...flags }: CheckFl
     if (descriptorPaths.includes(problem.path) && !existsSync(problem.path)) problem.level = 'error';
   const errors = problems.filter(({ level }) => level === 'error').length;
   if (errors > 0) process.exitCode = 1;
-  if (json) return console.log(JSON.stringify({ descriptors, problems }, null, 2));
+  if (json) return console.log(printableJson({ descriptors, problems }, 2));
 
   const lines = [
     ...descriptors.map(({ kind, name, path }) => `${kind.padEnd(5)} ${name}  ${path}`),

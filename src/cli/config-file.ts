@@ -8,9 +8,10 @@ import { importUserModule } from '../protocol/user-module.js';
 import { isRecord } from '../protocol/validation.js';
 import { readText } from './read-text.js';
 
-const NAMES = ['ts', 'mts', 'js', 'mjs'].map((extension) => `ganglion.config.${extension}`);
+export const CONFIG_NAMES = ['ts', 'mts', 'js', 'mjs'].map((extension) => `ganglion.config.${extension}`);
 /** What a configuration is called after a slip of the shift key, a save in Notepad, or a guess at its format. */
 const NEAR_MISS = /^ganglion\.config\.([cm]?[jt]s|json|ya?ml)(\.txt)?$/i;
+const DEFAULT_EXPORT = /\bexport\s*(default\b|=)|\bas\s+default\b|\bmodule\.exports\b/;
 const MAX_BYTES = 4_000_000;
 
 export interface ConfigFlags {
@@ -23,7 +24,7 @@ export async function loadConfig(
   { config: named, dataDir }: ConfigFlags = {},
   defaults: EngineConfig = {},
 ): Promise<Config> {
-  const path = (named === undefined ? NAMES : [named])
+  const path = (named === undefined ? CONFIG_NAMES : [named])
     .map((name) => resolve(name))
     .find((candidate) => existsSync(candidate));
   if (named !== undefined && !path)
@@ -37,7 +38,7 @@ async function warnOfNearMiss(): Promise<void> {
   const name = (await readdir('.').catch(() => [])).find((found) => NEAR_MISS.test(found));
   if (name)
     console.error(
-      `warning: ${name} is not read. The configuration is one of ${NAMES.join(', ')}, or the file that --config names.`,
+      `warning: ${name} is not read. The configuration is one of ${CONFIG_NAMES.join(', ')}, or the file that --config names.`,
     );
 }
 
@@ -45,7 +46,16 @@ async function readConfig(path: string): Promise<unknown> {
   try {
     const { text, isUtf8 } = await readText(createReadStream(path), path, MAX_BYTES);
     if (text.trim() === '') throw new Error(`${path} is empty. Write the configuration in it, or remove it.`);
-    return /\.json$/i.test(path) ? parseJsonText(text, path) : await importDefault(path, text, isUtf8);
+    if (/\.json$/i.test(path)) return parseJsonText(text, path);
+    const exported = await importDefault(path, text, isUtf8);
+    // Without a default export, the loader gives the named ones, and a forgotten `export` would pass for `{}`.
+    const isForgotten =
+      isRecord(exported) &&
+      Object.keys(exported).every((key) => key === 'config') &&
+      !DEFAULT_EXPORT.test(text);
+    if (isForgotten || typeof exported === 'function')
+      throw new Error(`${path} must export its settings as an object. End it with: export default config;`);
+    return exported;
   } catch (cause) {
     throw new GanglionError('INVALID_CONFIG', messageOf(cause), { cause });
   }

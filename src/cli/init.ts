@@ -7,6 +7,7 @@ import { parseOrThrow } from '../protocol/validation.js';
 import { KEY_VARIABLES } from '../providers/families.js';
 import { readIfExists } from '../store/local/files.js';
 import { ask } from './approvals/question.js';
+import { CONFIG_NAMES } from './config-file.js';
 import { EXIT_INTERRUPTED } from './interrupt.js';
 import { Terminal } from './render/terminal.js';
 import { configTemplate, PROVIDERS, type Provider, TEMPLATES } from './templates/config.js';
@@ -15,8 +16,6 @@ import { DESCRIPTOR_FOLDERS, missingIgnores } from './templates/gitignore.js';
 
 const STORE = '.ganglion';
 const CONFIG = 'ganglion.config.ts';
-/** Configurations that a new `ganglion.config.ts` would be loaded in place of. */
-const OTHER_CONFIGS = ['mts', 'js', 'mjs'].map((extension) => `ganglion.config.${extension}`);
 
 const flagsSchema = z.object({
   template: z.enum(TEMPLATES).default('minimal'),
@@ -74,7 +73,7 @@ export async function init(flags: InitFlags): Promise<void> {
 function questionBefore(root: string, name: string, text: string): string | undefined {
   const path = join(root, name);
   if (isTaken(path)) return holds(path, text) ? undefined : `Overwrite ${name}?`;
-  const other = name === CONFIG && OTHER_CONFIGS.find((config) => existsSync(join(root, config)));
+  const other = name === CONFIG && CONFIG_NAMES.find((config) => existsSync(join(root, config)));
   return other ? `Write ${name}, which will be used in place of ${other}?` : undefined;
 }
 
@@ -108,7 +107,7 @@ function nextStep(root: string, provider: Provider): string {
   const steps = [
     ...(root === process.cwd() ? [] : [`go to ${root}`]),
     ...(key && !process.env[key] ? [`set ${key}`] : []),
-    'try: ganglion run "hi"',
+    `try: ${process.env.npm_command === 'exec' ? 'npx ' : ''}ganglion run "hi"`,
   ];
   return `\nNext, ${steps.join(', then ')}`;
 }

@@ -1,6 +1,9 @@
 import { constants } from 'node:os';
 
-export const EXIT_INTERRUPTED = 130;
+/** What a shell reports for a process that `signal` ended. */
+export const exitCodeOf = (signal: NodeJS.Signals): number => 128 + constants.signals[signal];
+
+export const EXIT_INTERRUPTED = exitCodeOf('SIGINT');
 
 const SIGNALS = ['SIGINT', 'SIGTERM'] as const;
 
@@ -23,7 +26,7 @@ export function onInterrupt(cancel: (exitCode: number) => void): void {
   let cancelled = false;
   for (const signal of [...SIGNALS, 'SIGHUP'] as const) {
     process.on(signal, () => {
-      const exitCode = 128 + constants.signals[signal];
+      const exitCode = exitCodeOf(signal);
       if (cancelled) process.exit(exitCode);
       cancelled = true;
       cancel(exitCode);

@@ -5,7 +5,7 @@ import { type ErrorCode, type ErrorInfo, errorInfo, messageOf, toErrorInfo } fro
 import type { EngineOutput } from '../protocol/output.js';
 import { printable, printableJson } from '../protocol/printable.js';
 import { delay } from '../protocol/waiting.js';
-import { type AgentFlags, openAgent } from './agent.js';
+import { type AgentFlags, chosenSession, openAgent } from './agent.js';
 import { installApprovals } from './approvals/index.js';
 import { prepareImagePath, saveImage } from './images.js';
 import { onInterrupt } from './interrupt.js';
@@ -47,7 +47,7 @@ export async function run(words: string[], flags: RunFlags): Promise<void> {
     onInterrupt(cancel);
     if (flags.yes) approveAll(engine);
     else installApprovals(engine, config, terminal);
-    const sessionId = flags.resume ? await latestSession(engine, terminal) : flags.session;
+    const sessionId = await chosenSession(engine.sessions, flags, terminal);
     const stream = engine.runStream(input, { sessionId, signal: stop.signal });
     output = await renderTurn(stream, terminal, { ...flags, answer: format === 'text' });
     await saveImages(output, flags.saveImage, config, terminal, stop.signal);
@@ -94,12 +94,6 @@ function reserveStdout(): Output {
 function approveAll(engine: Engine): void {
   engine.onApproval(() => true);
   engine.onPlanReview(() => ({ action: 'approve' }));
-}
-
-async function latestSession(engine: Engine, terminal: Terminal): Promise<string | undefined> {
-  const [latest] = await engine.sessions.list({ limit: 1 });
-  if (!latest) terminal.note('warning: there is no session to resume, so this starts a new one.', 'yellow');
-  return latest?.sessionId;
 }
 
 async function saveImages(

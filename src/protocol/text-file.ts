@@ -50,7 +50,7 @@ function explain(text: string, complaint: string): string {
 }
 
 /** Without a mark, UTF-16 shows in the zero byte of a first character that is ASCII. */
-function encodingOf([first, second]: Uint8Array): string {
+export function encodingOf([first, second]: Uint8Array): string {
   if ((first === 0xff && second === 0xfe) || (first && second === 0)) return 'utf-16le';
   if ((first === 0xfe && second === 0xff) || (first === 0 && second)) return 'utf-16be';
   return 'utf-8';

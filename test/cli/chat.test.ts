@@ -1,11 +1,13 @@
 import { existsSync, readFileSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { Readable } from 'node:stream';
-import { expect, test, vi } from 'vitest';
+import { expect, onTestFinished, test, vi } from 'vitest';
+import { openAgent } from '../../src/cli/agent.js';
 import { Interrupts } from '../../src/cli/chat/interrupts.js';
 import { pipedLines } from '../../src/cli/chat/piped-lines.js';
+import { scriptedEngine } from '../support/engine.js';
 import { scratchFolder } from '../support/folders.js';
-import { runCli } from '../support/processes.js';
+import { runHere } from './in-process.js';
 import { inTerminal } from './pty.js';
 import { TESTING } from './scripted-project.js';
 
@@ -36,7 +38,7 @@ function project() {
   return {
     path,
     start: (...flags) => inTerminal(['chat', ...flags], place),
-    pipe: (lines, ...flags) => runCli(['chat', ...flags], { ...place, stdin: lines.join('\n') }),
+    pipe: (lines, ...flags) => runHere(['chat', ...flags], { ...place, stdin: lines.join('\n') }),
   };
 }
 
@@ -163,13 +165,32 @@ test('--history and --export need no model, key or MCP server', async () => {
   });
   await pipe(['red \x1b[31m'], '--session', 's');
   writeFileSync(
-    path('ganglion.config.mjs'),
+    path('keyless.mjs'),
     `export default { providers: { openai: {} }, mcpServers: { gone: { command: './missing' } } };`,
   );
-  const { code, stdout, stderr } = await pipe([], '--history', '--export', 'out.md');
+  const { code, stdout, stderr } = await pipe(
+    [],
+    '--history',
+    '--export',
+    'out.md',
+    '--config',
+    'keyless.mjs',
+  );
   expect([code, stderr]).toEqual([0, `Exported session s to ${path('out.md')}\n`]);
   expect(stdout).toMatch(/^ {2}s {2}\d{4}-\d\d-\d\d \d\d:\d\d {2}1 turn +red \uFFFD\[31m\n$/);
   expect(readFileSync(path('out.md'), 'utf8')).toMatch(/^# Session s\n\n## User\n\nred/);
+});
+
+test("a session is free for another process once its turn is over, and no one else's runs are taken up", async () => {
+  const dataDir = scratchFolder();
+  const file = join(dataDir, 'config.json');
+  writeFileSync(file, JSON.stringify({ dataDir, providers: { mock: {} }, sessions: { autoResume: true } }));
+  const { engine, config } = await openAgent({ config: file });
+  onTestFinished(() => engine.dispose());
+  await engine.run('one', { sessionId: 's' });
+  const other = scriptedEngine([({ messages }) => `${messages.length}`], { dataDir }).engine;
+  await expect.poll(async () => (await other.run('two', { sessionId: 's' })).content).toBe('3');
+  expect(config.sessions.autoResume).toBe(false);
 });
 
 async function linesOf(bytes) {
@@ -185,8 +206,10 @@ test('piped input reads the same in any encoding, and binary or endless input is
     Buffer.from(text),
     Buffer.from(text, 'utf16le'),
     Buffer.from(text, 'utf16le').swap16(),
+    Buffer.from('é\r/exit\r', 'utf16le'),
   ])
     expect(await linesOf(bytes)).toEqual(['é', '/exit']);
-  await expect(linesOf(Buffer.of(1, 0))).rejects.toThrow('not text');
+  for (const bytes of [Buffer.of(1, 2, 0), Buffer.from('café au lait', 'latin1')])
+    await expect(linesOf(bytes)).rejects.toThrow('not text');
   await expect(linesOf(Buffer.alloc(11, 'a'))).rejects.toThrow('maxInputSizeBytes');
 });

@@ -5,7 +5,8 @@ import { loadConfig } from '../../src/cli/config-file.js';
 import { configTemplate, PROVIDERS } from '../../src/cli/templates/config.js';
 import { missingIgnores } from '../../src/cli/templates/gitignore.js';
 import { scratchFolder } from '../support/folders.js';
-import { runCli, runCommand } from '../support/processes.js';
+import { runCommand } from '../support/processes.js';
+import { runHere } from './in-process.js';
 import { inTerminal } from './pty.js';
 
 function project(files = {}) {
@@ -16,7 +17,7 @@ function project(files = {}) {
     place,
     path,
     read: (name) => readFileSync(path(name), 'utf8'),
-    cli: (...args) => runCli(args, place),
+    cli: (...args) => runHere(args, place),
     async untracked() {
       await runCommand('git', ['init', '-q'], place);
       return (await runCommand('git', ['ls-files', '-o', '--exclude-standard'], place)).stdout
@@ -52,9 +53,22 @@ test('the full template has a descriptor of each kind', async () => {
   expect(problems).toEqual([]);
 });
 
+test('check counts the built-in tools as present, unless the configuration leaves them out', async () => {
+  const { cli } = project({
+    'a.md': '---\nkind: skill\nname: a\ndescription: d\nrequires: [{ kind: tool, name: read-file }]\n---\n',
+    'few.json': '{ "tools": { "builtin": ["glob"] } }',
+  });
+  expect((await cli('check', 'a.md')).stdout).toContain('warnings: 0');
+  expect((await cli('check', 'a.md', '--config', 'few.json')).stdout).toContain(
+    'requires the tool "read-file"',
+  );
+});
+
 test.each(PROVIDERS)('the full config for %s is valid', async (provider) => {
   const { path } = project({ 'ganglion.config.ts': configTemplate('full', provider) });
-  const { models } = await loadConfig({ config: path('ganglion.config.ts') });
+  const coding = { budget: { maxTokens: 2_000_000 } };
+  const { models, budget } = await loadConfig({ config: path('ganglion.config.ts') }, coding);
+  expect(budget).toMatchObject(coding.budget);
   expect(models.capabilityMapping['high-reasoning'].provider).toBe(provider);
 });
 
@@ -83,7 +97,7 @@ test.each([
 test('with no terminal only --force overwrites, and never through a link', async () => {
   const { place, cli, read, path } = project({ shared: 'mine' });
   symlinkSync('shared', path('ganglion.config.ts'));
-  const refused = await runCli(['init'], { ...place, stdin: 'y\n' });
+  const refused = await runHere(['init'], { ...place, stdin: 'y\n' });
   expect(refused).toMatchObject({ code: 1, stderr: expect.stringContaining('--force') });
   expect(read('ganglion.config.ts')).toBe('mine');
   expect((await cli('init', '--force')).code).toBe(0);

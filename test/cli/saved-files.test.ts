@@ -169,6 +169,16 @@ describe('a configuration', () => {
     await expect(configIn('{\n// none\n}', 'c.json')).rejects.toThrow('line 2 has a comment');
   });
 
+  test.each(['const config = {};', 'export const config = {};', 'export default () => ({});'])(
+    'written as %j is refused',
+    (text) => expect(configIn(text)).rejects.toThrow('End it with: export default config;'),
+  );
+
+  test.each(['export default {};', 'const a = {}; export { a as default };', "export const dataDir = 'd';"])(
+    'written as %j loads',
+    (text) => expect(configIn(text)).resolves.toHaveProperty('dataDir'),
+  );
+
   test('under a name that is not read causes a warning', async () => {
     const [before, warn] = [process.cwd(), vi.spyOn(console, 'error').mockImplementation(() => {})];
     process.chdir(dirname(saved('ganglion.config.ts.txt', CONFIG)));

@@ -1,5 +1,5 @@
 import { GanglionError } from '../../protocol/errors.js';
-import { printable } from '../../protocol/printable.js';
+import { printable, printableJson } from '../../protocol/printable.js';
 import { type ConfigFlags, loadConfig } from '../config-file.js';
 import { describeGrant } from './grant.js';
 import { ApprovalStore, type SavedApproval, SCOPES, type Scope } from './store.js';
@@ -16,9 +16,7 @@ const scopesOf = ({ scope }: ApprovalFlags) => (scope ? [scope] : SCOPES);
 export async function listApprovals(flags: ApprovalFlags): Promise<void> {
   const store = new ApprovalStore(await loadConfig(flags));
   const approvals = scopesOf(flags).flatMap((scope) => store.list(scope));
-  console.log(
-    flags.json ? JSON.stringify({ approvals }, null, 2) : rowsOf(approvals) || 'No saved approvals.',
-  );
+  console.log(flags.json ? printableJson({ approvals }, 2) : rowsOf(approvals) || 'No saved approvals.');
   for (const scope of scopesOf(flags)) {
     const ignored = store.countIgnored(scope);
     if (ignored === 0) continue;
@@ -50,7 +48,7 @@ async function revoke(flags: ApprovalFlags, matches: (approval: SavedApproval) =
 }
 
 function report(revoked: SavedApproval[], { json }: ApprovalFlags): void {
-  if (json) console.log(JSON.stringify({ revoked }, null, 2));
+  if (json) console.log(printableJson({ revoked }, 2));
   else console.log(revoked.length > 0 ? `Revoked:\n${rowsOf(revoked)}` : 'No saved approvals.');
 }
 

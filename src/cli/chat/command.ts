@@ -3,7 +3,7 @@ import { SessionLibrary } from '../../actors/sessions/library.js';
 import { GanglionError } from '../../protocol/errors.js';
 import { newId } from '../../protocol/ids.js';
 import { openStore } from '../../store/open.js';
-import { type AgentFlags, openAgent } from '../agent.js';
+import { type AgentFlags, chosenSession, openAgent } from '../agent.js';
 import { installApprovals } from '../approvals/index.js';
 import { loadConfig } from '../config-file.js';
 import { terminalLogger } from '../render/diagnostics.js';
@@ -12,7 +12,7 @@ import { Chat } from './chat.js';
 import { InputHistory } from './input-history.js';
 import { Interrupts } from './interrupts.js';
 import { pipedLines } from './piped-lines.js';
-import { exportSession, latestSession, sessionTable } from './sessions.js';
+import { exportSession, sessionTable } from './sessions.js';
 import { TypedLines } from './typed-lines.js';
 
 export interface ChatFlags extends AgentFlags {
@@ -35,10 +35,7 @@ export async function chat(flags: ChatFlags): Promise<void> {
     terminal.status('Starting');
     await engine.start().finally(() => terminal.status());
     const chat = new Chat(engine, config, terminal, flags, interrupts);
-    const sessionId = flags.resume ? await latestSession(engine.sessions) : flags.session;
-    if (flags.resume && sessionId === undefined)
-      terminal.note('warning: there is no session to resume, so this starts a new one.', 'yellow');
-    await chat.enter(sessionId || newId());
+    await chat.enter((await chosenSession(engine.sessions, flags, terminal)) ?? newId());
 
     if (terminal.interactive) {
       terminal.note('/help lists the commands, and Ctrl+D exits.', 'dim');
@@ -62,7 +59,7 @@ async function browse(flags: ChatFlags, terminal: Terminal): Promise<void> {
     const library = new SessionLibrary(async () => store.journals);
     if (flags.history) terminal.write(await sessionTable(library));
     if (flags.export === undefined) return;
-    const sessionId = flags.session || (await latestSession(library));
+    const sessionId = flags.session || (await library.list({ limit: 1 }))[0]?.sessionId;
     if (sessionId === undefined)
       throw new GanglionError('NOT_FOUND', 'There is no session to export. Start one with "ganglion chat".');
     terminal.note(await exportSession(library, sessionId, flags.export));

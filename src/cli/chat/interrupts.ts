@@ -1,8 +1,6 @@
-import { constants } from 'node:os';
+import { exitCodeOf } from '../interrupt.js';
 
 const SECOND_PRESS_MS = 1_000;
-
-const exitCodeOf = (signal: NodeJS.Signals): number => 128 + constants.signals[signal];
 
 /** The three steps of Ctrl+C: cancel the turn, leave in good order, leave at once. */
 export class Interrupts {

@@ -8,6 +8,7 @@ import { GanglionError, messageOf } from '../../protocol/errors.js';
 import { type Message, textOf, toolCallsOf } from '../../protocol/messages.js';
 import type { EngineOutput } from '../../protocol/output.js';
 import { printable } from '../../protocol/printable.js';
+import { oneLine } from '../render/plan.js';
 
 const MAX_LISTED = 100_000;
 /** Describing a session means reading all of it, so only this many of the latest are described. */
@@ -15,10 +16,6 @@ const MAX_DESCRIBED = 100;
 const EXPORT_HEADING = '# Session ';
 
 export const counted = (count: number, noun: string): string => `${count} ${noun}${count === 1 ? '' : 's'}`;
-
-export async function latestSession(library: SessionLibrary): Promise<string | undefined> {
-  return (await library.list({ limit: 1 }))[0]?.sessionId;
-}
 
 /** One line for each session, the latest first, with a star at `current`. */
 export async function sessionTable(library: SessionLibrary, current?: string): Promise<string> {
@@ -105,6 +102,6 @@ Remaining budget of the last turn (each turn starts with all of it):
 }
 
 function excerpt(text: string, length: number): string {
-  const line = text.replace(/\s+/g, ' ').trim();
+  const line = oneLine(text);
   return line.length > length ? `${line.slice(0, length)}…` : line;
 }

@@ -1,14 +1,8 @@
 import type { Progress } from '../../protocol/frames.js';
-import { printable } from '../../protocol/printable.js';
+import { printable, printableJson } from '../../protocol/printable.js';
 import type { TaskState } from '../../protocol/tasks.js';
 
-/** JSON that is safe on a terminal and still parses to the same value. */
-export function asJson(value: unknown): string {
-  return JSON.stringify(value ?? null, null, 2).replace(
-    /[\x7f-\x9f]/g,
-    (character) => `\\u00${character.charCodeAt(0).toString(16)}`,
-  );
-}
+export const asJson = (value: unknown): string => printableJson(value ?? null, 2);
 
 export function progressLine({ percent, message, data }: Progress): string {
   const parts = [percent === undefined ? undefined : `${percent}%`, message, JSON.stringify(data)];

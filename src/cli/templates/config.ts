@@ -68,11 +68,11 @@ function commonSettings(): string {
     vectorIndexLimit: ${memory.vectorIndexLimit},
   },
 
-  // Limits on each request. Waiting for your approval does not count as time.
+  // Limits on each request. Left unset, they are far higher in "run" and "chat", as coding needs.
   budget: {
-    maxTokens: ${budget.maxTokens},
-    maxToolCalls: ${budget.maxToolCalls},
-    maxWallTimeMs: ${budget.maxWallTimeMs},
+    // maxTokens: ${budget.maxTokens},
+    // maxToolCalls: ${budget.maxToolCalls},
+    // maxWallTimeMs: ${budget.maxWallTimeMs},
   },
 
   safety: {
