@@ -2,29 +2,37 @@
 import { exec } from 'node:child_process';
 import { chmodSync, readFileSync, rmSync } from 'node:fs';
 import { promisify } from 'node:util';
-import { build as bundle } from 'esbuild';
 import { build } from 'vite';
 
 const { exports, bin } = JSON.parse(readFileSync('package.json', 'utf8'));
-const entries = [...Object.values(exports), bin.ganglion].filter((file) => file.endsWith('.js'));
+const entries = [...Object.values(exports), bin.ganglion].flatMap(
+  (file) => /dist\/(.+)\.js$/.exec(file)?.[1] ?? [],
+);
 
-/** Node spends longer finding and linking modules than running them, so ours are joined into few. */
+/** Every start needs these, and they come as nearly two hundred modules. */
+const INLINED = ['zod', 'yaml', 'unbash'];
+
+/** Node spends longer finding and linking modules than running them, so they are joined into few. */
 const code = () =>
-  bundle({
-    entryPoints: entries.map((file) => file.replace('dist/', 'src/').replace(/\.js$/, '.ts')),
-    outbase: 'src',
-    outdir: 'dist',
-    chunkNames: 'chunks/[name]-[hash]',
-    bundle: true,
-    splitting: true,
-    packages: 'external',
-    platform: 'node',
-    format: 'esm',
-    target: 'node20.19',
+  build({
+    logLevel: 'error',
+    // Without the `node` condition, yaml resolves to its ES modules.
+    ssr: { noExternal: INLINED, resolve: { conditions: ['module'] } },
+    build: {
+      ssr: true,
+      target: 'node20.19',
+      emptyOutDir: false,
+      license: { fileName: 'LICENSES.md' },
+      rolldownOptions: {
+        input: Object.fromEntries(entries.map((name) => [name, `src/${name}.ts`])),
+        output: { chunkFileNames: 'chunks/[name]-[hash].js' },
+      },
+    },
   });
 
+/** Checking is left to `npm run typecheck`. Without it, more threads would only repeat each other's work. */
 const declarations = () =>
-  promisify(exec)('tsc -p tsconfig.build.json').catch(({ stdout, stderr }) => {
+  promisify(exec)('tsc -p tsconfig.build.json --noCheck --singleThreaded').catch(({ stdout, stderr }) => {
     console.error(stdout + stderr);
     process.exit(1);
   });

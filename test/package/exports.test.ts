@@ -29,9 +29,10 @@ async function loadedBy(entry) {
   // The build marks where each source file begins.
   const ours = paths.filter((path) => path.startsWith(pathToFileURL(join(ROOT, 'dist')).href));
   const code = ours.flatMap((url) => readFileSync(new URL(url), 'utf8').split('\n'));
+  const sources = found(code, /^\/\/ (\S+\.[jt]s)$/);
   return {
-    packages: found(paths, /.*node_modules\/((?:@[^/]+\/)?[^/]+)/),
-    folders: found(code, /^\/\/ src\/([^/.]+)/),
+    packages: found([...paths, ...sources], /.*node_modules\/((?:@[^/]+\/)?[^/]+)/),
+    folders: found(sources, /^src\/([^/.]+)/),
   };
 }
 
