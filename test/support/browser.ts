@@ -13,6 +13,21 @@ const OFFLINE = [
   '--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1, EXCLUDE localhost',
 ];
 
+/** The address bar's pop-ups, which even a headless window loads, cost more than most pages. */
+const UNUSED = ['WebUIOmniboxPopup', 'WebUIOmniboxAimPopup', 'PreloadTopChromeWebUI'];
+/** Our list takes the place of Playwright's, so it repeats what that keeps offline and steady. */
+const UNWANTED = [
+  'AimEnabled',
+  'DestroyProfileOnBrowserClose',
+  'HttpsUpgrades',
+  'MediaRouter',
+  'NetworkTimeServiceQuerying',
+  'OptimizationHints',
+  'PaintHolding',
+  'PreconnectToSearch',
+];
+const ARGS = [...OFFLINE, `--disable-features=${[...UNUSED, ...UNWANTED]}`];
+
 function findChromium() {
   const folders = (process.env.PATH ?? '').split(delimiter).filter(Boolean);
   return NAMES.flatMap((name) => folders.map((folder) => join(folder, name))).find(existsSync);
@@ -39,7 +54,7 @@ export function useBrowser() {
       process.stderr.write(`SKIPPED browser test "${task.name}": ${problem}.\n`);
       skip(problem);
     }
-    browser ??= chromium.launch({ executablePath, args: OFFLINE });
+    browser ??= chromium.launch({ executablePath, args: ARGS });
     const page = await (await browser).newPage();
     onTestFinished(() => page.close());
     return page;
