@@ -2,13 +2,14 @@ import type { ReviewOutcome } from '../machines/pipeline.js';
 import { GanglionError } from '../protocol/errors.js';
 import { decide } from './flows/questions.js';
 import type { Run } from './run/run.js';
+import { scopeOf } from './run/scope.js';
 
 const MAX_REVISIONS = 5;
 
 /** Puts the plan before a person. With nobody to ask, the plan itself is the output and nothing runs. */
 export async function reviewPlan(run: Run): Promise<{ outcome: ReviewOutcome }> {
   const { plan } = run;
-  const decision = await decide(run, `review${run.reviews++}`, (ids) => ({
+  const decision = await decide(scopeOf(run), `review${run.reviews++}`, (ids) => ({
     chunk: { type: 'plan-preview', phase: 'planning', plan, id: ids.id },
     hasHandler: run.services.approvals.planHandler !== undefined,
     ask: (announce) =>

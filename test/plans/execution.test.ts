@@ -1,5 +1,5 @@
 import { setImmediate } from 'node:timers/promises';
-import { describe, expect, test } from 'vitest';
+import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { addTool, callTo, collect, shownText, untilAbort } from '../support/engine.js';
 import { scratchFolder } from '../support/folders.js';
 import { PASS, planningEngine, plans, promptOf, READS, SENDS, statuses, step, verdict } from './script.js';
@@ -8,6 +8,13 @@ const OFF = { validation: { mode: 'off' } };
 const fail = () => Promise.reject(new Error('ECONNRESET in db.js'));
 const hang = (_, { signal }) => untilAbort(signal);
 const many = (count, tool) => Array.from({ length: count }, (_, n) => step(`s${n}`, tool, { input: { n } }));
+
+function useFakeClock() {
+  vi.useFakeTimers({ toFake: ['setTimeout', 'clearTimeout', 'performance'], shouldAdvanceTime: true });
+  onTestFinished(() => void vi.useRealTimers());
+}
+
+const until = (holds) => vi.waitUntil(holds, { interval: 2, timeout: 5_000 });
 
 /** Work that notes how many of its kind were under way at once. */
 function overlap() {
@@ -123,6 +130,50 @@ describe('the scheduler', () => {
     const { engine } = await planningEngine([plans([step('a', 'deaf', own)])], { ...OFF, runtime });
     await addTool(engine, 'deaf', () => new Promise(() => {}), READS);
     expect((await engine.run('plan it')).error.code).toBe('STEP_TIMEOUT');
+  });
+
+  test('times the steps beside an open question, but not the one that asks', async () => {
+    const steps = [step('a', 'pay', { timeoutMs: 60_000 }), step('b', 'hang', { timeoutMs: 90_000 })];
+    const { engine, payloads } = await planningEngine([plans(steps)], OFF);
+    const paid = await addTool(engine, 'pay', () => 'ok', { ...SENDS, requiresApproval: true });
+    const hung = await addTool(engine, 'hang', hang, { ...READS, timeout: 600_000 });
+    useFakeClock();
+    engine.onApproval(async () => {
+      await until(() => hung.length > 0);
+      vi.advanceTimersByTime(100_000);
+      await until(() => payloads('step_end').length > 0);
+      vi.advanceTimersByTime(3_600_000);
+      return true;
+    });
+    expect(statuses(await engine.run('plan it'))).toEqual(['completed', 'failed', 'skipped']);
+    expect(payloads('step_end')[0].error.code).toBe('STEP_TIMEOUT');
+    expect(paid).toHaveLength(1);
+  });
+
+  test("work beside an open question spends the run's time", async () => {
+    const { engine } = await planningEngine([plans([step('a', 'pay'), step('b', 'hang')])], {
+      budget: { maxWallTimeMs: 60_000 },
+    });
+    await addTool(engine, 'pay', () => 'ok', { ...SENDS, requiresApproval: true });
+    const hung = await addTool(engine, 'hang', hang, { ...READS, timeout: 600_000 });
+    useFakeClock();
+    engine.onApproval(async () => {
+      await until(() => hung.length > 0);
+      vi.advanceTimersByTime(61_000);
+      return false;
+    });
+    expect((await engine.run('plan it')).error.code).toBe('BUDGET_EXHAUSTED');
+  });
+
+  test('shows a reader every open question, though a handler gets one at a time', async () => {
+    const { engine } = await planningEngine([plans(many(2, 'pay')), 'Done.', PASS]);
+    const paid = await addTool(engine, 'pay', () => 'ok', { ...SENDS, requiresApproval: true });
+    engine.onApproval(hang);
+    const open = [];
+    for await (const { type, request } of engine.runStream('plan it'))
+      if (type === 'approval-request' && open.push(request) === 2)
+        for (const each of open) await engine.approve(each);
+    expect(paid).toHaveLength(2);
   });
 
   test('runs a chain of 1,000 steps, with prompts that stay small', async () => {

@@ -8,7 +8,7 @@ import type { Tool } from '../../protocol/tool.js';
 import { ToolGate } from '../../tools/gate.js';
 import { isModelFailure } from '../run/failures.js';
 import type { Run, StepResult } from '../run/run.js';
-import { AGENT_THREAD, type Scope } from '../run/scope.js';
+import { AGENT_THREAD, type Scope, withinTime } from '../run/scope.js';
 
 const TASK_SCHEMA = {
   type: 'object',
@@ -96,9 +96,7 @@ export function actingAs<Result>(
       `The agent ${name} did not finish within ${timeout} ms. Raise its timeout.`,
     );
   const agentLevels = Math.min(parent.agentLevels, maxDepth) - 1;
-  return parent.run.clock.limit(timeout, parent.signal, timedOut, (signal) =>
-    work({ ...parent, signal, agentLevels, agent }),
-  );
+  return withinTime({ ...parent, agentLevels, agent }, timeout, timedOut, work);
 }
 
 function spellingsOf(name: string): string[] {

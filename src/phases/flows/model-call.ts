@@ -42,7 +42,7 @@ async function replyFor(scope: Scope, job: ModelJob): Promise<ModelReply> {
     try {
       const prompt = await job.prompt();
       startedAt = Date.now();
-      reply = await run.busyWith(askInTurn(scope, job, prompt));
+      reply = await scope.clock.whileWorking(askInTurn(scope, job, prompt));
     } catch (error) {
       recordFailure(run, job.key, error, Date.now() - startedAt);
       throw error;

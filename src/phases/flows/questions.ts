@@ -3,6 +3,7 @@ import type { StreamChunk } from '../../protocol/chunks.js';
 import type { Plan } from '../../protocol/plan.js';
 import { type Decision, questionIdOf } from '../../protocol/session-wire.js';
 import type { Run } from '../run/run.js';
+import type { Scope } from '../run/scope.js';
 
 interface Question<Answer> {
   chunk: StreamChunk;
@@ -11,29 +12,29 @@ interface Question<Answer> {
 }
 
 /**
- * Asks a person, with the run's clock stopped, unless the journal has the decision under `key`.
+ * Asks a person, which counts toward no time limit, unless the journal has the decision under `key`.
  * A question that someone could answer is journalled first, so that it outlives this process.
  */
 export async function decide<Answer extends Decision | undefined>(
-  run: Run,
+  { run, clock }: Scope,
   key: string,
   pose: (ids: { id: string; sessionId: string; requestId: string }) => Question<Answer>,
 ): Promise<Decision | Answer> {
   const decided = () => run.recorded?.find('approval', key);
   const earlier = decided();
   if (earlier) return earlier;
-  const { stream, clock } = run;
+  const { stream } = run;
   const { sessionId, requestId, deliveryMode } = run.request;
   const { chunk, hasHandler, ask } = pose({ id: questionIdOf(sessionId, run.id, key), sessionId, requestId });
   const wasAsked = run.recorded?.find('question', key) !== undefined;
   const isAttended = wasAsked || deliveryMode === 'streaming' || stream.readers.size > 0;
   if (!wasAsked && (isAttended || hasHandler))
-    run.record({ type: 'question', key, chunk, activeMs: clock.elapsedMs, ...planToRecord(run) });
+    run.record({ type: 'question', key, chunk, activeMs: run.clock.elapsedMs, ...planToRecord(run) });
   await run.flush();
   const meanwhile = decided();
   if (meanwhile) return meanwhile;
   try {
-    const decision = await clock.whilePaused(() =>
+    const decision = await clock.whileWaiting(() =>
       ask(() => {
         stream.pending.add(chunk);
         stream.push(chunk);

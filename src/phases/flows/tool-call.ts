@@ -70,7 +70,7 @@ export class ToolCall {
     const preview = await (async () => verdict.tool.preview?.(verdict.input, scope.run.request))().catch(
       () => undefined,
     );
-    const decision = await decide(scope.run, this.key, (ids) => {
+    const decision = await decide(scope, this.key, (ids) => {
       const { sideEffect } = verdict.tool.descriptor;
       const request = {
         ...ids,
@@ -181,7 +181,7 @@ export class ToolCall {
     let result: Awaited<ReturnType<typeof invokeTool>>;
     try {
       const invoked = invokeTool(scope, key, call.id, tool, input);
-      result = await (tool.isAgent ? invoked : run.busyWith(invoked));
+      result = await (tool.isAgent ? invoked : scope.clock.whileWorking(invoked));
     } catch (thrown) {
       if (!scope.signal.aborted) run.log.debug({ err: thrown, tool: call.name }, 'tool failed');
       const error = toErrorInfo(thrown, 'TOOL_FAILED');

@@ -4,7 +4,7 @@ import { GanglionError, toErrorInfo } from '../../protocol/errors.js';
 import { newId } from '../../protocol/ids.js';
 import { textOf } from '../../protocol/messages.js';
 import type { StepResult } from '../run/run.js';
-import { originOf, type Scope } from '../run/scope.js';
+import { originOf, type Scope, withinTime } from '../run/scope.js';
 import { gateFor } from './agents.js';
 import { LoopEffects, type LoopOptions } from './loop-effects.js';
 
@@ -41,9 +41,7 @@ export function runToolLoop(scope: Scope, options: LoopOptions): Promise<StepRes
       'STEP_TIMEOUT',
       `The tool loop worked for ${ms} ms. Raise runtime.maxToolLoopActiveMs.`,
     );
-  return scope.run.clock.limit(ms, scope.signal, timedOut, (signal) =>
-    runActor({ ...scope, signal }, options),
-  );
+  return withinTime(scope, ms, timedOut, (limited) => runActor(limited, options));
 }
 
 async function runActor(scope: Scope, options: LoopOptions): Promise<StepResult> {

@@ -6,16 +6,14 @@ import { ToolCall } from '../flows/tool-call.js';
 import { gateOf, runToolLoop } from '../flows/tool-loop.js';
 import { conversationFor } from '../flows/window.js';
 import type { Run, StepResult } from '../run/run.js';
-import { emitIn, type Scope, scopeOf } from '../run/scope.js';
+import { emitIn, type Scope, scopeOf, withinTime } from '../run/scope.js';
 import { fillObject, fillText, REQUEST_REFERENCE, type ResultOf, referencesOf } from './references.js';
 import { describeResults, describeRevisions } from './report.js';
 
 const INTERRUPTIONS: ErrorCode[] = ['STEP_TIMEOUT', 'STEP_SKIPPED', 'TOOL_TIMEOUT'];
 
-const lastQuestion = new WeakMap<Run, Promise<void>>();
-
 /** Runs one step of a plan within its time limit. Never rejects. */
-export async function runStep(run: Run, step: PlanStep, parentSignal: AbortSignal): Promise<StepResult> {
+export async function runStep(run: Run, step: PlanStep, signal: AbortSignal): Promise<StepResult> {
   const { id: stepId, kind, description } = step;
   const thread = threadOf(run, step);
   const outer: Scope = { ...scopeOf(run, thread), stepId, streams: step === run.plan.steps.at(-1) };
@@ -28,9 +26,9 @@ export async function runStep(run: Run, step: PlanStep, parentSignal: AbortSigna
 
   run.stream.push({ type: 'step-start', stepId, description });
   emitIn(outer, 'step_start', { kind, description }, thread);
-  const result = await run.clock
-    .limit(ms, parentSignal, timedOut, (signal) => carryOut({ ...outer, span: thread, signal }, step))
-    .catch((error: unknown): StepResult => ({ status: 'failed', error: toErrorInfo(error) }));
+  const result = await withinTime({ ...outer, span: thread, signal }, ms, timedOut, (scope) =>
+    carryOut(scope, step),
+  ).catch((error: unknown): StepResult => ({ status: 'failed', error: toErrorInfo(error) }));
   const success = result.status === 'completed';
   run.stream.push({ type: 'step-end', stepId, success });
   emitIn(outer, 'step_end', { kind, success, ...(!success && { error: result.error }) }, thread);
@@ -123,7 +121,7 @@ async function callTool(
     input,
   });
   await call.gate(gate);
-  await approveInTurn(scope.run, call);
+  await call.approve();
   const outcome = await call.execute();
   if (outcome.error && INTERRUPTIONS.includes(outcome.error.code) && !descriptor?.idempotent) {
     const message = `${name} was interrupted and may have taken effect. ${outcome.error.message}`;
@@ -131,13 +129,4 @@ async function callTool(
   }
   if (outcome.error) return { status: 'failed', error: outcome.error };
   return { status: 'completed', text: textOf(outcome.message), whole: await call.wholeText(outcome) };
-}
-
-/** A handler, which may be prompting at a terminal, is asked about one step at a time. */
-function approveInTurn(run: Run, call: ToolCall): Promise<void> {
-  const ask = () => call.approve();
-  if (!call.needsApproval || !run.services.approvals.handler) return ask();
-  const turn = lastQuestion.get(run)?.then(ask, ask) ?? ask();
-  lastQuestion.set(run, turn);
-  return turn;
 }

@@ -1,18 +1,28 @@
-import { setMaxListeners } from 'node:events';
-
 interface Alarm {
   atMs: number;
   ring(): void;
   timer?: NodeJS.Timeout;
 }
 
-/** Measures the time that a run works. It stands still while the run waits for a person, and so do its alarms. */
+/**
+ * Measures the time that a run works, or one step, agent or loop of it. It stands still, and so do its alarms,
+ * while something within it waits for a person and nothing else within it is at work.
+ */
 export class ActiveClock {
   readonly #alarms = new Set<Alarm>();
   #bankedMs = 0;
   #runningSince: number | undefined;
   #waits = 0;
+  #works = 0;
   #stopped = false;
+
+  /** `outer` times the work that this one's is a part of. */
+  constructor(private readonly outer?: ActiveClock) {}
+
+  /** Whether a model call or a tool is under way. */
+  get isBusy(): boolean {
+    return this.#works > 0;
+  }
 
   get elapsedMs(): number {
     return Math.round(
@@ -23,52 +33,56 @@ export class ActiveClock {
   /** `spentMs` is what a resumed run used before. */
   start(spentMs: number): void {
     this.#bankedMs = spentMs;
-    this.#resume();
+    this.#adjust();
   }
 
   stop(): void {
     this.#stopped = true;
-    this.#pause();
+    this.#adjust();
   }
 
-  async whilePaused<T>(wait: () => Promise<T>): Promise<T> {
-    if (this.#waits++ === 0) this.#pause();
+  /** Marks a wait for a person. */
+  async whileWaiting<T>(wait: () => Promise<T>): Promise<T> {
+    this.#count(1, 0);
     try {
       return await wait();
     } finally {
-      if (--this.#waits === 0) this.#resume();
+      this.#count(-1, 0);
     }
   }
 
-  /** Rings when the clock reads `atMs`. @returns a function that calls it off. */
-  at(atMs: number, ring: () => void): () => void {
+  /** Marks a model call or a tool's work. */
+  async whileWorking<T>(work: Promise<T>): Promise<T> {
+    this.#count(0, 1);
+    try {
+      return await work;
+    } finally {
+      this.#count(0, -1);
+    }
+  }
+
+  /** Rings when the clock reads `atMs`. */
+  at(atMs: number, ring: () => void): void {
     const alarm: Alarm = { atMs, ring };
     this.#alarms.add(alarm);
     if (this.#runningSince !== undefined) this.#arm(alarm);
-    return () => {
-      clearTimeout(alarm.timer);
-      this.#alarms.delete(alarm);
-    };
   }
 
-  /** Runs `work` with a signal that aborts with `parent`, or after `ms` on this clock. `work` must heed it. */
-  async limit<T>(
-    ms: number,
-    parent: AbortSignal,
-    onTimeout: () => Error,
-    work: (signal: AbortSignal) => Promise<T>,
-  ): Promise<T> {
-    parent.throwIfAborted();
-    const controller = new AbortController();
-    const follow = () => controller.abort(parent.reason);
-    const callOff = this.at(this.elapsedMs + ms, () => controller.abort(onTimeout()));
-    setMaxListeners(0, controller.signal);
-    parent.addEventListener('abort', follow, { once: true });
-    try {
-      return await work(controller.signal);
-    } finally {
-      callOff();
-      parent.removeEventListener('abort', follow);
+  #count(waits: number, works: number): void {
+    this.#waits += waits;
+    this.#works += works;
+    this.#adjust();
+    if (this.outer) this.outer.#count(waits, works);
+  }
+
+  #adjust(): void {
+    const runs = !this.#stopped && (this.#waits === 0 || this.isBusy);
+    if (runs === (this.#runningSince !== undefined)) return;
+    this.#bankedMs = this.elapsedMs;
+    this.#runningSince = runs ? performance.now() : undefined;
+    for (const alarm of this.#alarms) {
+      if (runs) this.#arm(alarm);
+      else clearTimeout(alarm.timer);
     }
   }
 
@@ -78,17 +92,5 @@ export class ActiveClock {
       alarm.ring();
     };
     alarm.timer = setTimeout(ring, Math.max(0, Math.ceil(alarm.atMs - this.elapsedMs)));
-  }
-
-  #resume(): void {
-    if (this.#stopped) return;
-    this.#runningSince = performance.now();
-    for (const alarm of this.#alarms) this.#arm(alarm);
-  }
-
-  #pause(): void {
-    this.#bankedMs = this.elapsedMs;
-    this.#runningSince = undefined;
-    for (const { timer } of this.#alarms) clearTimeout(timer);
   }
 }

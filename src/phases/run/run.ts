@@ -96,7 +96,6 @@ export class Run {
   readonly #controller = new AbortController();
   readonly #work = new Set<Promise<unknown>>();
   #phaseStartedAt = 0;
-  #busy = 0;
   /** Where its tools come from. A resumed run adds those of neurons that have yet to come back. */
   toolSources: readonly ToolSource[];
 
@@ -246,19 +245,9 @@ export class Run {
     }
   }
 
-  /** Marks a model call or a tool's work, which an interruption would waste. */
-  async busyWith<T>(work: Promise<T>): Promise<T> {
-    this.#busy++;
-    try {
-      return await work;
-    } finally {
-      this.#busy--;
-    }
-  }
-
   /** Whether it waits for a person, and has nothing else under way. */
   get isOnlyWaiting(): boolean {
-    return this.stream.pending.size > 0 && this.#busy === 0;
+    return this.stream.pending.size > 0 && !this.clock.isBusy;
   }
 
   /** Marks work that must have wound down before the output is made. It has to end promptly on {@link signal}. */
