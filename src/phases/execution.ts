@@ -1,11 +1,12 @@
+import { brief } from '../context/briefs.js';
 import { MAIN_THREAD } from '../protocol/journal.js';
-import { type Message, textOf, toolCallsOf, userText } from '../protocol/messages.js';
+import { type Message, textOf, toolCallsOf } from '../protocol/messages.js';
 import type { PlanStep } from '../protocol/plan.js';
 import { actingAs, leadOf } from './flows/agents.js';
 import { answerOptions, makePlanTool } from './flows/answer.js';
 import { runToolLoop } from './flows/tool-loop.js';
 import { conversationFor } from './flows/window.js';
-import { addGroundwork, describeRevisions } from './plans/report.js';
+import { addGroundwork, describeRevisions, EARLIER_PORTION, fitted } from './plans/report.js';
 import { schedule } from './plans/scheduler.js';
 import { isRecorded, runStep } from './plans/steps.js';
 import type { Run } from './run/run.js';
@@ -49,8 +50,8 @@ async function answer(scope: Scope, step: PlanStep): Promise<{ needsPlan: boolea
     run.doneEarlier.size > 0 && run.groundwork,
     describeRevisions(run),
     run.validation && `The last attempt was found wanting. ${run.validation.reason}\nWrite a better answer.`,
-  ].filter(Boolean);
-  if (notes.length > 0) messages.push(userText(notes.join('\n\n')));
+  ];
+  if (notes.some(Boolean)) messages.push(brief(...notes));
   const start = messages.length;
   const result = await runToolLoop(scope, {
     ...answerOptions(scope),
@@ -61,17 +62,18 @@ async function answer(scope: Scope, step: PlanStep): Promise<{ needsPlan: boolea
       !agent && run.plansMade === 0 && run.round === 1 && !run.inPlanMode ? makePlanTool(config) : undefined,
   });
   const needsPlan = result.status === 'completed' && result.handedOver === true;
-  if (needsPlan || config.validation.mode === 'always') addGroundwork(run, callsIn(messages.slice(start)));
+  if (needsPlan || config.validation.mode === 'always')
+    addGroundwork(run, callsIn(run, messages.slice(start)));
   if (!needsPlan) run.results.set(step.id, result);
   return { needsPlan };
 }
 
 /** What the model has done, so that a plan does not do it again. */
-function callsIn(messages: Message[]): string {
+function callsIn(run: Run, messages: Message[]): string {
   const lines = messages.flatMap((message) => {
     if (message.role === 'assistant')
       return toolCallsOf(message).map(({ name, input }) => `Called ${name} with ${JSON.stringify(input)}`);
     return `It gave: ${JSON.stringify(textOf(message).slice(0, GROUNDWORK_LENGTH))}`;
   });
-  return lines.join('\n');
+  return fitted(run, lines, EARLIER_PORTION).join('\n');
 }

@@ -1,6 +1,7 @@
 import { z } from 'zod';
+import { brief, recentTurns } from '../context/briefs.js';
 import { hasCode, messageOf } from '../protocol/errors.js';
-import { type Message, textOf, userText } from '../protocol/messages.js';
+import { textOf } from '../protocol/messages.js';
 import { type IntentResult, intentResultSchema } from '../protocol/plan.js';
 import { checkTyped } from '../protocol/standard-schema.js';
 import { systemPromptFor } from './flows/guidance.js';
@@ -10,8 +11,6 @@ import type { Run } from './run/run.js';
 import { scopeOf } from './run/scope.js';
 
 const SUMMARY_LENGTH = 200;
-const RECENT_MESSAGES = 10;
-const QUOTE_LENGTH = 500;
 
 const SMALL_TALK =
   /^[^\p{L}\p{N}]*(hi|hello|hey|thanks|thank you|bye|goodbye|good (morning|afternoon|evening|night))( there)?[^\p{L}\p{N}]*$/iu;
@@ -69,7 +68,7 @@ async function classify(run: Run, text: string): Promise<IntentResult | undefine
       query: text,
       ruleScopes: ['safety', 'intent'],
     })),
-    messages: [userText(`${quoted(run.conversation.history)}Request:\n${text}`)],
+    messages: [brief(recentTurns(run.conversation.history), `Request:\n${text}`)],
     tools: [],
   });
   try {
@@ -83,12 +82,4 @@ async function classify(run: Run, text: string): Promise<IntentResult | undefine
     run.emit('warning', { message: 'The request could not be classified.', problems: [messageOf(error)] });
   }
   return undefined;
-}
-
-function quoted(history: readonly Message[]): string {
-  const lines = history
-    .slice(-RECENT_MESSAGES)
-    .filter((message) => message.role !== 'tool' && textOf(message) !== '')
-    .map((message) => `${message.role}: ${JSON.stringify(textOf(message).slice(0, QUOTE_LENGTH))}`);
-  return lines.length === 0 ? '' : `Earlier conversation:\n${lines.join('\n')}\n\n`;
 }

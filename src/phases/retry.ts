@@ -1,11 +1,8 @@
 import { gateOf } from './flows/tool-loop.js';
 import { calleeOf, dependantsOf } from './plans/graph.js';
-import { addGroundwork, describeResults } from './plans/report.js';
+import { addGroundwork, describeResults, EARLIER_PORTION, fitted } from './plans/report.js';
 import type { Run } from './run/run.js';
 import { scopeOf } from './run/scope.js';
-
-/** What each abandoned plan leaves in later prompts, as a part of the room for results. */
-const GROUNDWORK_PORTION = 0.25;
 
 /**
  * Readies a run to execute its plan again. Steps that completed and were not faulted keep their results.
@@ -38,13 +35,10 @@ export function prepareReplan(run: Run, attempt: number): void {
     describeResults(
       run,
       done.map(({ id }) => id),
-      GROUNDWORK_PORTION,
+      EARLIER_PORTION,
     ),
   );
-  const plan = JSON.stringify(run.plan);
-  // About a tenth of the window, at three characters a token.
-  const room = Math.floor(run.services.config.memory.contextTokenLimit * 0.3);
-  const shown = plan.length > room ? `${plan.slice(0, room).replace(/\p{Cs}$/u, '')} [cut]` : plan;
+  const [shown] = fitted(run, [JSON.stringify(run.plan)], EARLIER_PORTION);
   run.feedback ??= `This plan did not succeed:\n${shown}\nThe reason: ${run.validation?.reason}\nMake a better one.`;
 }
 

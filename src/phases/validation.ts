@@ -1,12 +1,14 @@
+import { brief, recentTurns } from '../context/briefs.js';
 import { type ErrorCode, GanglionError, hasCode, messageOf } from '../protocol/errors.js';
-import { textOf, userText } from '../protocol/messages.js';
+import { textOf } from '../protocol/messages.js';
 import { GENERATED_IMAGE } from '../protocol/output.js';
 import { type ValidationResult, validationResultSchema } from '../protocol/plan.js';
 import { checkTyped } from '../protocol/standard-schema.js';
+import { callerNotes } from './flows/answer.js';
 import { systemPromptFor } from './flows/guidance.js';
 import { askForJson } from './flows/json-call.js';
 import { settleStructuredAnswer } from './flows/structured.js';
-import { describeResults } from './plans/report.js';
+import { describeResults, describeRevisions } from './plans/report.js';
 import type { Run } from './run/run.js';
 import { scopeOf } from './run/scope.js';
 
@@ -61,24 +63,32 @@ function byRules(run: Run): ValidationResult {
   const hasMedia = run.media.length > 0 || run.artifacts.some(({ type }) => type === GENERATED_IMAGE);
   if (run.answer?.text.trim() || (run.answer && hasMedia)) return PASS;
   if (run.isPlanned) return { ...PASS, verdict: 'execution_issue', reason: 'the answer was empty' };
-  throw new GanglionError('PROVIDER_REJECTED', 'The model gave an empty answer. Rephrase the request.');
+  const remedy = run.answer?.cutOff
+    ? "It reached its output limit first. Raise the model's maxOutputTokens."
+    : 'Rephrase the request.';
+  throw new GanglionError('PROVIDER_REJECTED', `The model gave an empty answer. ${remedy}`);
 }
 
 /** A judge that gives no usable verdict cannot overrule the rules, which have passed the run. */
 async function byModel(run: Run): Promise<ValidationResult> {
   const scope = scopeOf(run, `judge${run.round}`);
   const query = textOf(run.request.message);
-  const calls = run.isPlanned
-    ? ''
-    : `\n\nTools called: ${JSON.stringify(run.toolCalls.map(({ name, success }) => ({ name, success })))}`;
+  const stepIds = run.plan.steps.map(({ id }) => id);
   const prompt = async () => ({
-    ...(await systemPromptFor(scope, { base: INSTRUCTIONS, query, ruleScopes: ['safety', 'validation'] })),
+    ...(await systemPromptFor(scope, {
+      base: INSTRUCTIONS,
+      query,
+      ruleScopes: ['safety', 'validation'],
+      suffix: callerNotes(run),
+    })),
     messages: [
-      userText(
-        `Request:\n${query}${calls}\n\n${describeResults(
-          run,
-          run.plan.steps.map(({ id }) => id),
-        )}\n\nThe last step is the answer.`,
+      brief(
+        run.intent?.contextRelevance !== 'unrelated' && recentTurns(run.conversation.history),
+        `Request:\n${query}`,
+        describeRevisions(run),
+        run.groundwork,
+        describeResults(run, stepIds),
+        'The last step is the answer.',
       ),
     ],
     tools: [],

@@ -24,11 +24,15 @@ const step = {
   timeoutMs: milliseconds.optional(),
 };
 
-/** The steps that a model or a template may use. */
+const toolStep = { ...step, kind: z.literal('tool'), tool: z.string(), input: jsonObject.default({}) };
+const agentStep = { ...step, kind: z.literal('agent'), agent: z.string(), task: z.string() };
+const answerStep = { ...step, kind: z.literal('answer'), prompt: z.string().optional() };
+
+/** The steps that a model may use. */
 export const plannedStepSchema = z.discriminatedUnion('kind', [
-  z.object({ ...step, kind: z.literal('tool'), tool: z.string(), input: jsonObject.default({}) }),
-  z.object({ ...step, kind: z.literal('agent'), agent: z.string(), task: z.string() }),
-  z.object({ ...step, kind: z.literal('answer'), prompt: z.string().optional() }),
+  z.object(toolStep),
+  z.object(agentStep),
+  z.object(answerStep),
 ]);
 
 /** A request that is not planned is a plan of one such step. */
@@ -47,7 +51,9 @@ export const planTemplateSchema = section({
   /** A regular expression, without regard to case, that the request's text must match. */
   match: pattern,
   /** `{{request}}` in a step stands for the request's text. */
-  steps: z.array(plannedStepSchema).min(1),
+  steps: z
+    .array(z.discriminatedUnion('kind', [section(toolStep), section(agentStep), section(answerStep)]))
+    .min(1),
 });
 
 /** A ready plan for requests of one kind. */

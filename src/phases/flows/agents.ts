@@ -1,8 +1,9 @@
+import { brief } from '../../context/briefs.js';
 import type { Config } from '../../protocol/config.js';
 import type { AgentDescriptor, ToolDescriptor } from '../../protocol/descriptors.js';
 import { GanglionError } from '../../protocol/errors.js';
 import type { RecordOf } from '../../protocol/journal.js';
-import { type Message, userText } from '../../protocol/messages.js';
+import type { Message } from '../../protocol/messages.js';
 import type { RunSettings } from '../../protocol/request.js';
 import type { Tool } from '../../protocol/tool.js';
 import { ToolGate } from '../../tools/gate.js';
@@ -145,12 +146,12 @@ function agentTool(parent: Scope, agent: AgentDescriptor, runLoop: RunLoop): Too
           const query = String(task);
           const result = await runLoop(scope, {
             instructions: agent.instructions,
-            messages: [userText(query)],
+            messages: [brief(query)],
             query,
             offersTools: true,
           });
-          if (result.status === 'completed') return result.text;
-          throw GanglionError.fromInfo(result.error);
+          if (result.status === 'failed') throw GanglionError.fromInfo(result.error);
+          return result.cutOff ? `${result.text}\n[cut short by the output limit]` : result.text;
         },
       ),
   };

@@ -1,6 +1,7 @@
 import type { Config } from '../../protocol/config.js';
 import { toolDescriptorSchema } from '../../protocol/descriptors.js';
 import { MAKE_PLAN, type Tool } from '../../protocol/tool.js';
+import type { Run } from '../run/run.js';
 import type { Scope } from '../run/scope.js';
 import type { LoopOptions } from './loop-effects.js';
 
@@ -11,6 +12,13 @@ const INSTRUCTIONS =
 const NO_TOOLS =
   'This request seems to need tools, and none is available. Say so plainly, and help as far as you can without them.';
 
+/** The request's own instructions and what hooks have added. They bind whoever answers, plans or judges. */
+export function callerNotes({ request, enrichment }: Run): string {
+  const added =
+    Object.keys(enrichment).length > 0 && `Context from the application:\n${JSON.stringify(enrichment)}`;
+  return [request.settings.instructions, added].filter(Boolean).join('\n\n');
+}
+
 /** How to prompt a model for an answer. The run's output schema binds only the scope whose text is the answer. */
 export function answerOptions({
   run,
@@ -19,10 +27,8 @@ export function answerOptions({
 }: Scope): Pick<LoopOptions, 'instructions' | 'suffix' | 'responseSchema'> {
   const responseSchema = streams ? run.request.settings.outputSchema : undefined;
   const notes = [
-    run.request.settings.instructions,
+    callerNotes(run),
     run.intent?.complexity === 'complex' && run.plan.steps[0]?.kind === 'direct-answer' && NO_TOOLS,
-    Object.keys(run.enrichment).length > 0 &&
-      `Context from the application:\n${JSON.stringify(run.enrichment)}`,
     responseSchema &&
       `Your final answer must be JSON alone, matching this JSON Schema:\n${JSON.stringify(responseSchema)}`,
   ];

@@ -1,3 +1,4 @@
+import { isBrief, shortened } from '../../context/briefs.js';
 import { cut, MIN_SUMMARY_TOKENS } from '../../context/compression.js';
 import { exchangesOf, paired } from '../../context/pairing.js';
 import { loadTokenizer, type Tokenizer, upperBound } from '../../context/tokens.js';
@@ -6,7 +7,7 @@ import type { Message } from '../../protocol/messages.js';
 import type { Prompt } from '../../protocol/model.js';
 import { DEFAULT_CAPABILITY } from '../../providers/router.js';
 import type { Run } from '../run/run.js';
-import type { Scope } from '../run/scope.js';
+import { emitIn, type Scope } from '../run/scope.js';
 import { withMemories } from './memories.js';
 import { asLastCompressed, compress } from './summaries.js';
 
@@ -52,18 +53,28 @@ export async function fitToWindow(
     prompt = { ...given, messages: paired(window.view(scope, given.messages)) };
   if (tokenizer.prompt(prompt) > soft) {
     const most = hard - system - schemas;
-    const request = tokenizer.messages(window.split(scope, given.messages).task);
-    if (request > most) throw refuse(request);
+    const task = taskWithin(scope, tokenizer, window.split(scope, given.messages).task, most);
+    if (tokenizer.messages(task) > most) throw refuse(tokenizer.messages(task));
     // Instructions that nearly fill the window must not set off compression at every call.
     const room = Math.max(soft - system - schemas, (most * compressionThreshold) / 2);
     prompt = {
       ...given,
-      messages: paired(await window.shrink(scope, tokenizer, given.messages, room, most)),
+      messages: paired(await window.shrink(scope, tokenizer, given.messages, { task, room, most })),
     };
   }
   const size = tokenizer.prompt(prompt);
   if (size > hard) throw refuse(size - system - schemas);
   return cap !== undefined && size + cap > limit ? { ...prompt, maxOutputTokens: limit - size } : prompt;
+}
+
+/** The messages that set a task, with their briefs cut if they could not be sent otherwise. */
+function taskWithin(scope: Scope, tokenizer: Tokenizer, task: Message[], most: number): Message[] {
+  const briefs = task.filter(isBrief);
+  const excess = tokenizer.messages(task) - most;
+  const each = ((tokenizer.messages(briefs) - excess) * TARGET_SHARE) / briefs.length;
+  if (excess <= 0 || briefs.length === 0 || each < MIN_SUMMARY_TOKENS) return task;
+  emitIn(scope, 'warning', { message: 'A prompt was cut to fit memory.contextTokenLimit.' });
+  return task.map((message) => shortened(message, tokenizer, each));
 }
 
 /** What one run's prompts share. Callers keep their whole lists of messages, and this knows what stands in for parts of them. */
@@ -128,11 +139,10 @@ class RunWindow {
     scope: Scope,
     tokenizer: Tokenizer,
     messages: readonly Message[],
-    room: number,
-    most: number,
+    { task, room, most }: { task: Message[]; room: number; most: number },
   ): Promise<Message[]> {
     const { tailKeep } = scope.run.services.config.memory;
-    let { history, task, work, workLength } = this.split(scope, messages);
+    let { history, work, workLength } = this.split(scope, messages);
     const size = (...lists: (readonly Message[])[]) => tokenizer.messages(lists.flat());
     const exchanges = exchangesOf(work);
     const latest = size(task, exchanges.at(-1) ?? []) + (exchanges.length > 1 ? MIN_SUMMARY_TOKENS : 0);

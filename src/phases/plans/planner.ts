@@ -1,7 +1,10 @@
 import { z } from 'zod';
-import { textOf, userText } from '../../protocol/messages.js';
+import { brief } from '../../context/briefs.js';
+import { textOf } from '../../protocol/messages.js';
 import { type Plan, plannedStepSchema } from '../../protocol/plan.js';
 import { checkTyped } from '../../protocol/standard-schema.js';
+import { isRecord } from '../../protocol/validation.js';
+import { callerNotes } from '../flows/answer.js';
 import { systemPromptFor } from '../flows/guidance.js';
 import { askForJson } from '../flows/json-call.js';
 import { offerFor } from '../flows/offer.js';
@@ -15,13 +18,24 @@ const MAX_PLANS = 3;
 
 const INSTRUCTIONS = `You plan how to fulfil the user's latest request. Reply with JSON alone:
 {"plans":[{"steps":[...]}]}
-Give one plan, or up to ${MAX_PLANS} with the best first. Every step has a unique "id", a "description" in plain words for the user, and "dependsOn", the ids that must finish before it. Steps that do not depend on each other run at the same time. A step is one of:
+Give one plan, or up to ${MAX_PLANS} with the best first. Every step has a unique "id" (ASCII letters, digits, _ and -), a "description" in plain words for the user, and "dependsOn", the ids that must finish before it. Steps that do not depend on each other run at the same time. A step is one of:
 - {"kind":"tool","tool":"<name>","input":{...}}
 - {"kind":"agent","agent":"<name>","task":"<the whole task>"}
 - {"kind":"answer","prompt":"<what to write>"}, which has a model write text from earlier results
 In "input", "task" and "prompt", {{id}} stands for that step's result, and {{id.field}} for a part of a JSON result. End with an answer step that replies to the user. Use only the tools and agents listed, and as few steps as will do.`;
 
-const oneSchema = z.object({ steps: z.array(plannedStepSchema).min(1) });
+/** Keys that a step does not have are dropped, so these would cost it its order or its arguments. */
+const SYNONYMS = new Map([
+  ['depends_on', 'dependsOn'],
+  ['dependencies', 'dependsOn'],
+  ['args', 'input'],
+  ['arguments', 'input'],
+  ['inputs', 'input'],
+  ['params', 'input'],
+  ['parameters', 'input'],
+]);
+
+const oneSchema = z.object({ steps: z.array(z.preprocess(tidied, plannedStepSchema)).min(1) });
 const rankedSchema = z.object({ plans: z.array(oneSchema).min(1) });
 
 /** Asks a model for plans, best first. @returns none if its JSON is still malformed after one repair. */
@@ -34,14 +48,11 @@ export async function askForPlans(run: Run, feedback: string | undefined): Promi
       query,
       ruleScopes: ['safety', 'precheck', 'planning'],
       withSkills: true,
+      suffix: callerNotes(run),
     })),
     messages: [
       ...(await conversationFor(scope)),
-      userText(
-        [await catalogue(scope, query), run.groundwork, feedback, describeRevisions(run)]
-          .filter(Boolean)
-          .join('\n\n'),
-      ),
+      brief(await catalogue(scope, query), run.groundwork, feedback, describeRevisions(run)),
     ],
     tools: [],
   });
@@ -56,6 +67,17 @@ export async function askForPlans(run: Run, feedback: string | undefined): Promi
     problems: checked.problems,
   });
   return [];
+}
+
+/** Mends what models often write in a step, where the meaning is plain: synonyms, nulls and numbers for ids. */
+function tidied(given: unknown): unknown {
+  if (!isRecord(given)) return given;
+  const step: Record<string, unknown> = Object.fromEntries(
+    Object.entries(given).filter(([, value]) => value !== null),
+  );
+  for (const [synonym, key] of SYNONYMS) if (synonym in step) step[key] ??= step[synonym];
+  const asId = (id: unknown) => (typeof id === 'number' ? String(id) : id);
+  return { ...step, id: asId(step.id), dependsOn: [step.dependsOn ?? []].flat().map(asId) };
 }
 
 async function catalogue(scope: Scope, query: string): Promise<string> {

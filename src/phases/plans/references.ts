@@ -2,8 +2,9 @@ import { GanglionError } from '../../protocol/errors.js';
 import type { PlanStep } from '../../protocol/plan.js';
 import { isRecord } from '../../protocol/validation.js';
 
-/** `{{id}}` is a step's result, and `{{id.a.0}}` a part of it. */
-const REFERENCE = /\{\{\s*([\w-]+)((?:\.[\w-]+)*)\s*\}\}/g;
+/** `{{id}}` is a step's result, and `{{id.a.0}}` or `{{id["a"][0]}}` a part of it. */
+const REFERENCE = /\{\{\s*([\w-]+)((?:\.[^\s.[\]{}|()]+|\[[^\]{}]+\])*)\s*\}\}/g;
+const KEY = /\.([^.[]+)|\[(["']?)(.+?)\2\]/g;
 
 /** The name that stands for the request's text. */
 export const REQUEST_REFERENCE = 'request';
@@ -37,14 +38,12 @@ export function fillText(text: string, resultOf: ResultOf, shownOf = resultOf): 
  * itself, unless `schema` wants a string there.
  */
 export function fillValue(value: unknown, schema: unknown, resultOf: ResultOf): unknown {
-  const { type, items, properties } = isRecord(schema)
-    ? schema
-    : { type: undefined, items: undefined, properties: undefined };
-  if (Array.isArray(value)) return value.map((item) => fillValue(item, items, resultOf));
-  if (isRecord(value)) return fillObject(value, isRecord(properties) ? schema : undefined, resultOf);
+  if (Array.isArray(value))
+    return value.map((item) => fillValue(item, isRecord(schema) && schema.items, resultOf));
+  if (isRecord(value)) return fillObject(value, schema, resultOf);
   if (typeof value !== 'string') return value;
   const [reference, id = '', path = ''] = new RegExp(`^${REFERENCE.source}$`).exec(value) ?? [];
-  const result = reference && type !== 'string' ? resultOf(id) : undefined;
+  const result = reference && !wantsText(schema) ? resultOf(id) : undefined;
   return result === undefined ? fillText(value, resultOf) : partOf(result, path, value);
 }
 
@@ -59,9 +58,18 @@ export function fillObject(
   );
 }
 
+/** Whether a schema takes strings, and at most null beside them. */
+function wantsText(schema: unknown): boolean {
+  if (!isRecord(schema)) return false;
+  const choices = [schema.anyOf ?? schema.oneOf ?? schema].flat();
+  const types = choices.flatMap((choice) => (isRecord(choice) ? choice.type : undefined));
+  return types.includes('string') && types.every((type) => type === 'string' || type === 'null');
+}
+
 function partOf(result: string, path: string, reference: string): unknown {
   let value = jsonOrText(result);
-  for (const key of path.split('.').slice(1)) {
+  for (const [, dotted, , bracketed = ''] of path.matchAll(KEY)) {
+    const key = dotted ?? bracketed;
     if (!isRecord(value) || !Object.hasOwn(value, key)) {
       throw new GanglionError(
         'INVALID_PLAN',

@@ -1,5 +1,6 @@
+import { brief } from '../../context/briefs.js';
 import { type ErrorCode, errorInfo, GanglionError, toErrorInfo } from '../../protocol/errors.js';
-import { textOf, userText } from '../../protocol/messages.js';
+import { textOf } from '../../protocol/messages.js';
 import type { PlanStep } from '../../protocol/plan.js';
 import { answerOptions } from '../flows/answer.js';
 import { ToolCall } from '../flows/tool-call.js';
@@ -7,7 +8,8 @@ import { gateOf, runToolLoop } from '../flows/tool-loop.js';
 import { conversationFor } from '../flows/window.js';
 import type { Run, StepResult } from '../run/run.js';
 import { emitIn, type Scope, scopeOf, withinTime } from '../run/scope.js';
-import { fillObject, fillText, REQUEST_REFERENCE, type ResultOf, referencesOf } from './references.js';
+import { invalidPlan } from './graph.js';
+import { fillObject, fillText, REQUEST_REFERENCE, type ResultOf } from './references.js';
 import { describeResults, describeRevisions } from './report.js';
 
 const INTERRUPTIONS: ErrorCode[] = ['STEP_TIMEOUT', 'STEP_SKIPPED', 'TOOL_TIMEOUT'];
@@ -63,40 +65,46 @@ async function carryOut(scope: Scope, step: PlanStep): Promise<StepResult> {
     if (result?.status === 'completed') return result.whole ?? result.text;
     return id === REQUEST_REFERENCE ? query : undefined;
   };
-  // A tool gets a result whole; a model gets what fits its window.
+  // A tool gets a result whole; a model gets what fits its window, and gets it once.
+  const quoted = new Set<string>();
   const shownOf: ResultOf = (id) => {
     const result = run.results.get(id);
+    quoted.add(id);
     return result?.status === 'completed' ? result.text : resultOf(id);
   };
-  if (step.kind === 'agent') {
-    const quoted = new Set(referencesOf(step, new Set(step.dependsOn)));
-    const earlier = describeResults(
+  const describeOthers = (ids: string[]) =>
+    describeResults(
       run,
-      step.dependsOn.filter((id) => !quoted.has(id)),
+      ids.filter((id) => !quoted.has(id)),
     );
-    return callTool(scope, step.agent, () => ({
-      task: [fillText(step.task, resultOf, shownOf), earlier].filter(Boolean).join('\n\n'),
-    }));
+  if (step.kind === 'agent') {
+    const task = [fillText(step.task, resultOf, shownOf), describeOthers(step.dependsOn)]
+      .filter(Boolean)
+      .join('\n\n');
+    return callTool(scope, step.agent, () => ({ task }));
   }
-  if (step.kind === 'tool')
-    return callTool(scope, step.tool, (schema) => fillObject(step.input, schema, resultOf));
+  if (step.kind === 'tool') {
+    const finishedOf: ResultOf = (id) => {
+      const result = run.results.get(id);
+      if (result?.status !== 'completed' || !result.cutOff) return resultOf(id);
+      throw invalidPlan(`the text of "${id}" was cut short by the output limit, so it cannot be an argument`);
+    };
+    return callTool(scope, step.tool, (schema) => fillObject(step.input, schema, finishedOf));
+  }
 
   const task =
     step.kind === 'answer' && step.prompt ? fillText(step.prompt, resultOf, shownOf) : step.description;
   const seen = scope.streams ? run.plan.steps.slice(0, -1).map(({ id }) => id) : step.dependsOn;
-  const critique = run.validation?.reason
-    ? `An earlier attempt was found wanting: ${run.validation.reason}`
-    : '';
-  const brief = [
-    scope.streams && run.groundwork,
-    describeResults(run, seen),
-    describeRevisions(run),
-    critique,
-    `Your part now: ${task}`,
-  ]
-    .filter(Boolean)
-    .join('\n\n');
-  const messages = [...(await conversationFor(scope)), userText(brief)];
+  const messages = [
+    ...(await conversationFor(scope)),
+    brief(
+      scope.streams && run.groundwork,
+      describeOthers(seen),
+      describeRevisions(run),
+      run.validation?.reason && `An earlier attempt was found wanting: ${run.validation.reason}`,
+      `Your part now: ${task}`,
+    ),
+  ];
   return runToolLoop(scope, {
     ...answerOptions(scope),
     messages,
