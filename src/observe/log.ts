@@ -12,7 +12,7 @@ type Level = (typeof LEVELS)[number];
 export function createLogger(config: Config): Logger {
   const { logger, logLevel, observability } = config;
   const masker = observability.maskSensitiveData ? new Masker(secretsOf(config)) : undefined;
-  if (logger) return masker ? forward(() => logger, LEVELS, masker) : logger;
+  if (logger) return forward(() => logger, LEVELS, masker);
   if (logLevel === 'silent') return silentLogger;
   const load = (): Logger => {
     const create: typeof pino = createRequire(import.meta.url)('pino');
@@ -23,16 +23,23 @@ export function createLogger(config: Config): Logger {
 
 function forward(load: () => Logger, levels: readonly Level[], masker: Masker | undefined): Logger {
   let target: (Logger & { isLevelEnabled?(level: Level): boolean }) | undefined;
+  const write = (level: Level, meta: Parameters<Logger[Level]>[0], message?: string) => {
+    target ??= load();
+    if (target.isLevelEnabled?.(level) === false) return;
+    if (!masker) return target[level](meta, message);
+    // Tools get this logger too, and pino also lets them pass a lone message or error.
+    if (typeof meta === 'string') return target[level]({}, masker.text(meta));
+    const fields = masker.fields(meta instanceof Error ? { err: meta } : { ...meta });
+    target[level](fields, typeof message === 'string' ? masker.text(message) : message);
+  };
   const log = { ...silentLogger };
   for (const level of levels) {
     log[level] = (meta, message) => {
-      target ??= load();
-      if (target.isLevelEnabled?.(level) === false) return;
-      if (!masker) return target[level](meta, message);
-      // Tools get this logger too, and pino also lets them pass a lone message or error.
-      if (typeof meta === 'string') return target[level]({}, masker.text(meta));
-      const fields = masker.fields(meta instanceof Error ? { err: meta } : { ...meta });
-      target[level](fields, typeof message === 'string' ? masker.text(message) : message);
+      try {
+        write(level, meta, message);
+      } catch {
+        // Lines are written where failures are handled, and a logger's own has nowhere to be reported.
+      }
     };
   }
   return log;

@@ -48,7 +48,7 @@ export async function produceOutput(
     if (!staysOpen) run.conversation.record(recordOf(run, output));
     await run.conversation.journal.flush();
     if (run.isResumed && !staysOpen) await cancelTasksOf(run.recorded, run.services);
-    if (!output.error) await rememberTurn(run, output.content);
+    if (!output.error) await rememberTurn(run, output.content, stopped);
   }
   run.output = output;
   const isWithdrawn = output.content !== composed.content || output.error?.code === 'HOOK_DENIED';

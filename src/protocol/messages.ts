@@ -4,7 +4,16 @@ import { jsonObject } from './validation.js';
 /** Whatever a provider needs back unchanged, such as a signature. Only its own adapter reads it. */
 const providerMetadata = jsonObject.optional();
 
-const textPart = z.object({ type: z.literal('text'), text: z.string(), providerMetadata });
+/** Providers refuse half a character, and one in the history would fail every later turn of the session. */
+export function wellFormed(text: string): string {
+  return text.replace(/\p{Cs}/gu, '\uFFFD');
+}
+
+const textPart = z.object({
+  type: z.literal('text'),
+  text: z.string().overwrite(wellFormed),
+  providerMetadata,
+});
 
 const source = {
   mimeType: z.string().optional(),
@@ -75,7 +84,7 @@ export type ToolMessage = z.output<typeof toolMessageSchema>;
 export type Message = z.output<typeof messageSchema>;
 
 export function userText(text: string): UserMessage {
-  return { role: 'user', content: [{ type: 'text', text }] };
+  return { role: 'user', content: [{ type: 'text', text: wellFormed(text) }] };
 }
 
 /** The text parts of a message, joined. Reasoning is left out. */

@@ -1,7 +1,7 @@
 import { z } from 'zod';
 import { GanglionError, messageOf } from './errors.js';
 import type { JsonSchema } from './json-schema.js';
-import { contentPartSchema, messageSchema, type UserMessage, userText } from './messages.js';
+import { contentPartSchema, messageSchema, type UserMessage, userText, wellFormed } from './messages.js';
 import { modelOverrideSchema } from './settings/providers.js';
 import type { TypedSchema } from './standard-schema.js';
 import { count, isRecord, jsonObject, live, milliseconds, parseOrThrow, section } from './validation.js';
@@ -30,7 +30,7 @@ export const runSettingsSchema = z.object({
   /** The conversation so far, for a caller that keeps it. A session that has a history of its own keeps that. */
   history: z.array(messageSchema).optional(),
   /** The caller's own system prompt. It follows the engine's instructions and rules. */
-  instructions: z.string().optional(),
+  instructions: z.string().overwrite(wellFormed).optional(),
   /** The agent that answers, with its instructions, model and tools. */
   agent: z.string().optional(),
   /** Overrides `runtime.planMode`. */

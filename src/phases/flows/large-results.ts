@@ -4,7 +4,7 @@ import { StoredResults } from '../../context/stored-results.js';
 import { loadTokenizer, upperBound } from '../../context/tokens.js';
 import { toolDescriptorSchema } from '../../protocol/descriptors.js';
 import { GanglionError, messageOf } from '../../protocol/errors.js';
-import { type Message, textOf, toolCallsOf } from '../../protocol/messages.js';
+import { type Message, textOf, toolCallsOf, wellFormed } from '../../protocol/messages.js';
 import type { ToolGate } from '../../tools/gate.js';
 import type { Run } from '../run/run.js';
 import { emitIn, type Scope } from '../run/scope.js';
@@ -17,7 +17,6 @@ const MIN_RESULT_TOKENS = 150;
 const PAGE_HEADING_TOKENS = 50;
 /** A page that was found by its text starts this many characters before it. */
 const LEAD_IN = 40;
-const LONE_SURROGATE = /\p{Cs}/gu;
 
 const readInput = z.object({
   id: z.string(),
@@ -33,8 +32,7 @@ export async function presentResult(
 ): Promise<{ text: string; clipped: boolean }> {
   const max = tokensFor(scope.run, key);
   const shown = upperBound.text(text) <= max ? text : await clipAndStore(scope, key, text, max);
-  // Providers refuse half a character, and one in the history would fail every later turn of the session.
-  return { text: shown.replace(LONE_SURROGATE, '\uFFFD'), clipped: shown !== text };
+  return { text: wellFormed(shown), clipped: shown !== text };
 }
 
 /** The whole of a result that was clipped, while the store has it. */

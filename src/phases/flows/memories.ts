@@ -3,8 +3,9 @@ import { lineOf } from '../../context/compression.js';
 import { type Memory, type MemoryOwner, Recall } from '../../context/recall.js';
 import { upperBound } from '../../context/tokens.js';
 import { type Message, textOf } from '../../protocol/messages.js';
+import { untilAborted } from '../../protocol/waiting.js';
 import type { Run } from '../run/run.js';
-import { type Scope, scopeOf } from '../run/scope.js';
+import type { Scope } from '../run/scope.js';
 import type { Services } from '../run/services.js';
 
 /** A passage ends between words where it can. */
@@ -26,7 +27,10 @@ export async function withMemories({ run }: Scope): Promise<Message> {
   // Memories must not be what makes a large request too large.
   if (!owner || upperBound.messages([message]) > window / 2) return message;
   if (!owner.userId && isFirstTurn(run)) return message;
-  const found = await recallOf(run).search(owner, textOf(message), 2 * MAX_RECALLED);
+  const found = await untilAborted(
+    recallOf(run).search(owner, textOf(message), 2 * MAX_RECALLED),
+    run.signal,
+  );
   if (found.length === 0) return message;
 
   const present = new Set([...run.conversation.history, message].flatMap(passagesOf));
@@ -44,26 +48,22 @@ export async function withMemories({ run }: Scope): Promise<Message> {
 }
 
 /** Adds messages to long-term memory. A run that is stopped does not wait for it. */
-export async function remember({ run, signal }: Scope, messages: Message[]): Promise<void> {
+export async function remember(
+  { run, signal }: Pick<Scope, 'run' | 'signal'>,
+  messages: Message[],
+): Promise<void> {
   const owner = ownerOf(run);
   if (!owner || signal.aborted) return;
   const memories = [...new Set(messages.flatMap(passagesOf))].map(
     (text): Memory => ({ id: createHash('sha256').update(text).digest('hex').slice(0, 32), text }),
   );
-  await new Promise<void>((resolve) => {
-    const finish = () => {
-      signal.removeEventListener('abort', finish);
-      resolve();
-    };
-    signal.addEventListener('abort', finish);
-    recallOf(run).remember(owner, memories).then(finish, finish);
-  });
+  await untilAborted(recallOf(run).remember(owner, memories), signal).catch(() => {});
 }
 
 /** With an embedder, a finished turn is remembered at once, so that the user's other sessions can recall it. */
-export async function rememberTurn(run: Run, answer: string): Promise<void> {
+export async function rememberTurn(run: Run, answer: string, signal: AbortSignal): Promise<void> {
   if (!run.services.semantics.embedder) return;
-  await remember(scopeOf(run), [
+  await remember({ run, signal }, [
     run.request.message,
     { role: 'assistant', content: [{ type: 'text', text: answer }] },
   ]);

@@ -1,7 +1,13 @@
 import { createHash } from 'node:crypto';
 import { OUTCOME_UNKNOWN } from '../../context/conversation.js';
 import { type ErrorInfo, errorInfo, toErrorInfo } from '../../protocol/errors.js';
-import { type ToolCallPart, type ToolMessage, textOf, toolError } from '../../protocol/messages.js';
+import {
+  type ToolCallPart,
+  type ToolMessage,
+  textOf,
+  toolError,
+  wellFormed,
+} from '../../protocol/messages.js';
 import type { Tool } from '../../protocol/tool.js';
 import { isRecord } from '../../protocol/validation.js';
 import type { ToolGate, Verdict } from '../../tools/gate.js';
@@ -232,7 +238,7 @@ export class ToolCall {
   }
 
   #failure(error: ErrorInfo): CallOutcome {
-    const message = error.message.slice(0, MAX_ERROR_LENGTH).replace(/\p{Cs}/gu, '\uFFFD');
+    const message = wellFormed(error.message.slice(0, MAX_ERROR_LENGTH));
     return { message: toolError(this.call, `Error: ${message}`), error: { ...error, message } };
   }
 }

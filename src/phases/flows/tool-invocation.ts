@@ -44,13 +44,24 @@ export async function invokeTool(
     );
   }
   try {
-    return { text: typeof result === 'string' ? result : (JSON.stringify(result) ?? ''), media: [] };
+    return { text: typeof result === 'string' ? result : jsonOf(result), media: [] };
   } catch (error) {
     throw new GanglionError(
       'TOOL_INVALID_OUTPUT',
       `${name} ran, but its result is not JSON: ${messageOf(error)}`,
     );
   }
+}
+
+/** JSON would show a map, a set or an error as `{}`. A replacer is slow, so only that sign calls for one. */
+function jsonOf(result: unknown): string {
+  const json = JSON.stringify(result) ?? '';
+  if (!json.includes('{}')) return json;
+  return JSON.stringify(result, (_, value: unknown) => {
+    if (value instanceof Map) return Object.fromEntries(value);
+    if (value instanceof Set) return [...value];
+    return value instanceof Error ? { error: value.message, ...value } : value;
+  });
 }
 
 function contextFor(
