@@ -5,7 +5,7 @@ import { paired } from '../../src/context/pairing.js';
 import { loadTokenizer, upperBound } from '../../src/context/tokens.js';
 import { userText } from '../../src/protocol/messages.js';
 import { messagesRequest } from '../../src/providers/anthropic/request.js';
-import { isPaired, prose, tokensIn } from './rig.js';
+import { encoder, isPaired, prose, tokensIn } from './rig.js';
 
 const calls = (ids) => ({
   role: 'assistant',
@@ -16,7 +16,7 @@ const result = (callId) => ({ role: 'tool', callId, name: 't', content: [] });
 test('counts are those of tiktoken, whatever the text', async () => {
   const tokenizer = await loadTokenizer();
   const text = prose(2_000, 'Ünïcode 😀 <|endoftext|>');
-  expect(tokenizer.text(text)).toBe(tokensIn(text));
+  expect([encoder.name, tokenizer.text(text)]).toEqual(['o200k_base', tokensIn(text)]);
   expect(tokenizer.text('a'.repeat(50_000))).toBeGreaterThan(5_000);
   const image = (data) => [{ role: 'user', content: [{ type: 'image', data }] }];
   for (const measure of [tokenizer, upperBound])

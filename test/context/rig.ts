@@ -1,15 +1,15 @@
 import { readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { get_encoding } from 'tiktoken';
+import { loadTokenizer } from '../../src/context/tokens.js';
 import { textOf } from '../../src/protocol/messages.js';
 import { scriptedEngine } from '../support/engine.js';
 import { scratchFolder } from '../support/folders.js';
 
-let encoder: ReturnType<typeof get_encoding> | undefined;
+/** tiktoken itself. The engine's copy is borrowed, since another would take most of a second to load. */
+export const { encoder } = await loadTokenizer();
 const counts = new Map<string, number>();
 
 export function tokensIn(text: string) {
-  encoder ??= get_encoding('o200k_base');
   if (!counts.has(text)) counts.set(text, encoder.encode_ordinary(text).length);
   return counts.get(text);
 }
@@ -43,6 +43,7 @@ export function windowed(answer, { summarise = () => 'What was said.', memory = 
   const step = (request, call) => (isSummaryCall(request) ? summarise(request) : answer(request, call));
   const rig = scriptedEngine(Array(2_000).fill(step), {
     budget: { maxTokens: 10_000_000, maxToolCalls: 100 },
+    observability: { maskSensitiveData: false },
     ...config,
     dataDir,
     memory: { contextTokenLimit: 2_000, ...memory },

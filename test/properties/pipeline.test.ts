@@ -32,7 +32,7 @@ async function world() {
   let now;
   let log;
   const chat = async (request, call) => {
-    log.push({ type: 'model', request: structuredClone({ ...request, signal: undefined }) });
+    log.push({ type: 'model', request: { messages: [...request.messages] } });
     if (now.outages.includes(log.filter(({ type }) => type === 'model').length - 1)) {
       call.onText('A false start ');
       throw new GanglionError('PROVIDER_UNAVAILABLE', 'down');
@@ -58,6 +58,7 @@ async function world() {
     intent: { additionalComplexPatterns: ['^plan'] },
     memory: { contextTokenLimit: 1_500 },
     models: { maxRetries: 1, retryDelayMs: 0 },
+    observability: { maskSensitiveData: false },
     runtime: { toolLoop: { maxSteps: MAX_STEPS } },
     validation: { maxRetries: MAX_RETRIES },
   });
