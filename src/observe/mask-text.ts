@@ -26,12 +26,21 @@ export const SECRET_RULES: readonly Rule[] = [
     /((?:pass(?:word|wd|phrase)|secret|token|(?:api|access|secret|private)[_-]?key|[?&](?:key|sig|signature))\\?["']? {0,8}[:=] {0,8})(?:(\\?")[^"\r\n]*?(?=\\?"|$)|(')[^'\r\n]*|[^\s"'&,;}]+)/gim,
     `$1$2$3${REDACTED}`,
   ),
+  rule(
+    /(--(?:[a-z]{1,32}-){0,3}(?:password|passphrase|secret|token|api-?key) {1,8})(?:"[^"\r\n]*"?|'[^'\r\n]*'?|[^\s-]\S*)/gi,
+    `$1${REDACTED}`,
+  ),
 ];
 
-export const maskEmails = rule(
-  /(?<![\w.%+-])[\w.%+-]{1,256}@(?:[a-z\d-]{1,63}\.){1,8}[a-z]{2,24}/gi,
-  '[email]',
+/** Latin, Greek and Cyrillic. In a script without spaces, an address would take the words around it too. */
+const LETTER = 'A-Za-z\\u00C0-\\u052F\\u1E00-\\u1EFF';
+const LOCAL = `[${LETTER}\\d_.%+-]`;
+const EMAIL = new RegExp(
+  `(?<!${LOCAL})${LOCAL}{1,256}@(?:[${LETTER}\\d-]{1,63}\\.){1,8}[${LETTER}]{2,24}`,
+  'g',
 );
+
+export const maskEmails: Rule = (text) => (text.includes('@') ? text.replace(EMAIL, '[email]') : text);
 
 const CARD = /(?<![\w-]|\d\.)[2-6]\d{3}(?:\d{9,15}|([ -])(?:\d{4}\1\d{4}\1\d{4}|\d{6}\1\d{4,5}))(?![\w-])/g;
 

@@ -10,7 +10,7 @@ const SECRET_FIELD =
   /(?:pass(?:word|wd|phrase)s?|secrets?|token|authorization|cookies?|credentials?|(?:api|access|secret|private|signing)[_-]?keys?|^(?:pass|jwt|pin))$/i;
 const PERSONAL_FIELD =
   /(?:(?:phone|mobile|credit[_-]?card)(?:[_-]?number)?|card[_-]?number|^(?:cv[vc]|ssn))$/i;
-/** What ties lines and events together, and counts under names that a planner chose. */
+/** What ties lines and events together, and counts under names that a planner chose. Deeper down, these names are a tool's. */
 const KEPT_FIELD = /^(?:(?:trace|session|request|run|call|step)Id|usageByStep)$/;
 const ID_FIELD = /(?:^id|[_-]id|Id|ID)s?$/;
 
@@ -41,7 +41,7 @@ export class Masker {
   #fields(from: object, names: string[], seen: Map<object, unknown>, depth: number): Record<string, unknown> {
     return Object.fromEntries(
       names.map((name) => {
-        const shown = name.includes('@') ? maskEmails(name) : name;
+        const shown = maskEmails(name);
         try {
           return [shown, this.#field(name, Reflect.get(from, name), seen, depth)];
         } catch {
@@ -53,7 +53,7 @@ export class Masker {
 
   #field(name: string, value: unknown, seen: Map<object, unknown>, depth: number): unknown {
     if (value === undefined || value === null || typeof value === 'boolean') return value;
-    if (KEPT_FIELD.test(name)) return value;
+    if (depth === 0 && KEPT_FIELD.test(name)) return value;
     if (SECRET_FIELD.test(name)) return typeof value === 'number' && /token$/i.test(name) ? value : REDACTED;
     if (PERSONAL_FIELD.test(name)) return REDACTED;
     if (typeof value === 'string') return apply(ID_FIELD.test(name) ? this.#idRules : this.#rules, value);

@@ -16,6 +16,9 @@ test.each([
   ['{"password": "two words", "n": 1}', '{"password": "[redacted]", "n": 1}'],
   ['DB_PASSWORD=hunter2 run', 'DB_PASSWORD=[redacted] run'],
   ['-----BEGIN PRIVATE KEY-----\nAAAA\n-----END PRIVATE KEY-----!', '[redacted]!'],
+  ['login --password hunter2 --api-key "a b" -v', 'login --password [redacted] --api-key [redacted] -v'],
+  ['josé@example.com, a.müller@münchen.de, иван@пример.рф', '[email], [email], [email]'],
+  ['请发给me@example.com谢谢', '请发给[email]谢谢'],
   ['to a.b+c@mail.example.com.', 'to [email].'],
   ['+44 20 7946 0958, (415) 555-0132 or 415-555-0132', '[phone], [phone] or [phone]'],
   ['4111 1111 1111 1111 12/30 and 378282246310005', '[card] 12/30 and [card]'],
@@ -28,6 +31,7 @@ test.each([
   '00-4bf92f3577b34da6a3ce929d0e0e4736-00f067aa0ba902b7-01',
   'http://192.168.100.200:4318/v1 zod@4.6.7 task-force-of-the-year',
   'order 4111111111111112',
+  'login --password --verbose --max-tokens 500',
 ])('leaves %s', (text) => expect(masker.text(text)).toBe(text));
 
 test('masks by field name, and keeps counts, ids and the original', () => {
@@ -45,6 +49,14 @@ test('masks by field name, and keeps counts, ids and the original', () => {
   expect(fields.list[0].accessToken).toBe('b');
 });
 
+test("a tool's own arguments are masked, whatever ids they are named after", () => {
+  const ids = { sessionId: 'me@example.com', requestId: { password: 'a' } };
+  expect(masker.fields({ sessionId: ids.sessionId, input: ids })).toEqual({
+    sessionId: ids.sessionId,
+    input: { sessionId: '[email]', requestId: { password: '[redacted]' } },
+  });
+});
+
 test('survives cycles, depth and getters that throw', () => {
   const loop = {
     get broken() {
@@ -58,7 +70,7 @@ test('survives cycles, depth and getters that throw', () => {
 });
 
 // A quadratic pattern would need minutes for these.
-test.each(['a', 'a.', 'a@', 'eyJ-', '1 ', '://a:', 'token ', '+1 ', ' '])(
+test.each(['a', 'a.', 'a@', 'eyJ-', '1 ', '://a:', 'token ', '--a-', 'é', '+1 ', ' '])(
   'gets through a long run of "%s"',
   (unit) => {
     const text = unit.repeat(300_000 / unit.length);
