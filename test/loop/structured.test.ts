@@ -33,6 +33,12 @@ describe.each([
   });
 });
 
+test('a value on which a transform throws is repaired like any other misfit', async () => {
+  const { engine } = scriptedEngine(['"nowhere"', '"https://example.com/"']);
+  const outputSchema = z.string().transform((address) => new URL(address).host);
+  expect((await engine.run('Go', { outputSchema })).value).toBe('example.com');
+});
+
 test.each([
   ['a list of one object among words', z.array(z.object({ a: z.number() })), 'Here: [{"a":1}].', [{ a: 1 }]],
   [

@@ -90,6 +90,20 @@ test("the planner and the judge get the caller's instructions and a hook's enric
   ]);
 });
 
+test('a request with an image is planned by the model that can see it', async () => {
+  const route = (model) => ({ provider: 'mock', model });
+  const { engine, model } = await planningEngine([plans([step('a', 'look')]), 'Done.', PASS], {
+    models: { capabilityMapping: { 'high-reasoning': route('blind'), vision: route('seeing') } },
+  });
+  await engine.run({
+    content: [
+      { type: 'text', text: 'plan it' },
+      { type: 'image', data: 'AAAA' },
+    ],
+  });
+  expect(model.requests.map((request) => request.model)).toEqual(['seeing', 'seeing', 'blind']);
+});
+
 test.each([
   ['{{a.rows[1].名前}}', {}, 'Ana'],
   ['{{ a["first name"] }}', {}, 'Bo'],

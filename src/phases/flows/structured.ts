@@ -1,7 +1,7 @@
-import { GanglionError } from '../../protocol/errors.js';
+import { GanglionError, messageOf } from '../../protocol/errors.js';
 import { type JsonSchema, validatorFor } from '../../protocol/json-schema.js';
 import { type Message, textOf } from '../../protocol/messages.js';
-import { checkTyped } from '../../protocol/standard-schema.js';
+import { type Checked, checkTyped } from '../../protocol/standard-schema.js';
 import type { Run } from '../run/run.js';
 import { scopeOf } from '../run/scope.js';
 import { answerOptions } from './answer.js';
@@ -60,7 +60,10 @@ function checkFor(
   return async (raw) => {
     const json = JSON.stringify(raw);
     if (typedOutput) {
-      const checked = await checkTyped(typedOutput, raw);
+      // A transform such as JSON.parse or new URL refuses a value by throwing.
+      const checked = await checkTyped(typedOutput, raw).catch(
+        (error: unknown): Checked<never> => ({ ok: false, problems: [messageOf(error)] }),
+      );
       return checked.ok ? { ok: true, value: { json, value: checked.value } } : checked;
     }
     const problems = (await validatorFor(schema))(raw);

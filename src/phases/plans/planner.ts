@@ -9,6 +9,7 @@ import { systemPromptFor } from '../flows/guidance.js';
 import { askForJson } from '../flows/json-call.js';
 import { offerFor } from '../flows/offer.js';
 import { gateOf } from '../flows/tool-loop.js';
+import { visionFor } from '../flows/vision.js';
 import { conversationFor } from '../flows/window.js';
 import type { Run } from '../run/run.js';
 import { type Scope, scopeOf } from '../run/scope.js';
@@ -56,9 +57,10 @@ export async function askForPlans(run: Run, feedback: string | undefined): Promi
     ],
     tools: [],
   });
+  const capability = visionFor(run, [...run.conversation.history, run.request.message]) ?? 'planning';
   const checked = await askForJson(
     scope,
-    { key: scope.thread, purpose: 'plan', capability: 'planning', prompt },
+    { key: scope.thread, purpose: 'plan', capability, prompt },
     (value) => checkTyped(rankedSchema, oneSchema.safeParse(value).success ? { plans: [value] } : value),
   );
   if (checked.ok) return checked.value.plans.slice(0, MAX_PLANS);
