@@ -66,6 +66,8 @@ export interface HookEvent<Point extends HookPoint = HookPoint> {
   traceId: string;
   sessionId: string;
   requestId: string;
+  /** Set when the run is being taken up again, so that this point may have fired for it before. */
+  resumed?: true;
   data: HookData[Point];
 }
 

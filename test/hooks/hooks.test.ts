@@ -192,6 +192,8 @@ test('a run that dispose() interrupts in a hook resumes, with its input changed 
   const exclaim = ({ data }) => ({ type: 'modify', patch: { input: { content: `${data.input.content}!` } } });
   const first = scriptedEngine(['Hello'], { dataDir }).engine;
   first.hooks.register('beforeSafetyCheck', exclaim);
+  const resumed = [];
+  first.hooks.subscribe('beforeExecution', (event) => resumed.push(event.resumed));
   first.hooks.register('afterOutput', () => first.dispose());
   expect((await first.run('Hi', ids)).error.code).toBe('ENGINE_STOPPED');
   await first.dispose();
@@ -200,5 +202,7 @@ test('a run that dispose() interrupts in a hook resumes, with its input changed 
   const inputs = [];
   engine.hooks.register('beforeSafetyCheck', exclaim);
   engine.hooks.subscribe('beforeIntentAnalysis', ({ data }) => inputs.push(data.input.content));
+  engine.hooks.subscribe('beforeExecution', (event) => resumed.push(event.resumed));
   expect([(await engine.run('Other', ids)).content, inputs]).toEqual(['Hello', ['Hi!']]);
+  expect(resumed).toEqual([undefined, true]);
 });

@@ -106,7 +106,15 @@ function prepareEnrichment(run: Run, data: Record<string, unknown>): Step {
   return () => void Object.assign(run.enrichment, JSON.parse(json));
 }
 
-function eventOf({ request }: Run, point: HookPoint, data: HookData[HookPoint]): HookEvent {
+function eventOf({ request, isResumed }: Run, point: HookPoint, data: HookData[HookPoint]): HookEvent {
   const { traceId, sessionId, requestId } = request;
-  return { point, timestamp: Date.now(), traceId, sessionId, requestId, data: copyOf(data) };
+  return {
+    point,
+    timestamp: Date.now(),
+    traceId,
+    sessionId,
+    requestId,
+    data: copyOf(data),
+    ...(isResumed && { resumed: true }),
+  };
 }
