@@ -63,9 +63,7 @@ export class Registry extends Catalogue {
       'INVALID_INPUT',
       'search',
     );
-    const candidates = (kind ? this.list(kind) : this.#all()).filter((descriptor) =>
-      tags.every((tag) => descriptor.tags?.includes(tag)),
-    );
+    const candidates = kind ? this.list(kind, { tags }) : this.#all(tags);
     return (await this.ranker.rank(query, candidates)).slice(0, limit);
   }
 
@@ -80,7 +78,7 @@ export class Registry extends Catalogue {
     return this.#triggers.get(name);
   }
 
-  #all(): Descriptor[] {
-    return DESCRIPTOR_KINDS.flatMap((kind) => this.list(kind));
+  #all(tags?: string[]): Descriptor[] {
+    return DESCRIPTOR_KINDS.flatMap((kind) => this.list(kind, { tags }));
   }
 }

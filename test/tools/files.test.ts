@@ -276,6 +276,8 @@ describe('patches', () => {
     ['wrong numbers', 'a\n\nb\n', '@@ -40,9 +40,1 @@\n a\n\n-b\n+c\n\n', 'a\n\nc\n'],
     ['the nearer match', 'x\n1\n2\n3\n4\nx\n', '@@ -5 +5 @@\n-x\n+y', 'x\n1\n2\n3\n4\ny\n'],
     ['an anchor', 'f:\nx\ng:\nx\n', '@@ g:\n-x\n+y', 'f:\nx\ng:\ny\n'],
+    ['two anchors', 'A\nf\nx\nB\nx\nf\nx\n', '@@ B\n@@  f\n-x\n+y', 'A\nf\nx\nB\nx\nf\ny\n'],
+    ['a mail signature', 'a\n', '@@ -1 +1 @@\n-a\n+b\n-- \n2.39.0\n\n', 'b\n'],
     ['hunks out of order', 'a\nb\n', '@@ -2 +2 @@\n-b\n+B\n@@ -1 +1 @@\n-a\n+A', 'A\nB\n'],
     ['lines like headers', '-- a\nb\n', '@@ -1 +1 @@\n--- a\n+++ a\n@@ -2 +2 @@\n-b\n+c', '++ a\nc\n'],
   ])('applies one with %s', async (_, before, hunks, after) => {
@@ -360,6 +362,15 @@ describe('searching', () => {
     git('add', '-f', 'a.log');
     put('.git/info/exclude', 'sub\n');
     expect(await found()).toEqual(['a.log', 'a.ts']);
+  });
+
+  it('takes a fileGlob from the folder or the root, or negated, and says when it matches nothing', async () => {
+    const { files, found } = project(tree);
+    for (const fileGlob of ['./*.ts', 'sub/*.ts', '!*.log'])
+      expect(await found({ path: 'sub', fileGlob }), fileGlob).toEqual(['sub/c.ts']);
+    expect((await files.search('needle', { fileGlob: '*.ts,*.js' })).notes).toEqual([
+      expect.stringContaining('No file matches'),
+    ]);
   });
 
   it('matches globs, and says when there is more', async () => {

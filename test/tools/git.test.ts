@@ -17,7 +17,13 @@ function repository() {
     writeFileSync(join(root, path), text);
   };
   git('init', '-q', '-b', 'trunk');
-  for (const path of ['app/a.txt', 'app/--stat', 'app/.ganglion/tables/keys/k.json', 'outside.txt'])
+  for (const path of [
+    'app/a.txt',
+    'app/--stat',
+    'app/.ganglion/tables/keys/k.json',
+    'app/.ganglion/rules/r.md',
+    'outside.txt',
+  ])
     write(path, `text of ${path}\n`);
   git('add', '-A');
   git('commit', '-qm', 'First');
@@ -47,6 +53,10 @@ test.each([
 test('git shows nothing of the store, or of what lies outside the workspace', async () => {
   const { use } = repository();
   expect(await use('git-show', {})).not.toMatch(/outside|ganglion/);
+  expect(await use('git-show', { path: '.ganglion' })).toContain('tools cannot use');
+  expect(await use('git-show', { path: '.ganglion/rules', ref: '' })).toContain(
+    '+text of app/.ganglion/rules/r.md',
+  );
   expect(await use('git-show', { ref: 'HEAD:outside.txt' })).toContain('is not a commit');
   expect(await use('git-blame', { path: '../outside.txt' })).toContain('outside the workspace');
 });

@@ -14,6 +14,8 @@ const MAX_RESULTS = 5000;
 const MAX_LINE_CHARACTERS = 300;
 const FILES_AT_ONCE = 8;
 
+type FileFilter = (fromStart: string, fromRoot: string) => boolean;
+
 export interface FindOptions {
   /** Where to look. Default: the workspace's root. */
   path?: string;
@@ -22,7 +24,7 @@ export interface FindOptions {
 }
 
 export interface SearchOptions extends FindOptions {
-  /** Only files that match. Without a slash it is matched against the file's name, at any depth. */
+  /** Only files that match. Without a slash it is matched against the file's name, at any depth. A leading `!` negates it. */
   fileGlob?: string;
   /** Default: true. */
   caseSensitive?: boolean;
@@ -57,7 +59,7 @@ export async function glob(workspace: Workspace, pattern: string, options: FindO
   const start = await workspace.resolve(isAbsolute(lead) ? lead : `${base}/${lead}`, 'read');
   if (lead && !(await stat(start).catch(() => undefined))?.isDirectory())
     return { results: [], truncated: false };
-  const files = filesUnder(workspace, start, pattern.slice(lead.length) || '**', signal);
+  const files = filesUnder(workspace, start, matcherOf(pattern.slice(lead.length) || '**'), signal);
   return take(files, maxResults, ({ name }) => name);
 }
 
@@ -70,9 +72,10 @@ export async function search(
   const start = await workspace.resolve(path, 'read');
   const isFolder = (await onFile(path, stat(start))).isDirectory();
   const { regex, notes } = compile(pattern, caseSensitive ? '' : 'i');
-  const filter = fileGlob.includes('/') ? fileGlob : `**/${fileGlob || '*'}`;
-  let unread = 0;
+  const filter = fileFilter(fileGlob);
+  let [tried, unread] = [0, 0];
   const linesIn = async ({ path, name }: Entry) => {
+    tried++;
     const file = await loadFile(path, name).catch((error: unknown) => {
       if (!isFolder) throw error;
       unread++;
@@ -96,26 +99,34 @@ export async function search(
   const found = await Matcher.using(signal, (matcher) =>
     take(matches(matcher), maxResults, (match) => match),
   );
+  if (fileGlob && tried === 0) notes.push('No file matches fileGlob. Give one pattern, such as *.{ts,tsx}.');
   if (unread > 0) notes.push(`Files not searched, being unreadable or over ${MAX_FILE_MIB} MiB: ${unread}.`);
   return { ...found, notes };
 }
 
-/** The files below `start` whose path from there matches a glob. Minimatch does not backtrack, so it needs no thread. */
+/** Minimatch does not backtrack, so it needs no thread. */
+function matcherOf(pattern: string): (path: string) => boolean {
+  const options = { dot: true, nocomment: true, nonegate: true, braceExpandMax: 1000 };
+  const glob = new Minimatch(posix.normalize(pattern), options);
+  return (path) => glob.match(path);
+}
+
+/** As in ripgrep: a name at any depth, or a path from the folder or from the root. A leading `!` leaves those out. */
+function fileFilter(fileGlob: string): FileFilter {
+  const pattern = fileGlob.replace(/^!/, '');
+  const matches = matcherOf(pattern.includes('/') ? pattern : `**/${pattern || '*'}`);
+  return (fromStart, fromRoot) => (matches(fromStart) || matches(fromRoot)) !== fileGlob.startsWith('!');
+}
+
 async function* filesUnder(
   workspace: Workspace,
   start: string,
-  pattern: string,
+  filter: FileFilter,
   signal?: AbortSignal,
 ): AsyncGenerator<Entry> {
-  const filter = new Minimatch(posix.normalize(pattern), {
-    dot: true,
-    nocomment: true,
-    nonegate: true,
-    braceExpandMax: 1000,
-  });
   const skip = start === workspace.root ? 0 : workspace.nameOf(start).length + 1;
   for await (const entry of walk(workspace, start, { recursive: true, signal }))
-    if (!entry.isFolder && filter.match(entry.name.slice(skip))) yield entry;
+    if (!entry.isFolder && filter(entry.name.slice(skip), entry.name)) yield entry;
 }
 
 function compile(pattern: string, flags: string): { regex: RegExp; notes: string[] } {

@@ -4,8 +4,8 @@ import { linesOf } from './line-ends.js';
 export interface Hunk {
   /** The index of its first line in the old file, if its header says. */
   start?: number;
-  /** The text of a line that comes before it, from a header without numbers. */
-  after?: string;
+  /** The text of lines that come before it, outermost first, from headers without numbers. */
+  after?: string[];
   atEnd?: boolean;
   lines: string[];
 }
@@ -22,6 +22,8 @@ export interface FilePatch {
 const RANGES = /^@@ -(\d+)(?:,(\d+))? \+\d+(?:,(\d+))? @@/;
 const GIT_HEADER = /^diff --git (?:("a\/.+"|a\/.+) ("b\/.+"|b\/.+)|(.+) (.+))$/;
 const UNSUPPORTED = /^(GIT binary patch|Binary files |copy from |(new|deleted) (file )?mode 1[26]0000)/;
+/** What `git format-patch` ends with. */
+const MAIL_SIGNATURE = /(?<=\n)-- \r?\n\d+\.\d+.*\s*$/;
 const ESCAPES: Record<string, string> = { t: '\t', n: '\n', r: '\r' };
 
 /**
@@ -29,7 +31,7 @@ const ESCAPES: Record<string, string> = { t: '\t', n: '\n', r: '\r' };
  * Models miscount lines, so a hunk runs to the next header; `parsePatch` of `diff` would refuse it.
  */
 export function parsePatch(patch: string): FilePatch[] {
-  const lines = linesOf(patch.replace(/^\uFEFF/, ''));
+  const lines = linesOf(patch.replace(/^\uFEFF/, '').replace(MAIL_SIGNATURE, ''));
   const files: FilePatch[] = [];
   let hunk: Hunk | undefined;
   let declared: number[] = [];
@@ -56,9 +58,11 @@ export function parsePatch(patch: string): FilePatch[] {
       if (!file) break;
       const [, start, oldCount = '1', newCount = '1'] = RANGES.exec(line) ?? [];
       declared = start ? [Number(oldCount), Number(newCount)] : [];
+      // Headers in a row narrow one place down, as a class and then its method.
+      const outer = hunk?.after && hunk.lines.length === 0 ? (file.hunks.pop()?.after ?? []) : [];
       hunk = start
         ? { start: Math.max(0, Number(start) - (oldCount === '0' ? 0 : 1)), lines: [] }
-        : { after: line.replace(/^@@(.*@@)?/, '').trim(), lines: [] };
+        : { after: [...outer, line.replace(/^@@(.*@@)?/, '').trim()].filter(Boolean), lines: [] };
       file.hunks.push(hunk);
       inGitHeader = false;
     } else if (UNSUPPORTED.test(line)) {

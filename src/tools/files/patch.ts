@@ -89,7 +89,11 @@ function locate(lines: string[], hunk: Hunk, drift: number, floor: number): numb
     if (stated !== undefined) return Math.max(0, Math.min(stated, lines.length));
     return lines.length === 0 ? 0 : 'has no line numbers and no context. Add either';
   }
-  const anchor = hunk.after ? lines.findIndex((line, at) => at >= floor && line.trim() === hunk.after) : -1;
+  let anchor = -1;
+  for (const text of hunk.after ?? []) {
+    const found = lines.findIndex((line, at) => at >= floor && at > anchor && line.trim() === text);
+    anchor = Math.max(anchor, found);
+  }
   const matches = FORMS.map((form) => {
     const [have, want] = [lines.map(form), wanted.map(form)];
     return [...have.keys()].filter((at) => want.every((line, offset) => have[at + offset] === line));

@@ -56,7 +56,7 @@ class Repository {
             return succeed(`${stdout}\n[Cut at 2 MiB. Name a path to see less.]`);
           const why = hasCode(error, 'ENOENT')
             ? 'git is not installed, or the workspace does not exist'
-            : stderr.trim() || error.message;
+            : stderr.split('\nusage: ')[0]?.trim() || error.message;
           fail(new GanglionError('TOOL_FAILED', `git ${args[0]} failed: ${why}`, { retryable: false }));
         },
       ).stdin?.end();
@@ -91,15 +91,16 @@ class Repository {
     return this.workspace.nameOf(await this.workspace.resolve(path, 'read'));
   }
 
-  /** `path` within the workspace, less our own store. */
+  /** `path` within the workspace, less our own stores. Git cannot make an exception for their descriptors, so those show only when named. */
   async pathspec(path = '.'): Promise<string[]> {
+    const file = await this.file(path);
     const stores = this.stores
       .map((store) => this.workspace.nameOf(store))
-      .filter((name) => name !== '.' && !name.startsWith('..'));
+      .filter((name) => name !== '.' && !name.startsWith('..') && !file.startsWith(`${name}/`));
     return [
       '--',
-      `:(literal)${await this.file(path)}`,
-      ':(exclude,glob,icase)**/.ganglion/**',
+      `:(literal)${file}`,
+      ...(file.split('/').includes('.ganglion') ? [] : [':(exclude,glob,icase)**/.ganglion/**']),
       ...stores.map((name) => `:(exclude,literal)${name}`),
     ];
   }
@@ -134,8 +135,8 @@ export const gitBuiltins: BuiltinGroup = ({ config, secrets }) => {
       ...(await git.range(ref)),
       ...(path === undefined ? ['--'] : await git.pathspec(path)),
     ]),
-    'git-show': tool('That commit changes nothing here.', async ({ path, ref = 'HEAD' }, git) => [
-      ...['show', ...PLAIN_DIFF, '--stat', '--patch', await git.commit(ref)],
+    'git-show': tool('That commit changes nothing here.', async ({ path, ref }, git) => [
+      ...['show', ...PLAIN_DIFF, '--stat', '--patch', await git.commit(ref || 'HEAD')],
       ...(await git.pathspec(path)),
     ]),
     'git-blame': tool('The file is empty.', async ({ path = '', ref, startLine = 1, endLine = '' }, git) => [

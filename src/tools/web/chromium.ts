@@ -19,7 +19,7 @@ const CONFINED = [
   '--disable-gpu',
 ];
 
-function findOnPath(): string | undefined {
+export function findOnPath(): string | undefined {
   const folders = (process.env.PATH ?? '').split(delimiter).filter(Boolean);
   return NAMES.flatMap((name) => folders.map((folder) => join(folder, name))).find(existsSync);
 }
