@@ -56,14 +56,29 @@ test.each([
   expect(catalogue.list('rule')).toMatchObject([{ name: 'a', description: 'About it', content: 'Body é' }]);
 });
 
-test.each(['Deploy: staging first', 'Fixes #12', 'Use when:\n  user: "hi"'])(
-  'unquoted %j is text',
-  async (text) => {
-    const { catalogue, problems } = await loaded({ 'skills/a/SKILL.md': md('a').replace('About it', text) });
-    expect(catalogue.get('skill', 'a').description).toBe(text.replace('\n  ', ' '));
-    expect(problems).toEqual(['skills/a/SKILL.md:3 warning']);
-  },
-);
+test.each([
+  'Deploy: staging first',
+  'Fixes #12',
+  'Use when:\n  user: "hi"',
+  '"Ship it" requests',
+  "'Tis Ann's",
+  '*Always* use',
+])('unquoted %j is text', async (text) => {
+  const { catalogue, problems } = await loaded({ 'skills/a/SKILL.md': md('a').replace('About it', text) });
+  expect(catalogue.get('skill', 'a').description).toBe(text.replace('\n  ', ' '));
+  expect(problems).toEqual(['skills/a/SKILL.md:3 warning']);
+});
+
+test.each([
+  [String.raw`"Say \"hi\": now" # note`, 'Say "hi": now'],
+  ["'It''s: fine'", "It's: fine"],
+])('quoted %s is YAML', async (written, description) => {
+  const { catalogue, problems } = await loaded({
+    'agents/a.md': md('a', 'tools: *').replace('About it', written),
+  });
+  expect(catalogue.get('agent', 'a')).toMatchObject({ description, availableTools: ['*'] });
+  expect(problems).toEqual([]);
+});
 
 test('skill folders list their resources, and what is no descriptor is passed over', async () => {
   const { catalogue, root, problems } = await loaded({

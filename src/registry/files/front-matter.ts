@@ -14,12 +14,17 @@ export type Warn = (line: number, message: string) => void;
 const PREAMBLE = /\s+|<!--[\s\S]*?-->|#.*/y;
 const OPENING = /^---\s*$/;
 const CLOSING = /^(---|\.\.\.)\s*$/;
-const PROSE_FIELD = /^(description|displayName|deprecatedMessage|argument-hint|when_to_use):[ \t]+(\S.*)$/i;
+const PROSE_FIELD =
+  /^(description|displayName|deprecatedMessage|argument-hint|when_to_use|compatibility|license):[ \t]+(\S.*)$/i;
 /** A setting that is indented by mistake must stay an error, and not become part of the prose above it. */
 const SETTING =
   /^\s+(side.?effects?|requires?(.?approval)?|idempotent|scopes?|(allowed-|available)?tools)\s*:/i;
 /** Text that YAML would refuse or cut short: a colon, a `#12`, a leading backtick, or `[this] [form]`. */
 const NEEDS_QUOTES = /^[^"'|>[{&#].*(:(\s|$)|\s#\S)|^[`@]|^\*\*|^\[[^\]]*\]\s*[^\s#\],]/;
+/** Prose that only begins like YAML of another kind: `"Ship it" requests`, or `*Always* use`. */
+const FALSE_START = /^("(\\.|[^"\\])*"|'([^']|'')*'(?!')|\*[^*\s][^*]*\*)\s*[^\s#]/;
+/** Claude Code's way to grant every tool, which YAML takes for an alias. */
+const EVERY_TOOL = /(?<=^(?:allowed-)?tools:[ \t]+)\*(?=\s*$)/;
 /** No-break spaces from a web page, where YAML needs a space or would keep them in a name. */
 const PASTED_SPACES = /(?<=^|[ :,[{-])\u00A0+|(?<!\u00A0)\u00A0+(?=$|[ ,\]}])/g;
 /** Text that YAML may take for a number, so that `1.10` would become 1.1. */
@@ -42,7 +47,9 @@ export function parseMarkdown(source: string, warn: Warn): Markdown | undefined 
 
   const head = lines
     .slice(0, end)
-    .map((line) => line.replace(PASTED_SPACES, ({ length }) => ' '.repeat(length)));
+    .map((line) =>
+      line.replace(PASTED_SPACES, ({ length }) => ' '.repeat(length)).replace(EVERY_TOOL, '"*"'),
+    );
   const yaml = quoteProse(head, (line, message) => warn(opening + line, message));
   const lineCounter = new LineCounter();
   const document = parseDocument(yaml.join('\n'), {
@@ -91,7 +98,7 @@ function quoteProse(lines: string[], warn: Warn): string[] {
       .map((part) => part.trim())
       .filter(Boolean)
       .join(' ');
-    if (!NEEDS_QUOTES.test(prose)) continue;
+    if (!NEEDS_QUOTES.test(prose) && !FALSE_START.test(prose)) continue;
     result.fill('', at + 1, at + 1 + continued.length);
     result[at] = `${key}: ${JSON.stringify(prose)}`;
     warn(at + 1, `The ${key} was read as plain text. Put it in quotes, as YAML requires.`);
