@@ -3,9 +3,9 @@ import { dirname, join, relative } from 'node:path';
 import { expect, test } from 'vitest';
 import { resolveConfig } from '../../src/protocol/config.js';
 import { Catalogue } from '../../src/registry/catalogue.js';
+import { runHere } from '../cli/in-process.js';
 import { callTo, lastText, recordingLogger, scriptedEngine } from '../support/engine.js';
 import { scratchFolder } from '../support/folders.js';
-import { runCli } from '../support/processes.js';
 
 const md = (name, more = '') => `---\nname: ${name}\ndescription: About it\n${more}\n---\n\nBody é\n`;
 const tool = (name, more = {}) => ({ kind: 'tool', name, description: name, ...more });
@@ -213,7 +213,7 @@ test("the common rules are opt-in, and yield to the user's", async () => {
 test('ganglion check prints JSON, and fails on an error or a missing folder', async () => {
   const cwd = folderOf({ 'rules/a.md': md('a'), 'tools/b.md': md('b', 'sideEffect: no') });
   symlinkSync(cwd, join(cwd, 'rules/loop'));
-  const { code, stdout } = await runCli(['check', '.', '--json'], { cwd });
+  const { code, stdout } = await runHere(['check', '.', '--json'], { cwd });
   expect(code).toBe(1);
   expect(JSON.parse(stdout)).toEqual({
     descriptors: [{ kind: 'rule', name: 'a', path: 'rules/a.md' }],
@@ -221,6 +221,6 @@ test('ganglion check prints JSON, and fails on an error or a missing folder', as
       { path: 'tools/b.md', line: 4, level: 'error', message: expect.stringContaining('sideEffect') },
     ],
   });
-  expect((await runCli(['check', 'rules/a.md'], { cwd })).code).toBe(0);
-  expect((await runCli(['check', 'absent'], { cwd })).code).toBe(1);
+  expect((await runHere(['check', 'rules/a.md'], { cwd })).code).toBe(0);
+  expect((await runHere(['check', 'absent'], { cwd })).code).toBe(1);
 });
