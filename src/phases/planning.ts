@@ -11,6 +11,7 @@ export function plan(run: Run): void | Promise<void> {
   const { feedback } = run;
   run.feedback = undefined;
   run.results.clear();
+  run.acted.clear();
   // A named agent works by its own instructions, unless a person is to review a plan first.
   if (run.request.settings.agent !== undefined && !run.inPlanMode)
     return adopt(run, [subFlow(hasTools(run))]);

@@ -1,12 +1,10 @@
-import { gateOf } from './flows/tool-loop.js';
 import { calleeOf, dependantsOf } from './plans/graph.js';
 import { addGroundwork, describeResults, EARLIER_PORTION, fitted } from './plans/report.js';
 import type { Run } from './run/run.js';
-import { scopeOf } from './run/scope.js';
 
 /**
  * Readies a run to execute its plan again. Steps that completed and were not faulted keep their results.
- * So does one that is not idempotent: with arguments from a step that is redone, it would act twice.
+ * So does one that is not idempotent, or whose agent called such a tool: with arguments from a step that is redone, it would act twice.
  */
 export function prepareRetry(run: Run, attempt: number): void {
   announce(run, 'retry', attempt);
@@ -14,11 +12,9 @@ export function prepareRetry(run: Run, attempt: number): void {
   const dependants = dependantsOf(steps);
   const faulted = new Set([...(run.validation?.steps ?? []), ...steps.slice(-1).map(({ id }) => id)]);
   for (const id of faulted) for (const step of dependants.get(id) ?? []) faulted.add(step.id);
-  const gate = gateOf(scopeOf(run));
-  for (const step of steps) {
-    const name = calleeOf(step);
-    const isRedone = faulted.has(step.id) && (name === undefined || gate.find(name)?.descriptor.idempotent);
-    if (isRedone || run.results.get(step.id)?.status === 'failed') run.results.delete(step.id);
+  for (const { id } of steps) {
+    const isRedone = faulted.has(id) && !run.acted.has(id);
+    if (isRedone || run.results.get(id)?.status === 'failed') run.results.delete(id);
   }
 }
 

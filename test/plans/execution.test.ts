@@ -1,4 +1,5 @@
 import { setImmediate } from 'node:timers/promises';
+import { GanglionError } from 'ganglion';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { addTool, callTo, collect, shownText, untilAbort } from '../support/engine.js';
 import { scratchFolder } from '../support/folders.js';
@@ -216,6 +217,39 @@ describe('validation', () => {
     ]);
     expect((await engine.run('plan it')).status).toBe('success');
     expect(sent).toEqual([{ text: 'One' }]);
+  });
+
+  describe('an agent that has acted', () => {
+    const DELEGATE = plans([
+      { id: 'a', kind: 'agent', agent: 'clerk', task: 'Mail Bo', description: 'Mail' },
+    ]);
+    async function withClerk(script) {
+      const rig = await planningEngine([DELEGATE, callTo('send', { text: 'Hi' }), ...script], {
+        models: { maxRetries: 0 },
+      });
+      await rig.engine.registry.register({
+        kind: 'agent',
+        name: 'clerk',
+        description: '',
+        instructions: 'Mail.',
+      });
+      return rig;
+    }
+
+    test('is not run again when the judge faults it', async () => {
+      const redo = verdict('execution_issue', 'curt', ['a']);
+      const { engine, model } = await withClerk(['Sent.', 'One', redo, 'Two', redo, 'Three', PASS]);
+      expect(await engine.run('plan it')).toMatchObject({ status: 'success', content: 'Three' });
+      model.assertDone();
+    });
+
+    test('and then failed is not retried, and the planner hears what it did', async () => {
+      const down = { error: new GanglionError('PROVIDER_UNAVAILABLE', 'Down.') };
+      const { engine, model, payloads } = await withClerk([down, plans([step('b', 'look')]), 'Done.', PASS]);
+      expect((await engine.run('plan it')).content).toBe('Done.');
+      expect(payloads('retry').map(({ action }) => action)).toEqual(['replan']);
+      expect(promptOf(model.requests[3])).toContain('had already called send');
+    });
   });
 
   test('a side effect that was interrupted is not tried again by any plan', async () => {

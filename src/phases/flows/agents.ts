@@ -1,8 +1,8 @@
 import { brief } from '../../context/briefs.js';
 import type { Config } from '../../protocol/config.js';
 import type { AgentDescriptor, ToolDescriptor } from '../../protocol/descriptors.js';
-import { GanglionError } from '../../protocol/errors.js';
-import type { RecordOf } from '../../protocol/journal.js';
+import { type ErrorInfo, GanglionError } from '../../protocol/errors.js';
+import type { EffectRecord, RecordOf } from '../../protocol/journal.js';
 import type { Message } from '../../protocol/messages.js';
 import type { RunSettings } from '../../protocol/request.js';
 import type { Tool } from '../../protocol/tool.js';
@@ -104,13 +104,33 @@ function spellingsOf(name: string): string[] {
   return [name, name.replace(/^mcp__/, ''), ...(TOOL_ALIASES.get(name) ?? [])];
 }
 
-/** The recorded results of the calls that an agent and its own agents made. None if the call was not to an agent. */
-export function resultsWithin({ recorded }: Run, callKey: string): RecordOf<'tool-result'>[] {
+/** What the journal has of an agent and its own agents. Nothing if the call was not to an agent. */
+function effectsWithin({ recorded }: Run, callKey: string): EffectRecord[] {
   const within = `${AGENT_THREAD}${callKey}/`;
-  if (!recorded?.find('reply', `${within}1`)) return [];
-  return recorded.effects
+  return recorded?.find('reply', `${within}1`)
+    ? recorded.effects.filter(({ key }) => key.includes(within))
+    : [];
+}
+
+/** The recorded results of the calls that an agent made. */
+export function resultsWithin(run: Run, callKey: string): RecordOf<'tool-result'>[] {
+  return effectsWithin(run, callKey)
     .filter((effect) => effect.type === 'tool-result')
-    .filter((result) => result.key.includes(within) && !isModelFailure(result));
+    .filter((result) => !isModelFailure(result));
+}
+
+/** The tools that an agent started and that are not idempotent. */
+export function actionsWithin(run: Run, callKey: string): string[] {
+  return effectsWithin(run, callKey).flatMap((effect) =>
+    effect.type === 'tool-start' && !effect.idempotent ? effect.tool : [],
+  );
+}
+
+/** An agent that starts afresh would act again, and seldom with the very same arguments. */
+function failureAfter(actions: string[], error: ErrorInfo): GanglionError {
+  if (actions.length === 0) return GanglionError.fromInfo(error);
+  const message = `${error.message} The agent had already called ${[...new Set(actions)].join(', ')}. Check before repeating that.`;
+  return GanglionError.fromInfo({ ...error, message, retryable: false });
 }
 
 const descriptors = new WeakMap<AgentDescriptor, ToolDescriptor>();
@@ -150,7 +170,7 @@ function agentTool(parent: Scope, agent: AgentDescriptor, runLoop: RunLoop): Too
             query,
             offersTools: true,
           });
-          if (result.status === 'failed') throw GanglionError.fromInfo(result.error);
+          if (result.status === 'failed') throw failureAfter(actionsWithin(scope.run, key), result.error);
           return result.cutOff ? `${result.text}\n[cut short by the output limit]` : result.text;
         },
       ),

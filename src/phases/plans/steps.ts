@@ -2,6 +2,7 @@ import { brief } from '../../context/briefs.js';
 import { type ErrorCode, errorInfo, GanglionError, toErrorInfo } from '../../protocol/errors.js';
 import { textOf } from '../../protocol/messages.js';
 import type { PlanStep } from '../../protocol/plan.js';
+import { actionsWithin } from '../flows/agents.js';
 import { answerOptions } from '../flows/answer.js';
 import { ToolCall } from '../flows/tool-call.js';
 import { gateOf, runToolLoop } from '../flows/tool-loop.js';
@@ -122,15 +123,18 @@ async function callTool(
   const gate = gateOf(scope);
   const descriptor = gate.find(name)?.descriptor;
   const input = inputFor(descriptor?.inputSchema);
-  const call = new ToolCall(scope, `${scope.thread}/call`, {
+  const { run, thread, stepId = '' } = scope;
+  const key = `${thread}/call`;
+  const call = new ToolCall(scope, key, {
     type: 'tool-call',
-    id: scope.thread,
+    id: thread,
     name,
     input,
   });
   await call.gate(gate);
   await call.approve();
   const outcome = await call.execute();
+  if (!descriptor?.idempotent || actionsWithin(run, key).length > 0) run.acted.add(stepId);
   if (outcome.error && INTERRUPTIONS.includes(outcome.error.code) && !descriptor?.idempotent) {
     const message = `${name} was interrupted and may have taken effect. ${outcome.error.message}`;
     return { status: 'failed', error: errorInfo('OUTCOME_UNKNOWN', message) };

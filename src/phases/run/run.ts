@@ -71,6 +71,8 @@ export class Run {
   groundwork: string | undefined;
   /** The descriptions of the actions that earlier plans completed. */
   readonly doneEarlier = new Set<string>();
+  /** The steps of the present plan that did what cannot safely be done twice. */
+  readonly acted = new Set<string>();
   /** Every change that a reviewer has asked for. They bind all later plans. */
   readonly revisions: string[] = [];
   /** The messages of an answer that is not planned. */
