@@ -47,6 +47,7 @@ async function answer(scope: Scope, step: PlanStep): Promise<{ needsPlan: boolea
   run.transcript ??= await conversationFor(scope);
   const messages = run.transcript;
   const notes = [
+    messages.at(-1)?.role === 'tool' && 'The planner gave no plan. Do the work yourself, and then answer.',
     run.doneEarlier.size > 0 && run.groundwork,
     describeRevisions(run),
     run.validation && `The last attempt was found wanting. ${run.validation.reason}\nWrite a better answer.`,

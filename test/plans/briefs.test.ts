@@ -1,6 +1,6 @@
 import { describe, expect, test } from 'vitest';
 import { allText, prose, sizeOf } from '../context/rig.js';
-import { addTool } from '../support/engine.js';
+import { addTool, callTo, lastText } from '../support/engine.js';
 import { PASS, planningEngine, plans, READS, step, verdict } from './script.js';
 
 const SMALL = { memory: { contextTokenLimit: 8_000 }, budget: { maxTokens: 1_000_000 } };
@@ -42,6 +42,16 @@ describe('in a small window', () => {
     expect((await engine.run('Go')).content).toBe('Done.');
     expect(allText(model.requests[1]).match(/Called read/g)).toHaveLength(24);
     expect(payloads('warning')).toEqual([]);
+  });
+
+  test("a tool's long error is clipped as a result is, and so still reaches the model", async () => {
+    const { engine, model } = await planningEngine([callTo('read'), 'Done.'], SMALL);
+    await addTool(engine, 'read', () =>
+      Promise.reject(new Error(`No such row ${scattered(0x4e00, 20_011)}`)),
+    );
+    expect((await engine.run('Go')).content).toBe('Done.');
+    expect(model.requests[1].messages.at(-1).isError).toBe(true);
+    expect(lastText(model.requests[1])).toMatch(/^Error: No such row.*characters left out/s);
   });
 
   test("the user's own request is never cut", async () => {
@@ -153,6 +163,19 @@ test("a planner's numbers, nulls and usual synonyms need no repair, and lose not
   expect((await engine.run('plan it')).content).toBe('Done.');
   expect(looked).toEqual([{ n: 1 }, { n: 2 }]);
   expect(payloads('plan')[0].plan.steps[1].dependsOn).toEqual(['1']);
+});
+
+test.each([
+  ['a bare list of steps', JSON.stringify([step('a', 'send')])],
+  ['a malformed runner-up', plans([step('a', 'send')], [{ id: 'x' }])],
+])('%s needs no repair, nor do the nulls of a judge', async (_, reply) => {
+  const { engine, sent } = await planningEngine([reply, 'Done.', verdict('pass', null, null)]);
+  expect([(await engine.run('plan it')).content, sent]).toEqual(['Done.', [{}]]);
+});
+
+test('a model that asked for a plan in vain is told to do the work itself', async () => {
+  const { engine } = await planningEngine([callTo('make-plan'), 'No JSON', 'None still', lastText]);
+  expect((await engine.run('Go')).content).toContain('Do the work yourself');
 });
 
 test("a misspelt key in a template's step is refused", async () => {

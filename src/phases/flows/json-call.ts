@@ -1,6 +1,7 @@
 import { type Message, textOf, userText } from '../../protocol/messages.js';
 import type { Prompt } from '../../protocol/model.js';
 import type { Checked } from '../../protocol/standard-schema.js';
+import { isRecord } from '../../protocol/validation.js';
 import type { Scope } from '../run/scope.js';
 import { callModel, type ModelJob } from './model-call.js';
 import { fitToWindow } from './window.js';
@@ -26,6 +27,11 @@ export async function parseJsonReply<T>(text: string, check: JsonCheck<T>): Prom
   return { ok: false, problems: ['it is not valid JSON'] };
 }
 
+/** A model often writes null for a field that it means to leave out. */
+export function withoutNulls(fields: object): Record<string, unknown> {
+  return Object.fromEntries(Object.entries(fields).filter(([, value]) => value !== null));
+}
+
 export function repairRequest(problems: string[]): Message {
   return userText(
     `That reply cannot be used: ${problems.join('; ')}. Send the corrected JSON and nothing else.`,
@@ -40,7 +46,12 @@ export async function askForJson<T>(scope: Scope, job: ModelJob, check: JsonChec
       return fitToWindow(scope, key, { ...base, messages: [...base.messages, ...followUp] }, job.capability);
     };
     const text = textOf((await callModel(scope, { ...job, key, prompt })).message);
-    return { text, checked: await parseJsonReply(text, check) };
+    return {
+      text,
+      checked: await parseJsonReply(text, (value) =>
+        check(isRecord(value) && !Array.isArray(value) ? withoutNulls(value) : value),
+      ),
+    };
   };
   const { text, checked } = await ask(job.key, []);
   if (checked.ok) return checked;

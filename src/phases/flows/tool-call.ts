@@ -191,7 +191,9 @@ export class ToolCall {
     } catch (thrown) {
       if (!scope.signal.aborted) run.log.debug({ err: thrown, tool: call.name }, 'tool failed');
       const error = toErrorInfo(thrown, 'TOOL_FAILED');
-      return this.#failure({ ...error, retryable: error.retryable && idempotent });
+      const failure = this.#failure({ ...error, retryable: error.retryable && idempotent });
+      const { text } = await presentResult(scope, key, textOf(failure.message));
+      return { ...failure, message: toolError(call, text) };
     }
     const { text, clipped } = await presentResult(
       scope,

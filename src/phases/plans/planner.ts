@@ -6,7 +6,7 @@ import { checkTyped } from '../../protocol/standard-schema.js';
 import { isRecord } from '../../protocol/validation.js';
 import { callerNotes } from '../flows/answer.js';
 import { systemPromptFor } from '../flows/guidance.js';
-import { askForJson } from '../flows/json-call.js';
+import { askForJson, withoutNulls } from '../flows/json-call.js';
 import { offerFor } from '../flows/offer.js';
 import { gateOf } from '../flows/tool-loop.js';
 import { visionFor } from '../flows/vision.js';
@@ -61,7 +61,7 @@ export async function askForPlans(run: Run, feedback: string | undefined): Promi
   const checked = await askForJson(
     scope,
     { key: scope.thread, purpose: 'plan', capability, prompt },
-    (value) => checkTyped(rankedSchema, oneSchema.safeParse(value).success ? { plans: [value] } : value),
+    (value) => checkTyped(rankedSchema, asRanked(value)),
   );
   if (checked.ok) return checked.value.plans.slice(0, MAX_PLANS);
   run.emit('warning', {
@@ -71,12 +71,18 @@ export async function askForPlans(run: Run, feedback: string | undefined): Promi
   return [];
 }
 
+/** Takes a lone plan or a bare list of steps as a ranking of one, and drops runners-up that are malformed. */
+function asRanked(value: unknown): unknown {
+  if (Array.isArray(value)) return { plans: [{ steps: value }] };
+  if (!isRecord(value)) return value;
+  if (!Array.isArray(value.plans)) return 'steps' in value ? { plans: [value] } : value;
+  return { plans: value.plans.filter((plan, rank) => rank === 0 || oneSchema.safeParse(plan).success) };
+}
+
 /** Mends what models often write in a step, where the meaning is plain: synonyms, nulls and numbers for ids. */
 function tidied(given: unknown): unknown {
   if (!isRecord(given)) return given;
-  const step: Record<string, unknown> = Object.fromEntries(
-    Object.entries(given).filter(([, value]) => value !== null),
-  );
+  const step = withoutNulls(given);
   for (const [synonym, key] of SYNONYMS) if (synonym in step) step[key] ??= step[synonym];
   const asId = (id: unknown) => (typeof id === 'number' ? String(id) : id);
   return { ...step, id: asId(step.id), dependsOn: [step.dependsOn ?? []].flat().map(asId) };
