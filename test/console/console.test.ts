@@ -13,6 +13,8 @@ const newPage = useBrowser();
 
 async function openConsole(context, engine) {
   const page = await newPage(context);
+  // Without a GPU, an animation keeps a core busy.
+  await page.emulateMedia({ reducedMotion: 'reduce' });
   const errors = [];
   page.on('console', (message) => message.type() === 'error' && errors.push(message.text()));
   page.on('pageerror', (error) => errors.push(error.message));
@@ -32,10 +34,10 @@ async function openConsole(context, engine) {
 }
 
 test('a message is sent, the light moves, a tool is approved, and the answer is read', async (context) => {
-  const { engine } = scriptedEngine([
-    callTo('refund', { order: MARKUP }),
-    (request) => `It says: ${lastText(request)}`,
-  ]);
+  const { engine } = scriptedEngine(
+    [callTo('refund', { order: MARKUP }), (request) => `It says: ${lastText(request)}`],
+    { hooks: { writeHookTimeout: 60_000 } },
+  );
   await addTool(engine, 'refund', ({ order }) => `${order} is refunded`, { requiresApproval: true });
   const planned = deferred();
   engine.hooks.register('beforePlanning', () => planned.promise);
@@ -81,6 +83,19 @@ test('a call is denied, a run is cancelled, and a lost server is shown and found
   await page.getByText('Disconnected.').waitFor({ state: 'detached' });
   await say('Hello?');
   await page.getByText('Back again.').waitFor();
+
+  await page.setViewportSize({ width: 360, height: 700 });
+  const [list, session] = await Promise.all(
+    ['.sessions > nav', 'button.session'].map((selector) => page.locator(selector).boundingBox()),
+  );
+  expect(session.y + session.height).toBeLessThan(list.y + list.height);
+  expect(await page.evaluate(() => document.documentElement.scrollWidth)).toBe(360);
+
+  await engine.sessions.delete((await engine.sessions.list())[0].sessionId);
+  await page.getByRole('button', { name: 'Neurons' }).click();
+  await page.getByRole('button', { name: 'Sessions' }).click();
+  await page.getByText('No sessions yet.').waitFor();
+  await page.getByText('There is no session').waitFor();
 });
 
 test('neurons, queues and parked tasks are shown, and a task is retried', async (context) => {

@@ -19,6 +19,7 @@ async function openConsole(context, engine) {
   page.on('pageerror', ({ message }) => problems.push(message));
   const { url } = await engine.listen({ port: 0 });
   const token = await engine.issueToken({ userId: 'ann', uses: ['sessions'], scopes: ['read', 'write'] });
+  await page.emulateMedia({ reducedMotion: 'reduce' });
   await page.setViewportSize({ width: 1400, height: 1000 });
   await page.goto(`${url}/console/#token=${token}`);
   const data = (selector, name) => () =>
@@ -94,6 +95,7 @@ test('an old turn is found, and a timeline that failed to load can be tried agai
   await page.route(/limit=20/, (route) => route.abort());
   await page.locator('button.session').click();
   await page.getByRole('button', { name: 'Show this run' }).first().click();
+  await page.locator('article[aria-current=true]:first-child').waitFor();
   await page.getByText('The timeline could not be loaded.').waitFor();
   await page.unrouteAll();
   await page.getByRole('button', { name: 'Try again' }).click();

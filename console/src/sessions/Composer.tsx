@@ -10,16 +10,19 @@ interface Props {
 
 /** Enter sends, and Shift+Enter begins a line. A message that is refused stays in the box. */
 export function Composer({ onSend, onCancel }: Props): JSX.Element {
-  const { problem, act } = useAction();
+  const sending = useAction();
+  const cancelling = useAction();
   const box = useRef<HTMLTextAreaElement>(null);
   useLayoutEffect(() => box.current?.focus(), []);
 
   const submit = (event: JSX.TargetedSubmitEvent<HTMLFormElement>) => {
     event.preventDefault();
     const fields = new FormData(event.currentTarget);
-    void act(async () => {
-      await onSend({ input: fields.get('input'), planMode: fields.has('plan') || undefined, wait: false });
-      if (box.current) box.current.value = '';
+    const input = box.current?.value ?? '';
+    void sending.act(async () => {
+      await onSend({ input, planMode: fields.has('plan') || undefined, wait: false });
+      // What was typed while the message was on its way stays.
+      if (box.current?.value.startsWith(input)) box.current.value = box.current.value.slice(input.length);
     });
   };
   const sendOnEnter = (event: KeyboardEvent) => {
@@ -29,7 +32,7 @@ export function Composer({ onSend, onCancel }: Props): JSX.Element {
   };
   return (
     <form class="composer" onSubmit={submit}>
-      <Problem text={problem} />
+      <Problem text={sending.problem ?? (onCancel && cancelling.problem)} />
       <textarea
         ref={box}
         name="input"
@@ -44,7 +47,7 @@ export function Composer({ onSend, onCancel }: Props): JSX.Element {
           <input type="checkbox" name="plan" /> Review a plan first
         </label>
         {onCancel && (
-          <button type="button" onClick={() => act(onCancel)}>
+          <button type="button" onClick={() => cancelling.act(onCancel)}>
             Cancel run
           </button>
         )}

@@ -30,7 +30,7 @@ export function Conversation({ sessionId }: { sessionId: string }): JSX.Element 
   return (
     <>
       <section class="conversation" aria-label="Conversation">
-        <Problem text={live.isDisconnected ? 'Disconnected. Trying again…' : problem} />
+        <Problem text={live.problem ?? problem} />
         <div class="turns">
           <div role="log">
             {!value && !problem && <Empty>Loading…</Empty>}

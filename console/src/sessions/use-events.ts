@@ -1,6 +1,6 @@
 import { useEffect, useState } from 'preact/hooks';
 import type { StreamChunk } from '../../../src/protocol/chunks.js';
-import { openEvents, sessionPath } from '../api.js';
+import { openEvents, Refusal, sessionPath } from '../api.js';
 
 const RETRY_MS = 1_000;
 /** After these, the store has something new to show. */
@@ -10,12 +10,13 @@ export interface Live {
   /** The latest request that was seen live, and its chunks. */
   requestId?: string;
   chunks: StreamChunk[];
-  isDisconnected: boolean;
+  /** Why no events are coming. */
+  problem?: string;
 }
 
 /** Follows a session, and resumes after a loss. `onChange` says that the stored session is worth reading again. */
 export function useEvents(sessionId: string, onChange: () => void): Live {
-  const [live, setLive] = useState<Live>({ chunks: [], isDisconnected: false });
+  const [live, setLive] = useState<Live>({ chunks: [] });
   useEffect(() => {
     const stop = new AbortController();
     let lastId: string | undefined;
@@ -28,13 +29,12 @@ export function useEvents(sessionId: string, onChange: () => void): Live {
       setLive(({ chunks }) => ({
         requestId,
         chunks: isNew ? [chunk] : extended(chunks, chunk),
-        isDisconnected: false,
       }));
       if (isNew || MILESTONES.includes(chunk.type)) onChange();
     };
     const follow = async () => {
       const events = await openEvents(`${sessionPath(sessionId)}/events`, lastId, stop.signal);
-      setLive((before) => ({ ...before, isDisconnected: false }));
+      setLive((before) => ({ ...before, problem: undefined }));
       onChange();
       for (let { value } = await events.read(); value; { value } = await events.read()) {
         lastId = value.id ?? lastId;
@@ -43,8 +43,12 @@ export function useEvents(sessionId: string, onChange: () => void): Live {
     };
     void (async () => {
       while (!stop.signal.aborted) {
-        await follow().catch(() => {});
-        setLive((before) => ({ ...before, isDisconnected: true }));
+        const error = await follow().catch((thrown: unknown) => thrown);
+        const isRefused = error instanceof Refusal && error.status < 500;
+        setLive((before) => ({
+          ...before,
+          problem: isRefused ? error.message : 'Disconnected. Trying again…',
+        }));
         await new Promise((resolve) => setTimeout(resolve, RETRY_MS));
       }
     })();
