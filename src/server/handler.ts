@@ -32,34 +32,20 @@ export async function createHandler(served: Served, options: HandlerOptions): Pr
   const { node } = served;
   const app = await createApp(served);
   const open = new Set<ServerResponse>();
-  const exits = new WeakMap<IncomingMessage, () => void>();
   let isClosed = false;
 
-  app.addHook('onRequest', async (request, reply) => {
-    const exit = request.is404 && exits.get(request.raw);
-    if (!exit) return;
-    reply.hijack();
-    exit();
-  });
   app.addHook('preParsing', async ({ raw }, _reply, payload) => bodyReadByHost(raw) ?? payload);
   await app.ready();
 
   const handle = (request: IncomingMessage, response: ServerResponse, next?: () => void) => {
     const { url = '/' } = request;
-    if (!url.startsWith(`${prefix}/`)) {
-      return next ? next() : refuse(response, errorInfo('NOT_FOUND', `The routes are under ${prefix}/.`));
-    }
+    const path = url.startsWith(`${prefix}/`) && url.slice(prefix.length);
+    if (next && !(path && app.findRoute({ method: methodOf(request), url: path }))) return next();
+    if (!path) return refuse(response, errorInfo('NOT_FOUND', `The routes are under ${prefix}/.`));
     if (isClosed) return refuse(response, ENGINE_STOPPED);
     open.add(response);
     response.once('close', () => open.delete(response));
-    if (next) {
-      exits.set(request, () => {
-        open.delete(response);
-        request.url = url;
-        next();
-      });
-    }
-    request.url = url.slice(prefix.length);
+    request.url = path;
     app.routing(request, response);
   };
   const handler = Object.assign(handle, {
@@ -90,6 +76,11 @@ export function mountInFastify(scope: FastifyInstance, handler: Handler): void {
     raw.url = raw.url?.replace(prefix, '');
     handler(raw, reply.hijack().raw);
   });
+}
+
+/** A preflight belongs to whoever has the route that it asks about. */
+function methodOf({ method = 'GET', headers }: IncomingMessage): string {
+  return (method === 'OPTIONS' && headers['access-control-request-method']) || method;
 }
 
 /** A body that middleware such as `express.json()` has consumed, as a stream again. */

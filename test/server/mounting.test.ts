@@ -90,3 +90,17 @@ test("a Fastify host's hooks apply, and closing it ends our streams", async () =
   await app.close();
   expect(await stream.text()).toMatch(/event: error\n.*ENGINE_STOPPED/);
 });
+
+test("at a host's root, the host keeps its own routes: their preflights, and after the engine has gone", async () => {
+  const { engine } = scriptedEngine([], { gateway: { corsOrigins: ['*'] } });
+  const handler = await engine.handler();
+  const url = await serve((request, response) => handler(request, response, () => response.end('host')));
+  const headers = { origin: 'https://app.test', 'access-control-request-method': 'POST' };
+  const preflight = async (path) => (await fetch(url + path, { method: 'OPTIONS', headers })).status;
+  expect([await preflight('/v1/sessions'), await preflight('/own')]).toEqual([204, 200]);
+  await fetch(`${url}/own`);
+  expect(await engine.metrics()).not.toContain('unmatched');
+  await engine.dispose();
+  expect(await (await fetch(`${url}/own?x=1`)).text()).toBe('host');
+  expect((await fetch(`${url}/v1/sessions?limit=1`)).status).toBe(503);
+});
