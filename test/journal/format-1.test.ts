@@ -5,18 +5,10 @@ import { storeFor } from '../store/stores.js';
 import { addTool, testNeuron } from '../support/engine.js';
 import { ROOT, scratchFolder } from '../support/folders.js';
 import { useServers } from '../support/servers.js';
-import { ask, echoing, lastPrompt, redisAt } from './rig.js';
+import { ask, echoing, lastPrompt, redisAt, restoreRedis } from './rig.js';
 
 const SAMPLES = join(ROOT, 'test/fixtures/format-1');
 const servers = useServers();
-
-const WRITES = {
-  string: (redis, key, value) => redis.set(key, value),
-  hash: (redis, key, value) => redis.hset(key, value),
-  set: (redis, key, value) => redis.sadd(key, value),
-  zset: (redis, key, value) => redis.zadd(key, value.toReversed()),
-  stream: (redis, key, value) => Promise.all(value.map(([id, fields]) => redis.xadd(key, id, ...fields))),
-};
 
 async function local() {
   const dataDir = scratchFolder();
@@ -25,10 +17,8 @@ async function local() {
 }
 
 async function redis() {
-  const client = redisAt(servers.redis.url);
-  await client.flushall();
   const dump = JSON.parse(readFileSync(join(SAMPLES, 'redis.json'), 'utf8'));
-  for (const [key, { type, value }] of Object.entries(dump)) await WRITES[type](client, key, value);
+  await restoreRedis(redisAt(servers.redis.url), dump);
   return { ...servers.cluster(), store: { url: servers.redis.url } };
 }
 

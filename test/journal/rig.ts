@@ -34,6 +34,22 @@ const READS = {
   none: () => undefined,
 };
 
+const WRITES = {
+  string: (redis, key, value) => redis.set(key, value),
+  hash: (redis, key, value) => redis.hset(key, value),
+  set: (redis, key, value) => redis.sadd(key, value),
+  zset: (redis, key, value) => redis.zadd(key, value.toReversed()),
+  stream: (redis, key, value) => Promise.all(value.map(([id, fields]) => redis.xadd(key, id, ...fields))),
+};
+
+/** Makes Redis hold what {@link contentsOf} gave, and nothing else. */
+export async function restoreRedis(redis, contents) {
+  await redis.flushall();
+  await Promise.all(
+    Object.entries(contents).map(([key, { type, value }]) => WRITES[type](redis, key, value)),
+  );
+}
+
 /** All that a store holds: each file or key, with its content. */
 export async function contentsOf({ dataDir, store }) {
   const contents = {};

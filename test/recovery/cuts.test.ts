@@ -1,13 +1,21 @@
 import fc from 'fast-check';
-import { expect, test } from 'vitest';
+import { afterAll, expect, test } from 'vitest';
+import { startRedis } from '../../scripts/servers/launch.js';
 import { GanglionError } from '../../src/protocol/errors.js';
 import { addTool, collect, scriptedEngine, shownText, testNeuron } from '../support/engine.js';
-import { scratchFolder } from '../support/folders.js';
-import { IDS, journalIn, storeWith } from './journal.js';
+import { IDS } from './journal.js';
 import { actorFor, COST, KINDS, prose } from './scenarios.js';
+import { localStore, redisStore } from './stores.js';
 
 const SEED = Number(process.env.GANGLION_CUT_SEED ?? 1);
 const RUNS = Number(process.env.GANGLION_CUT_RUNS ?? 1);
+/** The stores differ in how they keep records and tasks, and not in how a run is replayed. */
+const ON_REDIS = process.env.GANGLION_CUT_SEED
+  ? Object.keys(KINDS)
+  : ['approvals', 'neuron tools', 'plan review'];
+
+let redis;
+afterAll(async () => (await redis)?.stop());
 
 const READS = { sideEffect: 'readonly', idempotent: true };
 const SENDS = { sideEffect: 'write', idempotent: false, requiresApproval: false };
@@ -25,11 +33,11 @@ const TOOLS = {
   denied: [{ ...SENDS, requiresApproval: true }, () => 'sent'],
 };
 
-/** Takes a scenario to its end in a new engine on `dataDir`, and gives all that the outside world saw of it. */
-async function play(scenario, dataDir, { earlierTurns = 0 } = {}) {
+/** Takes a scenario to its end in a new engine on `store`, and gives all that the outside world saw of it. */
+async function play(scenario, store, { earlierTurns = 0 } = {}) {
   const seen = { asked: [], ran: [], questions: [], tasks: [] };
   const { engine } = scriptedEngine(Array(200).fill(actorFor(scenario, seen.asked)), {
-    dataDir,
+    ...store.settings,
     models: { maxRetries: 0 },
     budget: { maxToolCalls: 200 },
     intent: { additionalComplexPatterns: ['^plan'] },
@@ -38,9 +46,11 @@ async function play(scenario, dataDir, { earlierTurns = 0 } = {}) {
   const handsOver = scenario.handsOver && !scenario.review;
   for (const [name, [descriptor, execute]] of Object.entries(TOOLS)) {
     if (scenario.earlierTurns && name !== 'long') continue;
-    const observed = (input, { key }) => {
-      const isNoted = journalIn(dataDir).some((record) => record.type === 'tool-start' && record.key === key);
-      seen.ran.push({ key, name, id: input.id, once: !descriptor.idempotent, isNoted });
+    const observed = async (input, { key }) => {
+      const once = !descriptor.idempotent;
+      const isNoted =
+        once && (await store.journal()).some((record) => record.type === 'tool-start' && record.key === key);
+      seen.ran.push({ key, name, id: input.id, once, isNoted });
       return execute(input, key.startsWith(handsOver ? 'plan2:' : 'plan1:'));
     };
     await addTool(engine, name, observed, descriptor);
@@ -75,7 +85,7 @@ async function play(scenario, dataDir, { earlierTurns = 0 } = {}) {
   );
   await Promise.all(neurons.map((neuron) => neuron.stop()));
   await engine.dispose();
-  return { ...seen, output: chunks.at(-1).output, shown: shownText(chunks), journal: journalIn(dataDir) };
+  return { ...seen, output: chunks.at(-1).output, shown: shownText(chunks), journal: await store.journal() };
 }
 
 function outcomeOf({ output: { status, content, steps, error, metadata }, shown }, { earlierTurns }) {
@@ -140,14 +150,17 @@ function checkRecovery(scenario, whole, kept, resumed) {
 const scenarios = Object.entries(KINDS).flatMap(([kind, arbitrary], index) =>
   fc
     .sample(arbitrary, { seed: SEED * 100 + index, numRuns: RUNS })
-    .map((scenario, run) => [kind, run, scenario]),
+    .flatMap((scenario, run) =>
+      ['files', ...(ON_REDIS.includes(kind) ? ['Redis'] : [])].map((where) => [kind, where, run, scenario]),
+    ),
 );
 
 test.each(scenarios)(
-  `a run with %s recovers from a cut after each record (seed ${SEED}, run %i)`,
-  async (_kind, _run, scenario) => {
-    const dataDir = scratchFolder();
-    const whole = await play(scenario, dataDir, scenario);
+  `a run with %s recovers from a cut after each record, in %s (seed ${SEED}, run %i)`,
+  async (_kind, where, _run, scenario) => {
+    if (where === 'Redis') redis ??= startRedis();
+    const store = where === 'Redis' ? redisStore((await redis).url) : localStore();
+    const whole = await play(scenario, store, scenario);
     const { journal, output, asked, ran } = whole;
     expect([output.status, output.error?.code]).toEqual(
       scenario.budget ? ['failed', 'BUDGET_EXHAUSTED'] : ['success', undefined],
@@ -162,10 +175,11 @@ test.each(scenarios)(
       expect(asked.filter(({ label }) => label.startsWith('<summary main')).length).toBeGreaterThan(1);
     }
 
+    const cutTo = await store.cutter();
     const first = journal.findIndex(({ requestId }) => requestId === IDS.requestId);
     for (let length = first; length <= journal.length; length++) {
       const kept = journal.slice(0, length);
-      const resumed = await play(scenario, storeWith(dataDir, kept));
+      const resumed = await play(scenario, await cutTo(kept));
       try {
         checkRecovery(scenario, whole, kept, resumed);
       } catch (error) {

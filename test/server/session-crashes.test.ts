@@ -47,7 +47,10 @@ test.for(useDeployments())(
       providers: openai.settings(model.url),
       models: { capabilityMapping: { 'high-reasoning': { provider: 'openai', model: 'gpt-4o' } } },
     };
-    const [first, peer] = await Promise.all([serve(config, token), shared.store && serve(config, token)]);
+    const first = await serve(config, token);
+    const peer = shared.store && {
+      client: clientOf((await testEngine(config).listen({ port: 0 })).url, token),
+    };
     const sent = await first.client.events('/sessions/s/messages', { input: 'Hi', requestId: 'r' });
     const before = await sent.until('delta');
     const bystander = await peer?.client.events('/sessions/s/events');
