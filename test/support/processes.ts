@@ -4,13 +4,16 @@ import { join } from 'node:path';
 import { onTestFinished } from 'vitest';
 import { ROOT } from './folders.js';
 
-/** Node's arguments for the built command. Its flags save a quarter of a short run, which V8 would spend on tuning itself. */
-export const CLI = ['--no-opt', '--min-semi-space-size=16', join(ROOT, 'dist/cli/main.js')];
+/** These save a quarter of a short run, which V8 would spend on tuning itself. */
+const QUICK = ['--no-opt', '--min-semi-space-size=16'];
+
+/** Node's arguments for the built command. */
+export const CLI = [...QUICK, join(ROOT, 'dist/cli/main.js')];
 
 /** Starts a program of `test/programs` on the built package. It is killed when the test ends. */
 export function startProgram(name: string, argument: unknown = {}) {
   const child = fork(join(ROOT, 'test/programs', name), [JSON.stringify(argument)], {
-    execArgv: ['--min-semi-space-size=16'],
+    execArgv: QUICK,
   });
   const messages: unknown[] = [];
   child.on('message', (message) => messages.push(message));
