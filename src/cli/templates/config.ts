@@ -9,7 +9,7 @@ export type Provider = (typeof PROVIDERS)[number];
 const MODELS: Record<Provider, Record<string, string>> = {
   openai: { 'high-reasoning': 'gpt-4o', 'fast-cheap': 'gpt-4o-mini' },
   anthropic: { 'high-reasoning': 'claude-sonnet-4-6', 'fast-cheap': 'claude-haiku-4-5' },
-  gemini: { 'high-reasoning': 'gemini-2.5-pro', 'fast-cheap': 'gemini-2.5-flash' },
+  gemini: { 'high-reasoning': 'gemini-flash-latest' },
   ollama: { 'high-reasoning': 'llama3.2' },
   mock: { 'high-reasoning': 'mock' },
 };
