@@ -7,6 +7,7 @@ import { type FixtureScenario, parseFixture } from './fixture.js';
 import { loadFailure, type TestResult } from './results.js';
 
 const SUFFIX = '.fixture.ts';
+const REMEDY = 'Name another with --fixtures, or give "ganglion run" a real model and --record plugins.';
 
 /** The fixtures found so far, and all that failed to load beside them. */
 export class FixtureSet {
@@ -45,7 +46,9 @@ export class FixtureSet {
       if (!hasCode(error, 'ENOENT') || path.endsWith(SUFFIX))
         this.failures.push(loadFailure(path, messageOf(error), path));
       else if (isRoot)
-        this.failures.push(loadFailure(path, `No fixtures found: there is no folder ${resolve(path)}.`));
+        this.failures.push(
+          loadFailure(path, `No fixtures found: there is no folder ${resolve(path)}. ${REMEDY}`),
+        );
     }
   }
 
