@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { callTo } from '../support/engine.js';
 import { scratchFolder } from '../support/folders.js';
-import { runHere } from './in-process.js';
+import { runHere } from '../support/in-process.js';
 import { inTerminal } from './pty.js';
 import { TESTING } from './scripted-project.js';
 

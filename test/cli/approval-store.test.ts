@@ -16,7 +16,7 @@ import { ApprovalStore } from '../../src/cli/approvals/store.js';
 import { Terminal } from '../../src/cli/render/terminal.js';
 import { addTool, callTo, scriptedEngine } from '../support/engine.js';
 import { scratchFolder } from '../support/folders.js';
-import { runHere } from './in-process.js';
+import { runHere } from '../support/in-process.js';
 
 beforeEach(() => void vi.stubEnv('HOME', scratchFolder()));
 afterEach(() => void vi.unstubAllEnvs());

@@ -7,7 +7,7 @@ import { Interrupts } from '../../src/cli/chat/interrupts.js';
 import { pipedLines } from '../../src/cli/chat/piped-lines.js';
 import { scriptedEngine } from '../support/engine.js';
 import { scratchFolder } from '../support/folders.js';
-import { runHere } from './in-process.js';
+import { runHere } from '../support/in-process.js';
 import { inTerminal } from './pty.js';
 import { TESTING } from './scripted-project.js';
 

@@ -7,8 +7,8 @@ import { decodeJwt } from 'jose';
 import { expect, onTestFinished, test } from 'vitest';
 import { freePort } from '../../scripts/servers/launch.js';
 import { ROOT, scratchFolder } from '../support/folders.js';
+import { runHere } from '../support/in-process.js';
 import { CLI, runCli } from '../support/processes.js';
-import { runHere } from './in-process.js';
 import { scriptedProject } from './scripted-project.js';
 
 test('--version is that of the package, and -h lists the flags', async () => {

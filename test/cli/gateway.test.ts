@@ -8,8 +8,8 @@ import { expect, onTestFinished, test } from 'vitest';
 import { decodeText } from '../../src/protocol/text-file.js';
 import { untilAbort } from '../support/engine.js';
 import { scratchFolder } from '../support/folders.js';
+import { runHere } from '../support/in-process.js';
 import { CLI, runCli } from '../support/processes.js';
-import { runHere } from './in-process.js';
 
 const env = { GANGLION_URL: '', GANGLION_TOKEN: '' };
 const PATIENT = { timeout: 90_000 };

@@ -5,8 +5,8 @@ import { loadConfig } from '../../src/cli/config-file.js';
 import { configTemplate, PROVIDERS } from '../../src/cli/templates/config.js';
 import { missingIgnores } from '../../src/cli/templates/gitignore.js';
 import { scratchFolder } from '../support/folders.js';
+import { runHere } from '../support/in-process.js';
 import { runCommand } from '../support/processes.js';
-import { runHere } from './in-process.js';
 import { inTerminal } from './pty.js';
 
 function project(files = {}) {

@@ -2,8 +2,8 @@ import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { scratchFolder } from '../support/folders.js';
+import { runHere } from '../support/in-process.js';
 import { runCli, runCommand } from '../support/processes.js';
-import { runHere } from './in-process.js';
 import { scriptedProject } from './scripted-project.js';
 
 const BROKEN = 'export function add(a, b) {\n  return a - b;\n}\n';

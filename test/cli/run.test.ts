@@ -5,10 +5,10 @@ import { join } from 'node:path';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { engineOutputSchema } from '../../src/protocol/output.js';
 import { scratchFolder } from '../support/folders.js';
+import { runHere } from '../support/in-process.js';
 import { dialects, modelServer } from '../support/model-server.js';
 import { CLI, runCli } from '../support/processes.js';
 import { serve, site } from '../support/site.js';
-import { runHere } from './in-process.js';
 import { scriptedProject, TESTING } from './scripted-project.js';
 
 test('run streams the answer to stdout, with no control characters', async () => {

@@ -7,10 +7,10 @@ import { describe, expect, onTestFinished, test } from 'vitest';
 import { deferred } from '../../src/protocol/waiting.js';
 import { testEngine } from '../support/engine.js';
 import { scratchFolder } from '../support/folders.js';
+import { runHere } from '../support/in-process.js';
 import { dialects, modelServer } from '../support/model-server.js';
 import { CLI } from '../support/processes.js';
 import { useDeployments } from '../support/servers.js';
-import { runHere } from './in-process.js';
 
 const PATIENT = { timeout: 60_000 };
 const never = () => new Promise(() => {});

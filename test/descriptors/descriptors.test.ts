@@ -3,9 +3,9 @@ import { dirname, join, relative } from 'node:path';
 import { expect, test } from 'vitest';
 import { resolveConfig } from '../../src/protocol/config.js';
 import { Catalogue } from '../../src/registry/catalogue.js';
-import { runHere } from '../cli/in-process.js';
 import { callTo, lastText, recordingLogger, scriptedEngine } from '../support/engine.js';
 import { scratchFolder } from '../support/folders.js';
+import { runHere } from '../support/in-process.js';
 
 const md = (name, more = '') => `---\nname: ${name}\ndescription: About it\n${more}\n---\n\nBody é\n`;
 const tool = (name, more = {}) => ({ kind: 'tool', name, description: name, ...more });

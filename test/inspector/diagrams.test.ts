@@ -5,7 +5,7 @@ import { machines, toEditorJson, toMermaid } from 'ganglion/machines';
 import { expect, test } from 'vitest';
 import { createMachine } from 'xstate';
 import { ROOT } from '../support/folders.js';
-import { runCli } from '../support/processes.js';
+import { runHere } from '../support/in-process.js';
 
 test('the manual shows each machine as it is', async () => {
   const path = join(ROOT, 'docs/machines.md');
@@ -24,10 +24,8 @@ test.for(Object.keys(machines))('the JSON of %s builds the same chart', (name) =
 });
 
 test('the CLI exports a machine, and names the others for a wrong one', async () => {
-  const [found, missing] = await Promise.all([
-    runCli(['inspect', 'export', 'lease', '--format', 'mermaid']),
-    runCli(['inspect', 'export', 'leash']),
-  ]);
+  const found = await runHere(['inspect', 'export', 'lease', '--format', 'mermaid']);
+  const missing = await runHere(['inspect', 'export', 'leash']);
   expect(found.stdout).toContain('assigned --> expired: LOST, after ttl');
   expect(missing).toMatchObject({ code: 1, stderr: expect.stringContaining('session, pipeline') });
 });

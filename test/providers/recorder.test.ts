@@ -10,6 +10,7 @@ import { describe, expect, onTestFinished, test } from 'vitest';
 import { redacted } from '../../src/providers/recording/redact.js';
 import { addTool, testEngine } from '../support/engine.js';
 import { scratchFolder } from '../support/folders.js';
+import { runHere } from '../support/in-process.js';
 import { dialects, modelServer, writeEvents } from '../support/model-server.js';
 import { CLI, runCli } from '../support/processes.js';
 
@@ -249,7 +250,7 @@ test.for([
 ])('$command.0 refuses a folder that it cannot record to', async ({ command, exitCode }) => {
   const cwd = scratchFolder();
   writeFileSync(join(cwd, 'taken'), '');
-  const { code, stderr } = await runCli([...command, '--record', 'taken'], { cwd });
+  const { code, stderr } = await runHere([...command, '--record', 'taken'], { cwd });
   expect([code, stderr]).toEqual([exitCode, expect.stringMatching(/Cannot record to .*taken/)]);
 });
 

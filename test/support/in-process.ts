@@ -2,7 +2,7 @@ import { Readable } from 'node:stream';
 import { format } from 'node:util';
 import { vi } from 'vitest';
 import { execute } from '../../src/cli/program.js';
-import { ROOT } from '../support/folders.js';
+import { ROOT } from './folders.js';
 
 const EVENTS = [
   ...['SIGINT', 'SIGTERM', 'SIGHUP'].map((name) => [process, name]),

@@ -19,8 +19,7 @@ function folder() {
 
 test('processes that write and compact at once lose nothing', async () => {
   const { path, file, ids } = folder();
-  const write = (name) =>
-    runCommand(process.execPath, ['--import', 'tsx', 'test/vectors/writer.mjs', path, name]);
+  const write = (name) => runCommand(process.execPath, ['test/vectors/writer.mjs', path, name]);
   expect(await Promise.all(['a', 'b', 'c'].map(write))).toMatchObject(Array(3).fill({ code: 0 }));
   expect(await ids()).toHaveLength(310);
   expect(readFileSync(file, 'utf8').match(/"id"/g).length).toBeLessThanOrEqual(720);

@@ -1,4 +1,4 @@
-import { LocalFsVectorStore } from '../../src/store/vectors/local-fs.ts';
+import { LocalFsVectorStore } from 'ganglion';
 
 const [path, name] = process.argv.slice(2);
 const store = new LocalFsVectorStore({ path });
