@@ -20,7 +20,8 @@ export function redisStore(url) {
     settings: { store: { url, prefix } },
     journal: async () => (await redis.xrange(stream, '-', '+')).map(([, [, text]]) => JSON.parse(text)),
     async cutter() {
-      const whole = await contentsOf(store.settings);
+      // A stale time of last contact would pass for an outage, and the dead owner would get its grace.
+      const { [`${prefix}:heard`]: _, ...whole } = await contentsOf(store.settings);
       return async ({ length }) => {
         await restoreRedis(redis, {
           ...whole,
