@@ -4,7 +4,7 @@ import type { EngineNode } from '../actors/node.js';
 import { type ErrorCode, type ErrorInfo, GanglionError } from '../protocol/errors.js';
 import type { Identity, TokenUse } from '../protocol/identity.js';
 import { parseOrThrow } from '../protocol/validation.js';
-import { disclose } from './disclosure.js';
+import { discloseAndLog } from './disclosure.js';
 import { asRequestError, statusOf } from './errors.js';
 
 const DEFAULT_BODY_LIMIT = 1024 * 1024;
@@ -88,10 +88,10 @@ export function mount(app: FastifyInstance, node: EngineNode, definition: Route,
     },
     errorHandler(thrown, request, reply) {
       const error = asRequestError(thrown, invalid, bodyLimit).toJSON();
-      const told = disclose(callers.get(request)?.identity, error);
-      if (error.code === 'INTERNAL' || told !== error)
-        node.host.log[error.retryable ? 'warn' : 'error']({ err: thrown, url }, 'a request failed');
-      sendError(reply, told);
+      sendError(
+        reply,
+        discloseAndLog(callers.get(request)?.identity, error, node.host.log, { err: thrown, url }),
+      );
     },
   });
 }

@@ -1,3 +1,5 @@
+import { rmSync, symlinkSync } from 'node:fs';
+import { join } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
 import Anthropic from '@anthropic-ai/sdk';
 import { GoogleGenAI } from '@google/genai';
@@ -12,10 +14,12 @@ import {
   callTo,
   collect,
   lastText,
+  recordingLogger,
   scriptedEngine,
   testEngine,
   untilAbort,
 } from '../support/engine.js';
+import { scratchFolder } from '../support/folders.js';
 import { dialects, modelServer, writeEvents } from '../support/model-server.js';
 
 const messages = [{ role: 'user', content: 'Hi' }];
@@ -479,6 +483,24 @@ describe('the engine as a model', () => {
     expect(model.requests[0].system).toContain('You tidy up.');
     expect(lastText(model.requests[1])).toContain('nobody can approve');
     expect(calls).toEqual([]);
+  });
+
+  it.each([
+    ['a run', 'sessions'],
+    ['checking the token', 'tables'],
+  ])("keeps the server's paths from a user when the store fails in %s", async (_, folder) => {
+    const [dataDir, logger] = [scratchFolder(), recordingLogger()];
+    const { client } = await serve(scriptedEngine([], { dataDir, logger }).engine);
+    const broken = join(dataDir, folder, folder === 'tables' ? 'revoked-tokens' : '');
+    rmSync(broken, { recursive: true, force: true });
+    symlinkSync(broken, broken);
+    const refusal = await client.chat.completions
+      .create({ model: 'ganglion', messages })
+      .catch((error) => error);
+    rmSync(broken);
+    expect(refusal.status).toBeGreaterThanOrEqual(500);
+    expect(JSON.stringify(refusal.error)).not.toContain(dataDir);
+    expect(JSON.stringify(logger.lines)).toContain(dataDir);
   });
 
   it('refuses an unknown agent, and a history above the input limit', async () => {

@@ -7,6 +7,7 @@ import type { EngineOutput } from '../../protocol/output.js';
 import { isRecord } from '../../protocol/validation.js';
 import { listAt } from '../../providers/plugin/fields.js';
 import type { Approvals } from '../../tools/approvals.js';
+import { discloseAndLog } from '../disclosure.js';
 import { statusOf } from '../errors.js';
 import { type ProviderCall, respond } from './call.js';
 import { type ChatRequest, readChatRequest } from './chat-request.js';
@@ -112,7 +113,7 @@ async function start({ node }: ProviderCall, run: RunRequest, reader: ChatReader
 }
 
 async function* completionOf(
-  { request, context, reply }: ProviderCall,
+  { node, identity, request, context, reply }: ProviderCall,
   { includesUsage }: ChatRequest,
   reader: ChatReader,
   running: Promise<EngineOutput>,
@@ -137,7 +138,9 @@ async function* completionOf(
   if (error && status === 'failed') {
     // OpenAI's SDKs would send the request again, and its tools would run twice.
     if (metadata.toolCalls.length > 0) reply.header('x-should-retry', 'false');
-    throw failureOf(error);
+    throw failureOf(
+      discloseAndLog(identity, error, node.host.log, { err: error, url: reply.request.routeOptions.url }),
+    );
   }
   const { input, output, total } = metadata.tokenUsage;
   const usage = { prompt_tokens: input, completion_tokens: output, total_tokens: total };

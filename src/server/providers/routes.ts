@@ -8,6 +8,7 @@ import type { NativeRequest } from '../../protocol/model.js';
 import { jsonObject, parseOrThrow } from '../../protocol/validation.js';
 import { stringAt } from '../../providers/plugin/fields.js';
 import { BUILT_IN_PLUGINS, pluginFor } from '../../providers/plugins.js';
+import { discloseAndLog } from '../disclosure.js';
 import { asRequestError, statusOf } from '../errors.js';
 import { whileConnected } from '../route.js';
 import type { Endpoint, ProviderCall } from './call.js';
@@ -87,9 +88,9 @@ function mount(
       });
     },
     async errorHandler(thrown, request, reply) {
-      const error = asRequestError(thrown, 'INVALID_INPUT', BODY_LIMIT);
-      if (error.code === 'INTERNAL') node.host.log.error({ err: thrown, url }, 'a request failed');
-      return refuse(choose(node, sharing, request) ?? sharing[0], reply, error);
+      const error = asRequestError(thrown, 'INVALID_INPUT', BODY_LIMIT).toJSON();
+      const told = discloseAndLog(callers.get(request), error, node.host.log, { err: thrown, url });
+      return refuse(choose(node, sharing, request) ?? sharing[0], reply, GanglionError.fromInfo(told));
     },
   });
 }
