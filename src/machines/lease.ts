@@ -32,6 +32,8 @@ const afterRecording = [
   { guard: recorded('parked'), target: 'parked' },
 ] as const;
 
+const stopped = { target: 'cancelled', actions: 'freeSlot' } as const;
+
 /** One attempt at a task, as the node that owns its neuron sees it. */
 export const leaseMachine = setup({
   types: {} as { context: LeaseContext; input: LeaseContext; events: LeaseEvent },
@@ -94,9 +96,8 @@ export const leaseMachine = setup({
     // The slot stays taken until the handler has really stopped.
     cancelling: {
       entry: 'sendCancel',
-      exit: 'freeSlot',
-      after: { ttl: 'cancelled' },
-      on: { HEARTBEAT: { actions: 'sendCancel' }, RESULT: 'cancelled', LOST: 'cancelled' },
+      after: { ttl: stopped },
+      on: { HEARTBEAT: { target: 'cancelling', reenter: true }, RESULT: stopped, LOST: stopped },
     },
     settled: { type: 'final', entry: 'retire' },
     parked: { type: 'final', entry: 'retire' },

@@ -71,6 +71,7 @@ export class GatewayModel {
     for (const leaseId of leaseIds) {
       const lease = this.#leaseOf(who, leaseId);
       if (lease?.state === 'held') this.#renew(lease);
+      if (lease?.state === 'cancelling') lease.age = 0;
       this.reach(`heartbeat: ${lease?.state}`);
     }
   }
