@@ -2,6 +2,7 @@ import { messageOf } from '../protocol/errors.js';
 import type { Frame, Progress, TaskPayload } from '../protocol/frames.js';
 import { type Logger, withFields } from '../protocol/logger.js';
 import { encodePayload } from '../protocol/tasks.js';
+import { isRecord } from '../protocol/validation.js';
 import type { HandlerContext, Served } from './capability.js';
 
 const MAX_WAITING_UPDATES = 64;
@@ -105,7 +106,8 @@ export class Attempt {
     if (error instanceof TerminalFailure) return this.nack('terminal', String(error.message), error.code);
     if (this.#controller?.signal.aborted) return this.nack('cancelled', messageOf(this.signal.reason));
     this.log.warn({ err: error, leaseId: this.leaseId, taskId: this.task.taskId }, 'handler failed');
-    return this.nack('retryable', messageOf(error));
+    // An error from `node:vm` or a frame is no `instanceof Error`, and an API client's may have an object as its message.
+    return this.nack('retryable', messageOf((isRecord(error) && error.message) || error));
   }
 
   #context(): HandlerContext {
@@ -125,8 +127,11 @@ export class Attempt {
     };
   }
 
-  #report({ percent, message, data }: Progress): void {
+  #report(update: Progress): void {
     if (this.#ended) return;
+    const { message, data } = update;
+    // NaN, as from 0 of 0 rows, would travel as null and get the whole update refused.
+    const percent = Number.isFinite(update.percent) ? update.percent : undefined;
     if (this.#updates.push({ percent, message, data }) > MAX_WAITING_UPDATES) this.#updates.shift();
     this.#reporting ??= Promise.resolve().then(() => this.#sendUpdates());
   }

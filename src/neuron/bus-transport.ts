@@ -1,10 +1,11 @@
 import type { Bus } from '../bus/bus.js';
 import { listenToDownlink } from '../bus/downlink.js';
 import { registerOnBus, Uplink } from '../bus/uplink.js';
-import { GanglionError, hasCode } from '../protocol/errors.js';
+import { GanglionError } from '../protocol/errors.js';
 import type { ClientFrame, Frame, PostPath } from '../protocol/frames.js';
 import { newId } from '../protocol/ids.js';
 import type { Subjects } from '../protocol/subjects.js';
+import { withToken } from '../protocol/with-token.js';
 import type { AuthCallback, ReconnectOptions, Transport, TransportCallbacks } from './transport.js';
 
 export interface BusTransportOptions extends ReconnectOptions {
@@ -84,12 +85,9 @@ export class BusTransport implements Transport {
     link.unlisten = listenToDownlink(link.bus, subjects, address, (inbound) =>
       this.#callbacks.onFrame?.(inbound),
     );
-    const attempt = async () =>
-      registerOnBus(link.bus, subjects, { token: await auth(), connectionId: address.connectionId, frame });
-    const { secret } = await attempt().catch((error: unknown) => {
-      if (!hasCode(error, 'UNAUTHORIZED')) throw error;
-      return attempt();
-    });
+    const { secret } = await withToken(auth, (token) =>
+      registerOnBus(link.bus, subjects, { token, connectionId: address.connectionId, frame }),
+    );
     return new Uplink(link.bus, subjects, frame.neuronId, secret);
   }
 

@@ -48,6 +48,8 @@ export class Connection {
   #registered: Deferred<Frame<'registered'>> = deferred();
   #registration: Frame<'registered'> | undefined;
   #reopened: Deferred<void> | undefined;
+  /** The latest post of `register`. */
+  #registering: Promise<unknown> = Promise.resolve();
   #accepted = false;
   #started = false;
   #tries = 0;
@@ -218,7 +220,7 @@ export class Connection {
       type: 'register',
       neuronId: this.options.neuronId,
       protocolVersion: PROTOCOL_VERSION,
-      capabilities: this.workload.capabilities,
+      capabilities: this.workload.offer(),
       heartbeatIntervalMs: this.options.heartbeatIntervalMs ?? HEARTBEAT_INTERVAL_MS,
       inFlight: this.workload.inFlight({ waitingToo: true }),
     };
@@ -236,9 +238,10 @@ export class Connection {
   }
 
   async #postRegister(frame: Frame<'register'>, signal: AbortSignal): Promise<void> {
-    const reply = await this.post(frame);
-    signal.throwIfAborted();
+    this.#registering = this.post(frame);
+    const reply = await this.#registering;
     this.#accepted = true;
+    signal.throwIfAborted();
     // Where we manage the connection, the frame proves that the way down works. Elsewhere the reply is enough.
     if (this.options.transport.reconnect) this.#registration = await this.#registered.promise;
     else this.#registration ??= serverFrameSchemas.registered.safeParse(reply).data;
@@ -260,6 +263,10 @@ export class Connection {
   }
 
   async #beat(state = this.state === 'draining' ? ('draining' as const) : undefined): Promise<void> {
+    // With its stream gone, the id may be a successor's by now, and the gateway would drain that.
+    if (state && !this.#canSpeak) return;
+    // A gateway that names an interval lets a lease expire while it waits, as behind a handler that ignores its signal.
+    if (!state && this.#registration?.heartbeatIntervalMs) this.workload.handBackWaiting('no slot came free');
     const registered = this.#registered;
     try {
       await this.post(this.#heartbeat(state));
@@ -284,15 +291,25 @@ export class Connection {
   }
 
   async #drain(): Promise<void> {
-    const canSpeak = () => this.#accepted && this.options.transport.isConnected();
-    const announced = canSpeak() && within(FAREWELL_TIMEOUT_MS, this.#beat('draining'));
+    const announced = this.#announceDrain();
     this.workload.refuseMore();
-    if (this.#drainMs > 0) await within(this.#drainMs, this.workload.emptied());
+    if (this.#drainMs > 0) await within(this.#drainMs, this.workload.idle());
     this.workload.abandon('the neuron is stopping');
     await announced;
-    if (!canSpeak()) return;
-    await within(FAREWELL_TIMEOUT_MS, this.workload.emptied());
+    if (!this.#canSpeak) return;
+    this.workload.resendResults();
+    await within(FAREWELL_TIMEOUT_MS, this.workload.idle());
     await within(FAREWELL_TIMEOUT_MS, this.post(this.#heartbeat('closed')));
+  }
+
+  async #announceDrain(): Promise<void> {
+    // A registration that is on its way would leave the gateway leasing to a neuron that is gone.
+    if (!this.#accepted) await within(FAREWELL_TIMEOUT_MS, this.#registering);
+    await within(FAREWELL_TIMEOUT_MS, this.#beat('draining'));
+  }
+
+  get #canSpeak(): boolean {
+    return this.#accepted && this.options.transport.isConnected();
   }
 
   #report(error: unknown): void {

@@ -25,6 +25,8 @@ const CODE_OF_STATUS: Record<number, ErrorCode> = {
   403: 'FORBIDDEN',
   413: 'PAYLOAD_TOO_LARGE',
 };
+/** From a remote gateway these will pass, whereas the neuron takes them as final when they are its own process's. */
+const GATEWAY_OUTAGES: ErrorCode[] = ['BUS_UNAVAILABLE', 'ENGINE_STOPPED'];
 const errorBodySchema = z.object({ error: errorInfoSchema });
 
 export interface HttpTransportOptions extends ReconnectOptions {
@@ -129,9 +131,8 @@ export class HttpTransport implements Transport {
       details,
     } = body?.error ?? {};
     const { status } = response;
-    // The gateway's own outage will pass, whereas BUS_UNAVAILABLE at start says that a setting is wrong.
     throw new GanglionError(
-      code === 'BUS_UNAVAILABLE' ? 'GATEWAY_UNAVAILABLE' : code,
+      GATEWAY_OUTAGES.includes(code) ? 'GATEWAY_UNAVAILABLE' : code,
       `${message} (HTTP ${status})`,
       {
         retryable: status >= 500 || undefined,

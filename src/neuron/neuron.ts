@@ -38,6 +38,7 @@ export class Neuron extends NeuronEmitter {
   readonly #transport: Transport;
   readonly #log: Logger;
   #connection: Connection | undefined;
+  #stops = 0;
 
   constructor(private readonly options: NeuronOptions) {
     super();
@@ -83,9 +84,10 @@ export class Neuron extends NeuronEmitter {
       );
     }
     const { input, output, ...fields } = definition;
+    const given = Object.entries(overrides).filter(([, value]) => value !== undefined);
     const capability = parseOrThrow(
       registrationSchema,
-      { ...fields, ...overrides },
+      { ...fields, ...Object.fromEntries(given) },
       'INVALID_CONFIG',
       'capability',
     );
@@ -122,8 +124,10 @@ export class Neuron extends NeuronEmitter {
         'Neuron.start() requires at least one handler. Call handle() first.',
       );
     }
+    const stops = this.#stops;
     if (this.#connection?.state === 'draining' || this.#connection?.state === 'closed')
       await this.#connection.closed.promise;
+    if (stops !== this.#stops) return;
     const connection = this.#connection ?? this.#connect();
     try {
       await connection.firstTry.promise;
@@ -135,6 +139,7 @@ export class Neuron extends NeuronEmitter {
 
   /** Takes no more work, hands back what has not begun, lets the rest finish, and disconnects. */
   async stop({ drain = true, timeoutMs = 30_000 }: StopOptions = {}): Promise<void> {
+    this.#stops++;
     await this.#connection?.stop(drain ? timeoutMs : 0);
   }
 

@@ -1,5 +1,5 @@
-import { GanglionError, hasCode } from '../protocol/errors.js';
-import type { ClientFrame, Frame } from '../protocol/frames.js';
+import { GanglionError, hasCode, messageOf } from '../protocol/errors.js';
+import type { Capability, ClientFrame, Frame } from '../protocol/frames.js';
 import type { Logger } from '../protocol/logger.js';
 import { type Deferred, deferred } from '../protocol/waiting.js';
 import { Attempt, type Result } from './attempt.js';
@@ -12,6 +12,8 @@ interface Pool {
   served: Served;
   running: number;
   waiting: Attempt[];
+  /** Set from a revocation until the next registration. */
+  revoked?: boolean;
 }
 
 interface Held {
@@ -26,7 +28,7 @@ export class Workload {
   readonly #pools = new Map<string, Pool>();
   readonly #held = new Map<string, Held>();
   #accepting = true;
-  #emptied: Deferred<void> | undefined;
+  #idle: Deferred<void> | undefined;
 
   constructor(
     private readonly neuronId: string,
@@ -37,7 +39,9 @@ export class Workload {
     for (const one of served) this.#pools.set(one.capability.type, { served: one, running: 0, waiting: [] });
   }
 
-  get capabilities() {
+  /** The capabilities to register. Revoked ones are among them, since the gateway may have restored them. */
+  offer(): Capability[] {
+    for (const pool of this.#pools.values()) pool.revoked = false;
     return [...this.#pools.values()].map(({ served }) => served.capability);
   }
 
@@ -54,7 +58,8 @@ export class Workload {
     const attempt = new Attempt(frame, this.neuronId, this.log, this.link.post);
     this.#held.set(frame.leaseId, { attempt, failedPosts: 0, posting: false });
     const pool = this.#pools.get(frame.task.type);
-    if (!pool) this.#finish(attempt.nack('retryable', `this neuron does not serve ${frame.task.type}`));
+    if (!pool || pool.revoked)
+      this.#finish(attempt.nack('retryable', `this neuron does not serve ${frame.task.type}`));
     else if (!this.#accepting) this.#finish(attempt.nack('retryable', 'the neuron is stopping'));
     else {
       pool.waiting.push(attempt);
@@ -91,15 +96,20 @@ export class Workload {
   revoke(type: string, reason: string): void {
     for (const [leaseId, { attempt }] of this.#held)
       if (attempt.task.type === type) this.cancel(leaseId, reason);
-    this.#pools.delete(type);
+    const pool = this.#pools.get(type);
+    if (pool) pool.revoked = true;
   }
 
   /** Hands back the leases that have not begun, and any that still come. */
   refuseMore(): void {
     this.#accepting = false;
+    this.handBackWaiting('the neuron is stopping');
+  }
+
+  /** Hands back the leases that have not begun, which costs their tasks no attempt. */
+  handBackWaiting(reason: string): void {
     for (const { waiting } of this.#pools.values()) {
-      for (const attempt of waiting.splice(0))
-        this.#finish(attempt.nack('retryable', 'the neuron is stopping'));
+      for (const attempt of waiting.splice(0)) this.#finish(attempt.nack('retryable', reason));
     }
   }
 
@@ -118,11 +128,19 @@ export class Workload {
     for (const held of this.#held.values()) void this.#post(held);
   }
 
-  /** Resolves once no lease is held. */
-  async emptied(): Promise<void> {
-    if (this.#held.size === 0) return;
-    this.#emptied ??= deferred();
-    await this.#emptied.promise;
+  /** Resolves once no handler runs and no result is on its way. Results that could not be posted may be left. */
+  idle(): Promise<void> {
+    this.#idle ??= deferred();
+    const { promise } = this.#idle;
+    this.#checkIdle();
+    return promise;
+  }
+
+  #checkIdle(): void {
+    if (!this.#idle) return;
+    for (const { result, posting } of this.#held.values()) if (!result || posting) return;
+    this.#idle.resolve();
+    this.#idle = undefined;
   }
 
   #finish(result: Result): void {
@@ -134,20 +152,31 @@ export class Workload {
 
   async #post(held: Held): Promise<void> {
     const { result } = held;
-    if (!result || held.posting || !this.link.isConnected()) return;
-    held.posting = true;
-    try {
-      await this.link.post(result);
-    } catch (err) {
-      const level = result.type === 'nack' && hasCode(err, 'STALE_LEASE') ? 'debug' : 'warn';
-      this.log[level]({ err, leaseId: result.leaseId }, `${result.type} POST rejected by gateway`);
-      const refused = err instanceof GanglionError && !err.retryable;
+    if (result && !held.posting && this.link.isConnected()) {
+      held.posting = true;
+      try {
+        await this.link.post(result);
+        this.#held.delete(result.leaseId);
+      } catch (err) {
+        this.#rejected(held, result, err);
+      }
       held.posting = false;
-      if (!refused && ++held.failedPosts < MAX_RESULT_POSTS) return;
+      if (held.result !== result) return this.#post(held);
     }
-    this.#held.delete(result.leaseId);
-    if (this.#held.size > 0) return;
-    this.#emptied?.resolve();
-    this.#emptied = undefined;
+    this.#checkIdle();
+  }
+
+  /** Keeps the result for another post, puts a failure in its place, or gives it up. */
+  #rejected(held: Held, { type, leaseId }: Result, err: unknown): void {
+    const level = type === 'nack' && hasCode(err, 'STALE_LEASE') ? 'debug' : 'warn';
+    this.log[level]({ err, leaseId }, `${type} POST rejected by gateway`);
+    if (type === 'ack' && hasCode(err, 'PAYLOAD_TOO_LARGE')) {
+      const reason = `The output is too large for the gateway, or for a proxy before it: ${messageOf(err)}`;
+      held.result = held.attempt.nack('terminal', reason, 'INVALID_OUTPUT');
+      return;
+    }
+    // A token that has just expired says nothing about the result.
+    const isFinal = err instanceof GanglionError && !err.retryable && err.code !== 'UNAUTHORIZED';
+    if (isFinal || ++held.failedPosts === MAX_RESULT_POSTS) this.#held.delete(leaseId);
   }
 }

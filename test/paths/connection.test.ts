@@ -1,5 +1,5 @@
 import { PathRunner, pathsOf } from 'ganglion/testing';
-import { expect, test } from 'vitest';
+import { expect, onTestFinished, test } from 'vitest';
 import { REGISTERED, rig } from '../sdk/rig.js';
 import { endOf, isDelay, isError, named, sent, statesOf } from './internals.js';
 
@@ -10,10 +10,15 @@ test.for(named(pathsOf('connection')))('%s', async ([, path]) => {
     new Promise((resolve, reject) => {
       waiting[name] = { resolve, reject };
     });
+  /** A stopping neuron would wait a second for the answer to its registration. */
+  function stop() {
+    void neuron.stop();
+    waiting.register?.reject(new Error('never answered'));
+  }
   const runner = new PathRunner(path, async (step, actor) => {
     const { type, error, reason } = step.event;
     const name = type.split('.').at(-1);
-    if (type === 'STOP') void neuron.stop();
+    if (type === 'STOP') stop();
     else if (type === 'LOST') transport.onClose(reason);
     else if (type === 'DISMISSED') transport.onFrame({ type: 'disconnect', reason, reconnect: false });
     else if (type === 'OPENED') transport.open();
@@ -46,6 +51,7 @@ test.for(named(pathsOf('connection')))('%s', async ([, path]) => {
     },
     { inspect: runner.inspect },
   );
+  onTestFinished(stop);
   let starts = 0;
   const [errors, retries, registrations] = ['error', 'connection:reconnecting', 'connection:registered'].map(
     heard,

@@ -1,3 +1,4 @@
+import { runInNewContext } from 'node:vm';
 import { defineCapability, frameJsonSchemas } from 'ganglion/neuron';
 import { describe, expect, test, vi } from 'vitest';
 import { z as z4 } from 'zod';
@@ -12,6 +13,15 @@ const mismatch = (text) => ({ kind: 'schema-mismatch', reason: expect.stringCont
 test.each([
   ['returns', () => 3, { type: 'ack', output: 3 }],
   ['throws', () => Promise.reject(new Error('busy')), { kind: 'retryable', reason: 'busy' }],
+  ['throws text', () => Promise.reject('busy'), { kind: 'retryable', reason: 'busy' }],
+  ['throws nothing', () => Promise.reject(), { kind: 'retryable', reason: 'undefined' }],
+  ['throws in a sandbox', () => runInNewContext('throw new Error("busy")'), { reason: 'busy' }],
+  [
+    'throws an error whose message is no text',
+    () => Promise.reject(Object.assign(new Error(), { message: { status: 502 } })),
+    { kind: 'retryable', reason: '{"status":502}' },
+  ],
+  ['returns nothing', () => {}, { type: 'ack', output: undefined }],
   ['aborts by itself', () => AbortSignal.abort().throwIfAborted(), { kind: 'retryable' }],
   ['fails', (_, ctx) => ctx.fail('no', { code: 'KEY' }), { kind: 'terminal', reason: 'no', code: 'KEY' }],
   ['returns a BigInt', () => 1n, { kind: 'terminal', code: 'INVALID_OUTPUT' }],
@@ -30,6 +40,23 @@ test('the context has the task, a scoped logger and progress', async () => {
   expect((await result('a')).output).toEqual(['t-a', 'a']);
   expect(frames('progress')).toMatchObject([{ leaseId: 'a', percent: 50, message: 'half', data: [1] }]);
   expect(logger.lines.at(-1)).toMatchObject({ message: 'working', meta: { n: 1, leaseId: 'a' } });
+});
+
+test('a percentage that is no number is left out of its update', async () => {
+  const { serve, lease, result, frames } = rig();
+  await serve((_, ctx) => ctx.progress({ percent: 0 / 0, message: 'no rows' }));
+  lease('a');
+  await result('a');
+  expect(frames('progress')).toMatchObject([{ percent: undefined, message: 'no rows' }]);
+});
+
+test('an override that is undefined keeps the default', async () => {
+  const { neuron, frames } = rig();
+  const defaults = { concurrency: 4, requiresApproval: true };
+  const unset = { concurrency: undefined, requiresApproval: undefined };
+  neuron.handle(defineCapability({ type: JOB.type, ...defaults }), unset, echo);
+  await neuron.start();
+  expect(frames('register')[0].capabilities).toMatchObject([defaults]);
 });
 
 test.each([

@@ -164,3 +164,84 @@ test('the emitter methods', () => {
   expect([neuron.eventNames(), neuron.listenerCount('frame')]).toEqual([['frame'], 1]);
   expect(neuron.removeAllListeners().emit('frame', REGISTERED)).toBe(false);
 });
+
+test('a stop that overtakes the registration still says goodbye', async () => {
+  const { neuron, serve, frames } = rig({ reply: (frame) => frame.type === 'register' && takes(50)() });
+  const starting = serve(takes(1));
+  await pass(10);
+  await Promise.all([starting, neuron.stop(), pass(40)]);
+  expect(frames('heartbeat').map(({ state }) => state)).toEqual(['draining', 'closed']);
+});
+
+test('the last of several starts and stops decides', async () => {
+  const { neuron, serve, transport } = rig();
+  await Promise.all([serve(takes(1)), neuron.stop(), neuron.start(), neuron.stop(), pass(10)]);
+  expect(transport.connected).toBe(false);
+  await Promise.all([neuron.start(), neuron.stop(), neuron.start(), pass(10)]);
+  expect(transport.connected).toBe(true);
+});
+
+test.each([
+  ['its stream is gone', (transport) => Object.assign(transport, { connected: false })],
+  [
+    'the gateway is gone',
+    (transport) => Object.assign(transport, refuse('ack', new GanglionError('NO_RESPONDERS', 'gone'))),
+  ],
+])('stop waits for a handler, but not for a result that cannot be sent since %s', async (_, cut) => {
+  const { neuron, serve, lease, transport } = rig();
+  const stopped = vi.fn();
+  await serve(takes(100));
+  lease('a');
+  cut(transport);
+  void neuron.stop().then(stopped);
+  await pass(99);
+  expect(stopped).not.toHaveBeenCalled();
+  await pass(1);
+  expect(stopped).toHaveBeenCalled();
+});
+
+test('a stopping neuron that has lost its stream does not speak for its id', async () => {
+  const { neuron, serve, lease, transport, frames } = rig();
+  await serve(takes(25_000));
+  lease('a');
+  transport.connected = false;
+  await Promise.all([neuron.stop(), pass(30_000)]);
+  expect(frames('heartbeat')).toEqual([]);
+});
+
+test('a result that meets an expired token is sent again', async () => {
+  const { serve, lease, frames, transport } = rig(
+    refuse('ack', new GanglionError('UNAUTHORIZED', 'expired')),
+  );
+  await serve(takes(1));
+  lease('a');
+  await pass(1);
+  transport.reply = undefined;
+  await pass(30_000);
+  expect(frames('ack')).toHaveLength(2);
+});
+
+test('a revoked capability takes no lease, and is offered again at the next registration', async () => {
+  const { serve, lease, result, frames, transport } = rig();
+  await serve(() => 1);
+  transport.onFrame({ type: 'capability-revoked', capabilityType: JOB.type });
+  lease('a');
+  expect(await result('a')).toMatchObject({ kind: 'retryable', started: false });
+  transport.open();
+  await pass();
+  lease('b');
+  expect(frames('register')[1].capabilities).toEqual([JOB]);
+  expect(await result('b')).toMatchObject({ type: 'ack' });
+});
+
+test('a lease that waits behind a deaf handler is handed back before it expires', async () => {
+  const { serve, lease, frames, transport } = rig({
+    reply: () => ({ ...REGISTERED, heartbeatIntervalMs: 100 }),
+  });
+  await serve(takes(60_000));
+  lease('a');
+  transport.onFrame({ type: 'cancel', leaseId: 'a' });
+  lease('b');
+  await pass(100);
+  expect(frames('nack')).toMatchObject([{ leaseId: 'b', kind: 'retryable', started: false }]);
+});

@@ -91,12 +91,33 @@ test('a web page is not taken for the stream', async () => {
   await expect(transport.start()).rejects.toThrow('no event stream');
 });
 
-test('a neuron that starts while the gateway has lost its bus keeps trying', async () => {
-  const error = { code: 'BUS_UNAVAILABLE', message: 'Down.', userMessage: 'Down.', retryable: true };
-  const gatewayUrl = await serve((_, response) => response.writeHead(503).end(JSON.stringify({ error })));
-  const neuron = echoNeuron({ gatewayUrl, initialReconnectDelayMs: 1 });
-  const attempts = [];
-  neuron.on('connection:reconnecting', ({ attempt }) => attempts.push(attempt));
-  await neuron.start();
-  await expect.poll(() => attempts).toContain(2);
+test('an output that a proxy refuses as too large fails its task at once, with the reason', async () => {
+  const engine = testEngine();
+  const token = await engine.issueToken({ service: true });
+  const proxy = async (url, init) =>
+    init.body?.length > 1_000 ? new Response('<h1>Too large</h1>', { status: 413 }) : fetch(url, init);
+  await echoNeuron({
+    gatewayUrl: (await engine.listen({ port: 0 })).url,
+    auth: () => token,
+    fetch: proxy,
+  }).start();
+  await expect(engine.tasks.run('core/echo', 'x'.repeat(1_000), { timeoutMs: 10_000 })).rejects.toMatchObject(
+    {
+      code: 'TASK_FAILED',
+      message: expect.stringMatching(/too large.*proxy.*413/),
+    },
+  );
 });
+
+test.each(['BUS_UNAVAILABLE', 'ENGINE_STOPPED'])(
+  'a neuron keeps trying a gateway that says %s',
+  async (code) => {
+    const error = { code, message: 'Down.', userMessage: 'Down.', retryable: true };
+    const gatewayUrl = await serve((_, response) => response.writeHead(503).end(JSON.stringify({ error })));
+    const neuron = echoNeuron({ gatewayUrl, initialReconnectDelayMs: 1 });
+    const attempts = [];
+    neuron.on('connection:reconnecting', ({ attempt }) => attempts.push(attempt));
+    await neuron.start();
+    await expect.poll(() => attempts).toContain(2);
+  },
+);
