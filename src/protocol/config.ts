@@ -113,13 +113,15 @@ export const configSchema = section({
     /** The wait before a task's second attempt; it doubles each time, up to a minute. */
     retryDelayMs: z.number().int().min(0).max(60_000).default(250),
     /** How long after submission a task fails if it has not ended. */
-    taskTimeoutMs: z.number().positive().default(DAY),
+    taskTimeoutMs: z.number().positive().max(1e12).default(DAY),
     /** How long an ended task is kept. */
     taskRetentionMs: z.number().positive().default(DAY),
     /** Ended tasks kept; beyond it the oldest go early. Parked tasks have an allowance of the same size. */
     maxSettledTasks: count.default(100_000),
     /** Tasks that may be waiting or running at once. */
     maxQueuedTasks: count.default(250_000),
+    /** Neurons that one node accepts, and neuron streams that it keeps open. */
+    maxNeurons: count.default(50_000),
   }).prefault({}),
   /** A pino logger, or anything with its call signature. Default: pino, to stderr. */
   logger: live<Logger>(

@@ -41,7 +41,7 @@ export const capabilitySchema = z.object({
   requiresApproval: z.boolean().optional(),
 });
 
-const progressSchema = z.object({
+export const progressSchema = z.object({
   percent: z.number().optional(),
   message: z.string().optional(),
   data: z.unknown().optional(),

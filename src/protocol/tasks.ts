@@ -86,10 +86,14 @@ export function encodePayload(value: unknown, what: string): string {
   if (bytes > MAX_PAYLOAD_BYTES) {
     throw tooLarge(what, `is ${bytes} bytes as JSON, above the limit of ${MAX_PAYLOAD_BYTES} (32 MiB)`);
   }
-  if (json.length > 2 * MAX_PAYLOAD_DEPTH && nestsDeeperThan(value, MAX_PAYLOAD_DEPTH)) {
-    throw tooLarge(what, `nests more than ${MAX_PAYLOAD_DEPTH} levels deep`);
-  }
+  if (json.length > 2 * MAX_PAYLOAD_DEPTH) checkDepth(value, what);
   return json;
+}
+
+/** The check of {@link encodePayload} that costs no copy. */
+export function checkDepth(value: unknown, what: string): void {
+  if (nestsDeeperThan(value, MAX_PAYLOAD_DEPTH))
+    throw tooLarge(what, `nests more than ${MAX_PAYLOAD_DEPTH} levels deep`);
 }
 
 function tooLarge(what: string, problem: string): GanglionError {

@@ -78,8 +78,8 @@ export interface TaskStore {
   finish(leaseId: string, neuronId: string, result: AttemptResult): Promise<TaskChange | undefined>;
   /** @returns nothing if the task is unknown or has ended. */
   cancel(taskId: string): Promise<TaskChange | undefined>;
-  /** Queues a parked or failed task afresh. @returns nothing for any other task. */
-  retry(taskId: string): Promise<TaskChange | undefined>;
+  /** Queues a parked or failed task afresh, if the queue has room. @returns nothing for any other task. */
+  retry(taskId: string): Promise<TaskChange | 'full' | undefined>;
   /** Acts on all that has fallen due: expired leases, deadlines, backoffs and retention. */
   reap(): Promise<Sweep>;
   get(taskId: string, options?: { watch?: boolean }): Promise<StoredTask | undefined>;

@@ -46,7 +46,6 @@ export const CONSTANTS = {
   'A progress update': 'neuron/attempt MAX_PROGRESS_LENGTH',
   'Unsent progress updates': 'neuron/attempt MAX_WAITING_UPDATES',
   "A failure's reason": 'actors/neurons/results MAX_REASON_LENGTH',
-  'Neurons on an IPC bridge': 'actors/neurons/ipc-bridge MAX_ATTACHED',
   "A message's body": 'server/routes/sessions/runs MAX_MESSAGE_BYTES',
   "A registration's body": 'server/routes/neurons MAX_REGISTER_BYTES',
   "A provider route's body": 'server/providers/routes BODY_LIMIT',

@@ -61,6 +61,19 @@ test.each([200, 50_000])(
   },
 );
 
+test('an output above 32 MiB is refused, and fails its task with the reason', async () => {
+  const { engine, join } = await testGateway();
+  const neuron = await join();
+  const taskId = await engine.tasks.submit('core/echo');
+  const { leaseId } = await neuron.frame('lease');
+  // The same edge as HTTP's, with fewer copies.
+  const ack = { type: 'ack', neuronId: neuron.neuronId, leaseId, output: 'x'.repeat(2 ** 25) };
+  await expect(engine.neuronBridge({ auth: () => neuron.token }).invoke('/neuron/ack', ack)).rejects.toThrow(
+    'PAYLOAD_TOO_LARGE',
+  );
+  await expect(engine.tasks.result(taskId)).rejects.toThrow('32 MiB');
+});
+
 test('a nack with a huge reason still fails its task', async () => {
   const { engine, join } = await testGateway();
   const neuron = await join();
@@ -77,6 +90,23 @@ test('a full queue refuses at once, and names its setting', async () => {
   const { engine } = await testGateway({ gateway: { maxQueuedTasks: 1 } });
   await engine.tasks.submit('core/echo');
   await expect(engine.tasks.submit('core/echo')).rejects.toThrow(/maxQueuedTasks/);
+});
+
+test('a full node refuses a stream, but not the second of a neuron that reconnects', async () => {
+  const { join, open } = await testGateway({ gateway: { maxNeurons: 1 } });
+  const { neuronId, ended } = await join();
+  const refused = await open();
+  await refused.ended;
+  expect([refused.response.status, JSON.parse(refused.text()).error]).toMatchObject([
+    429,
+    { code: 'OVERLOADED', retryable: true, message: expect.stringContaining('gateway.maxNeurons') },
+  ]);
+  const again = await open(undefined, neuronId);
+  expect((await open(undefined, neuronId)).response.status).toBe(429);
+  expect((await again.register()).status).toBe(200);
+  await ended;
+  again.hangUp();
+  await expect.poll(async () => (await open()).response.status).toBe(200);
 });
 
 test('the stream is neither buffered, compressed nor left quiet', async () => {

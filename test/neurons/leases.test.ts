@@ -5,7 +5,15 @@ import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { Dispatcher } from '../../src/actors/tasks/dispatcher.js';
 import { deferred } from '../../src/protocol/waiting.js';
 import { AWKWARD_IDS } from '../store/stores.js';
-import { callTo, lastText, scriptedEngine, testEngine, testNeuron, untilAbort } from '../support/engine.js';
+import {
+  callTo,
+  lastText,
+  recordingLogger,
+  scriptedEngine,
+  testEngine,
+  testNeuron,
+  untilAbort,
+} from '../support/engine.js';
 import { useDeployments } from '../support/servers.js';
 
 const deployments = useDeployments();
@@ -36,6 +44,19 @@ describe.each(deployments)('neurons, $name', ({ settings }) => {
       return n;
     });
     expect([await outputs, load.most]).toEqual([inputs, 3]);
+  });
+
+  test('neurons beyond maxNeurons keep trying until a place is free', async () => {
+    const engine = testEngine({ ...settings(), gateway: { maxNeurons: 1 } });
+    const logger = recordingLogger();
+    const neurons = await Promise.all(
+      ['0', '1'].map((neuronId) => testNeuron(engine, ECHO, () => neuronId, { neuronId, logger })),
+    );
+    expect(await engine.neurons()).toHaveLength(1);
+    expect(logger.lines.find(({ level }) => level === 'error').meta.err.code).toBe('OVERLOADED');
+    const first = await engine.tasks.run('core/echo');
+    await neurons[first].stop();
+    expect(await engine.tasks.run('core/echo')).not.toBe(first);
   });
 
   test('a forged token, or one for another use, is refused at register', async () => {

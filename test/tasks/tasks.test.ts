@@ -71,6 +71,15 @@ describe.each(deployments)('engine.tasks, $name', ({ settings }) => {
     ]);
   });
 
+  test('a retry needs room in the queue', async () => {
+    const { tasks } = open({ maxQueuedTasks: 1 });
+    await expect(tasks.run(type, 1, { taskId: 'late', timeoutMs: 1 })).rejects.toThrow('deadline');
+    const other = await tasks.submit(type);
+    await expect(tasks.retry('late')).rejects.toMatchObject({ code: 'OVERLOADED' });
+    await tasks.cancel(other);
+    expect(await tasks.retry('late')).toBe(true);
+  });
+
   test('a task with no neuron is listed as such, unlike one that waits its turn', async () => {
     const engine = open();
     await testNeuron(engine, { type }, (_, { signal }) => untilAbort(signal));
@@ -107,6 +116,10 @@ describe.each(deployments)('engine.tasks, $name', ({ settings }) => {
     expect(await tasks.submit(type, 1, { taskId: id })).toBe(id);
     expect(await tasks.list()).toMatchObject([{ id }]);
   });
+});
+
+test('a default timeout whose deadline is no date is refused', () => {
+  expect(() => testEngine({ gateway: { taskTimeoutMs: Number.MAX_SAFE_INTEGER } })).toThrow('taskTimeoutMs');
 });
 
 test('progress and the result reach another node', async () => {

@@ -3,6 +3,14 @@ import { type Capability, type Frame, PROTOCOL_VERSION } from '../../protocol/fr
 import { type Identity, refusalOf } from '../../protocol/identity.js';
 import { encodePayload } from '../../protocol/tasks.js';
 
+/** The refusal of a node that has `gateway.maxNeurons` of `what`. */
+export function nodeIsFull(limit: number, what: string): GanglionError {
+  return new GanglionError(
+    'OVERLOADED',
+    `This node has ${limit} ${what} already. Try again later, add a node, or raise gateway.maxNeurons.`,
+  );
+}
+
 /**
  * The capabilities of a registration that take effect. One that the token may not serve refuses
  * the whole registration; one that an admin has revoked is left out.

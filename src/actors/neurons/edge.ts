@@ -10,10 +10,11 @@ import {
 } from '../../protocol/frames.js';
 import { holderOf, type Identity } from '../../protocol/identity.js';
 import { newId } from '../../protocol/ids.js';
-import { encodePayload } from '../../protocol/tasks.js';
+import { checkDepth } from '../../protocol/tasks.js';
 import { parseOrThrow } from '../../protocol/validation.js';
 import type { Table } from '../../store/store.js';
 import type { Host } from '../host.js';
+import { nodeIsFull } from './admission.js';
 import type { Gateway } from './gateway.js';
 
 /** How long the store remembers which stream to register against. */
@@ -24,7 +25,11 @@ const STREAM_TTL_MS = 24 * 3_600_000;
  * It keeps no state that a frame needs, so each frame may come through any node.
  */
 export class NeuronEdge {
+  /** The newest stream of each neuron, on any node. */
   readonly #streams: Table;
+  /** The connection ids of each neuron's streams on this node, oldest first. */
+  readonly #open = new Map<string, string[]>();
+  #openCount = 0;
 
   constructor(
     private readonly host: Host,
@@ -34,7 +39,7 @@ export class NeuronEdge {
     this.#streams = host.store.table('neuron-streams', { volatile: true });
   }
 
-  /** Opens the stream that the neuron's next `register` binds to. @returns a function that closes it. */
+  /** Opens the stream that the neuron's next `register` binds to. @returns a function that closes it, once. */
   async open(
     token: string,
     neuronId: string,
@@ -45,6 +50,7 @@ export class NeuronEdge {
     await this.gateway.ownership.check(neuronId, identity);
     const address = { neuronId, connectionId: newId() };
     const key = streamKey(identity, neuronId);
+    const leave = this.#takePlace(key, address.connectionId);
     const unlisten = listenToDownlink(bus, subjects, address, onFrame);
     try {
       await Promise.all([
@@ -53,10 +59,12 @@ export class NeuronEdge {
       ]);
     } catch (error) {
       unlisten();
+      leave();
       throw error;
     }
     return () => {
       unlisten();
+      leave();
       this.gateway.streamClosed(address);
       this.#streams.delete(key, { ifValue: address.connectionId }).catch(() => {});
     };
@@ -89,10 +97,27 @@ export class NeuronEdge {
     }
   }
 
+  /** A neuron may reconnect to a full node before its old stream is seen to close. @returns a function that leaves. */
+  #takePlace(key: string, connectionId: string): () => void {
+    const { maxNeurons } = this.host.config.gateway;
+    const own = this.#open.get(key) ?? [];
+    if (this.#openCount >= maxNeurons && own.length !== 1) throw nodeIsFull(maxNeurons, 'neuron streams');
+    own.push(connectionId);
+    this.#open.set(key, own);
+    this.#openCount++;
+    return () => {
+      own.splice(own.indexOf(connectionId), 1);
+      if (own.length === 0) this.#open.delete(key);
+      this.#openCount--;
+    };
+  }
+
   async #register(token: string, identity: Identity, frame: Frame<'register'>): Promise<Frame<'registered'>> {
     // Checked here too, since what nests too deeply cannot be put on the bus at all.
-    encodePayload(frame.capabilities, 'The list of capabilities');
-    const connectionId = await this.#streams.get(streamKey(identity, frame.neuronId));
+    checkDepth(frame.capabilities, 'The list of capabilities');
+    const key = streamKey(identity, frame.neuronId);
+    // A stream can outlive the store's note of it, and over IPC it is never opened anew.
+    const connectionId = (await this.#streams.get(key)) ?? this.#open.get(key)?.at(-1);
     if (connectionId === undefined) {
       throw new GanglionError(
         'NOT_REGISTERED',
@@ -107,11 +132,14 @@ function streamKey(identity: Identity, neuronId: string): string {
   return `${holderOf(identity)}${neuronId}`;
 }
 
-/** An output that breaks a limit is refused, and fails its task: another attempt would only bring it again. */
+/**
+ * What nests too deeply cannot be put on the bus, so it is refused here; the actor checks the size.
+ * Such an output fails its task: another attempt would only bring it again.
+ */
 async function forward(uplink: Uplink, frame: Exclude<ClientFrame, { type: 'register' }>): Promise<void> {
   try {
-    if (frame.type === 'ack') encodePayload(frame.output, 'The output');
-    if (frame.type === 'progress') encodePayload(frame.data, 'The progress data');
+    if (frame.type === 'ack') checkDepth(frame.output, 'The output');
+    if (frame.type === 'progress') checkDepth(frame.data, 'The progress data');
   } catch (error) {
     if (frame.type === 'ack') {
       const { neuronId, leaseId } = frame;

@@ -9,7 +9,7 @@ import { newId } from '../../protocol/ids.js';
 import { parseOrThrow } from '../../protocol/validation.js';
 import type { Host } from '../host.js';
 import type { TaskBoard } from '../tasks/board.js';
-import { admit } from './admission.js';
+import { admit, nodeIsFull } from './admission.js';
 import { Directory, type NeuronEntry } from './directory.js';
 import { NeuronActor } from './neuron-actor.js';
 import { Ownership } from './ownership.js';
@@ -87,6 +87,8 @@ export class Gateway {
       throw new GanglionError('INVALID_FRAME', "The frame's neuronId must be that of its subject.");
     }
     const capabilities = admit(identity, frame, await this.revocations.capabilities());
+    // Before the id is claimed, so that a refusal leaves nothing in the store.
+    this.#checkRoom(neuronId);
     const entry: NeuronEntry = {
       neuronId,
       sessionId: newId(),
@@ -112,8 +114,8 @@ export class Gateway {
     frame: Frame<'register'>,
     secrets: string[],
   ): Promise<Frame<'registered'>> {
-    if (!this.#unsubscribe) throw new GanglionError('GATEWAY_UNAVAILABLE', 'This node is shutting down.');
     const { neuronId } = entry;
+    this.#checkRoom(neuronId);
     const inFlight = frame.inFlight?.map(({ leaseId }) => leaseId) ?? [];
     this.#actors.get(neuronId)?.yieldTo(entry, inFlight);
     const actor: NeuronActor = new NeuronActor(this.host, this.board, {
@@ -140,6 +142,14 @@ export class Gateway {
       actor.close('crash');
       throw error;
     }
+  }
+
+  /** A neuron that registers again takes its own place. */
+  #checkRoom(neuronId: string): void {
+    if (!this.#unsubscribe) throw new GanglionError('GATEWAY_UNAVAILABLE', 'This node is shutting down.');
+    const { maxNeurons } = this.host.config.gateway;
+    if (this.#actors.size >= maxNeurons && !this.#actors.has(neuronId))
+      throw nodeIsFull(maxNeurons, 'neurons');
   }
 
   /** The newest connection under an id wins, on whichever node it is. */

@@ -7,9 +7,8 @@ import {
 } from '../../protocol/frames.js';
 import { newId } from '../../protocol/ids.js';
 import { type NeuronIpcBridge, toIpcError } from '../../protocol/ipc.js';
+import { withToken } from '../../protocol/with-token.js';
 import type { NeuronEdge } from './edge.js';
-
-const MAX_ATTACHED = 1_000;
 
 interface Attachment {
   neuronId: string;
@@ -35,20 +34,15 @@ export function createIpcBridge(
 
   const attach = async (neuronId: string) => {
     if (typeof neuronId !== 'string') throw new GanglionError('INVALID_FRAME', 'A neuron id is a string.');
-    if (channels.size >= MAX_ATTACHED) {
-      throw new GanglionError(
-        'OVERLOADED',
-        `${MAX_ATTACHED} neurons are attached to this bridge already. Detach some.`,
-      );
-    }
     const listeners: Attachment['listeners'] = new Set();
     const channel = `ganglion:neuron:${newId()}`;
-    const close = await (await edge()).open(await auth(), neuronId, (frame) => {
+    const onFrame = (frame: ServerToNeuronFrame) => {
       deliver(listeners, frame);
       // A dismissed neuron does not detach, since its id may be another's by now.
       if (frame.type === 'disconnect' && frame.reconnect === false && channels.has(channel))
         release(neuronId);
-    });
+    };
+    const close = await withToken(auth, async (token) => (await edge()).open(token, neuronId, onFrame));
     release(neuronId, {
       type: 'disconnect',
       reason: 'a newer connection attached under this neuron id',
@@ -61,7 +55,7 @@ export function createIpcBridge(
   const invoke = async (path: PostPath, frame: ClientFrame) => {
     const type = CLIENT_FRAME_TYPES.find((candidate) => path === `/neuron/${candidate}`);
     if (!type) throw new GanglionError('INVALID_FRAME', `"${path}" is not a neuron route.`);
-    return (await edge()).post(await auth(), type, frame);
+    return withToken(auth, async (token) => (await edge()).post(token, type, frame));
   };
 
   return {

@@ -220,6 +220,8 @@ export class NeuronActor implements LeaseHolder {
     const lease = this.leases.get(leaseId);
     const result = resultOf(frame);
     const change = await (lease ? lease.finish(result) : this.board.finish(leaseId, neuronId, result));
+    if (change && frame.type === 'ack' && 'failure' in result)
+      return errorInfo('PAYLOAD_TOO_LARGE', result.failure.reason);
     const confirmsCancel = lease !== undefined && frame.type === 'nack' && frame.kind === 'cancelled';
     return change || confirmsCancel ? null : stale(leaseId);
   }

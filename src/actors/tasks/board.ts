@@ -1,6 +1,6 @@
 import { z } from 'zod';
 import { GanglionError } from '../../protocol/errors.js';
-import type { Progress } from '../../protocol/frames.js';
+import { type Progress, progressSchema } from '../../protocol/frames.js';
 import { audiencesOf } from '../../protocol/identity.js';
 import { isSettled, type TaskSpec, type TaskState } from '../../protocol/tasks.js';
 import type { AttemptResult, TaskChange, TaskStore } from '../../store/tasks.js';
@@ -22,11 +22,7 @@ const noticeSchema = z.discriminatedUnion('kind', [
   z.object({
     kind: z.literal('progress'),
     taskId: z.string(),
-    update: z.object({
-      percent: z.number().optional(),
-      message: z.string().optional(),
-      data: z.unknown().optional(),
-    }),
+    update: progressSchema,
   }),
 ]);
 
@@ -72,13 +68,7 @@ export class TaskBoard {
     const waiting = { kind: 'waiting', type: spec.type, userId: spec.onBehalfOf, orgId: spec.orgId } as const;
     this.dispatcher.wake(spec.type, audiencesOf(waiting));
     const outcome = await submitted;
-    if (outcome === 'full') {
-      const limit = this.host.config.gateway.maxQueuedTasks;
-      throw new GanglionError(
-        'OVERLOADED',
-        `${limit} tasks are queued already. Wait, add neurons, or raise gateway.maxQueuedTasks.`,
-      );
-    }
+    if (outcome === 'full') throw this.#queueIsFull();
     if (outcome === 'exists') return false;
     if (outcome === 'created') this.#tellPeers(waiting);
     this.reaper.hurry(spec.timeoutMs);
@@ -105,6 +95,7 @@ export class TaskBoard {
 
   async retry(taskId: string): Promise<boolean> {
     const change = await this.store.retry(taskId);
+    if (change === 'full') throw this.#queueIsFull();
     if (change) this.#tellAll({ kind: 'waiting', type: change.type });
     return change !== undefined;
   }
@@ -122,6 +113,14 @@ export class TaskBoard {
     this.reaper.stop();
     this.waiters.rejectAll(
       new GanglionError('ENGINE_STOPPED', 'The engine stopped before the task ended. The task is kept.'),
+    );
+  }
+
+  #queueIsFull(): GanglionError {
+    const limit = this.host.config.gateway.maxQueuedTasks;
+    return new GanglionError(
+      'OVERLOADED',
+      `${limit} tasks are queued already. Wait, add neurons, or raise gateway.maxQueuedTasks.`,
     );
   }
 

@@ -105,7 +105,10 @@ export class Tasks {
     return (await this.#board()).cancel(idOf(taskId));
   }
 
-  /** Gives a parked or failed task its attempts and time anew. @returns false for any other task. */
+  /**
+   * Gives a parked or failed task its attempts and time anew.
+   * @returns false for any other task. @throws `OVERLOADED` if the queue is full.
+   */
   async retry(taskId: string): Promise<boolean> {
     return (await this.#board()).retry(idOf(taskId));
   }

@@ -123,9 +123,10 @@ export class TaskBook {
     return task && !isSettled(task.status) ? this.#settle(task, 'cancelled') : undefined;
   }
 
-  retry(taskId: string): TaskChange | undefined {
+  retry(taskId: string): TaskChange | 'full' | undefined {
     const task = this.log.tasks.get(taskId);
     if (task?.status !== 'parked' && task?.status !== 'failed') return undefined;
+    if (this.shelves.open.size >= this.limits.maxQueuedTasks) return 'full';
     Object.assign(task, { attempts: 0, failures: [], deadline: Date.now() + Math.ceil(task.timeoutMs) });
     this.#enqueue(task);
     return this.#move(task, 'pending', task.deadline);

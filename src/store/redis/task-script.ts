@@ -301,9 +301,10 @@ end
 function operations.retry()
   local task = load(argument())
   if not task or (task.status ~= 'parked' and task.status ~= 'failed') then return false end
+  if countOpen() >= maxQueued then return 'full' end
   unshelve(task.id, task.status == 'parked' and 'parked' or 'settled')
   call('HDEL', task.key, 'failures')
-  openCount = countOpen() + 1
+  openCount = openCount + 1
   shelve(task.id, 'open', now + task.timeout)
   enqueue(task.id, task.type, task.lane)
   return move(task, 'pending', 'attempts', '0', 'deadline', digits(now + task.timeout))

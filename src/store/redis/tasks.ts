@@ -92,8 +92,10 @@ export class RedisTasks implements TaskStore {
     return this.#change(['cancel', encodeId(taskId)]);
   }
 
-  retry(taskId: string) {
-    return this.#change(['retry', encodeId(taskId)]);
+  async retry(taskId: string) {
+    const reply = await this.#run(['retry', encodeId(taskId)]);
+    if (reply === 'full') return reply;
+    return reply === null ? undefined : changeOf(reply);
   }
 
   async reap() {
