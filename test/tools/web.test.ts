@@ -1,7 +1,7 @@
 import { gzipSync } from 'node:zlib';
 import { Neuron } from 'ganglion/neuron';
 import { describe, expect, onTestFinished, test } from 'vitest';
-import { findOnPath } from '../../src/tools/web/chromium.js';
+import { chromiumOnPath } from '../../src/tools/web/chromium.js';
 import { toMarkdown } from '../../src/tools/web/markdown.js';
 import { servePageRenderer } from '../../src/tools/web/renderer.js';
 import { callTo, lastText, scriptedEngine } from '../support/engine.js';
@@ -133,7 +133,7 @@ describe('web-search', () => {
   });
 });
 
-describe.runIf(findOnPath() || process.env.GANGLION_REQUIRE_BROWSER)(
+describe.runIf(chromiumOnPath() || process.env.GANGLION_REQUIRE_BROWSER)(
   'the renderer',
   { timeout: 90_000 },
   () => {

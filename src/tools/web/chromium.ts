@@ -19,7 +19,25 @@ const CONFINED = [
   '--disable-gpu',
 ];
 
-export function findOnPath(): string | undefined {
+/** Even a headless window loads its address bar's pop-ups, which cost more than most pages. */
+const UNSEEN = ['WebUIOmniboxPopup', 'WebUIOmniboxAimPopup', 'PreloadTopChromeWebUI'];
+/** Our list takes the place of Playwright's, so it repeats those that change a page's address, stall it, or call Google. */
+const UNWANTED = [
+  'AimEnabled',
+  'AvoidUnnecessaryBeforeUnloadCheckSync',
+  'DestroyProfileOnBrowserClose',
+  'HttpsFirstBalancedModeAutoEnable',
+  'HttpsUpgrades',
+  'LensOverlay',
+  'MediaRouter',
+  'NetworkTimeServiceQuerying',
+  'OptimizationHints',
+  'PaintHolding',
+  'PreconnectToSearch',
+];
+
+/** The path of the first Chromium or Chrome on PATH. */
+export function chromiumOnPath(): string | undefined {
   const folders = (process.env.PATH ?? '').split(delimiter).filter(Boolean);
   return NAMES.flatMap((name) => folders.map((folder) => join(folder, name))).find(existsSync);
 }
@@ -36,9 +54,9 @@ export async function launchChromium(options: {
   );
   try {
     return await chromium.launch({
-      executablePath: options.executablePath ?? findOnPath(),
+      executablePath: options.executablePath ?? chromiumOnPath(),
       chromiumSandbox: options.sandbox,
-      args: CONFINED,
+      args: [...CONFINED, `--disable-features=${[...UNSEEN, ...UNWANTED]}`],
       // Signals are the host program's to handle, so that its neuron can drain.
       handleSIGINT: false,
       handleSIGTERM: false,
