@@ -6,7 +6,8 @@ import { scratchFolder } from './folders.js';
 export function testCertificate(names = 'IP:127.0.0.1') {
   const folder = scratchFolder();
   const [certFile, keyFile] = [join(folder, 'cert.pem'), join(folder, 'key.pem')];
-  const request = 'req -x509 -newkey rsa:2048 -nodes -days 1 -subj /CN=test'.split(' ');
+  const request =
+    'req -x509 -newkey ec -pkeyopt ec_paramgen_curve:prime256v1 -nodes -days 1 -subj /CN=test'.split(' ');
   const output = ['-addext', `subjectAltName=${names}`, '-out', certFile, '-keyout', keyFile];
   execFileSync('openssl', [...request, ...output], { stdio: 'pipe' });
   return { caFile: certFile, certFile, keyFile };
