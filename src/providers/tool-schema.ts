@@ -9,12 +9,22 @@ const LITERALS = ['const', 'default', 'enum', 'examples'];
 /** Their keys are names, and not keywords. */
 const NAMED = ['properties', 'patternProperties', '$defs', 'definitions'];
 
+type ObjectSchema = { type: 'object'; [key: string]: unknown };
+
+/** Every model call sends each tool's schema again. */
+const converted = new WeakMap<JsonSchema, ObjectSchema>();
+
 /**
- * A copy of a tool's schema in the shape that providers demand: a plain object with `properties` at the root.
+ * A shared copy of a tool's schema in the shape that providers demand: a plain object with `properties` at the root.
  * It allows all that the original does, which is what the arguments are validated against.
  */
-export function wireSchema({ inputSchema }: ToolSpec): { type: 'object'; [key: string]: unknown } {
-  const schema = withItems(inputSchema);
+export function wireSchema({ inputSchema }: ToolSpec): ObjectSchema {
+  const schema = converted.get(inputSchema) ?? withPlainRoot(withItems(inputSchema));
+  converted.set(inputSchema, schema);
+  return schema;
+}
+
+function withPlainRoot(schema: JsonSchema): ObjectSchema {
   const { $schema, $ref, anyOf, oneOf, allOf, not, enum: _, ...rest } = schema;
   const { properties, required } = flattened(schema, schema, []);
   return { ...rest, type: 'object', properties, ...(required.length > 0 && { required }) };
