@@ -2,7 +2,6 @@ import { messageOf } from '../protocol/errors.js';
 import type { Frame, Progress, TaskPayload } from '../protocol/frames.js';
 import { type Logger, withFields } from '../protocol/logger.js';
 import { encodePayload } from '../protocol/tasks.js';
-import { isRecord } from '../protocol/validation.js';
 import type { HandlerContext, Served } from './capability.js';
 
 const MAX_WAITING_UPDATES = 64;
@@ -106,8 +105,7 @@ export class Attempt {
     if (error instanceof TerminalFailure) return this.nack('terminal', String(error.message), error.code);
     if (this.#controller?.signal.aborted) return this.nack('cancelled', messageOf(this.signal.reason));
     this.log.warn({ err: error, leaseId: this.leaseId, taskId: this.task.taskId }, 'handler failed');
-    // An error from `node:vm` or a frame is no `instanceof Error`, and an API client's may have an object as its message.
-    return this.nack('retryable', messageOf((isRecord(error) && error.message) || error));
+    return this.nack('retryable', messageOf(error));
   }
 
   #context(): HandlerContext {

@@ -171,8 +171,10 @@ export function toErrorInfo(thrown: unknown, code?: ErrorCode): ErrorInfo {
 /** The text of anything that can be thrown. Never throws itself. */
 export function messageOf(thrown: unknown): string {
   try {
-    if (thrown instanceof Error) return thrown.message || thrown.name;
-    return typeof thrown === 'object' ? JSON.stringify(thrown) : String(thrown);
+    // An error from `node:vm` or a frame is no `instanceof Error`, and an API client's may have an object as its message.
+    const message = typeof thrown === 'object' && thrown !== null && 'message' in thrown && thrown.message;
+    const told = message || (thrown instanceof Error ? thrown.name : thrown);
+    return (typeof told === 'object' && JSON.stringify(told)) || String(told);
   } catch {
     return 'an error that cannot be shown as text';
   }
