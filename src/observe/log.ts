@@ -27,10 +27,7 @@ function forward(load: () => Logger, levels: readonly Level[], masker: Masker | 
     target ??= load();
     if (target.isLevelEnabled?.(level) === false) return;
     if (!masker) return target[level](meta, message);
-    // Tools get this logger too, and pino also lets them pass a lone message or error.
-    if (typeof meta === 'string') return target[level]({}, masker.text(meta));
-    const fields = masker.fields(meta instanceof Error ? { err: meta } : { ...meta });
-    target[level](fields, typeof message === 'string' ? masker.text(message) : message);
+    target[level](masker.fields({ ...meta }), typeof message === 'string' ? masker.text(message) : message);
   };
   const log = { ...silentLogger };
   for (const level of levels) {

@@ -8,13 +8,13 @@ export interface Logger {
 
 export const silentLogger: Logger = { debug() {}, info() {}, warn() {}, error() {} };
 
-/** A logger that adds `fields` to every line. */
+/** A logger that adds `fields` to every line. Tools and handlers get one, so it takes a lone message or error, as pino does. */
 export function withFields(log: Logger, fields: Record<string, unknown>): Logger {
   if (log === silentLogger) return log;
-  return {
-    debug: (meta, message) => log.debug({ ...fields, ...meta }, message),
-    info: (meta, message) => log.info({ ...fields, ...meta }, message),
-    warn: (meta, message) => log.warn({ ...fields, ...meta }, message),
-    error: (meta, message) => log.error({ ...fields, ...meta }, message),
+  const at = (level: keyof Logger) => (meta: Record<string, unknown> | string, message?: string) => {
+    if (typeof meta === 'string') log[level]({ ...fields }, meta);
+    else if (meta instanceof Error) log[level]({ ...fields, err: meta }, message ?? meta.message);
+    else log[level]({ ...fields, ...meta }, message);
   };
+  return { debug: at('debug'), info: at('info'), warn: at('warn'), error: at('error') };
 }

@@ -109,3 +109,17 @@ test.each([true, false])(
     expect(err.stack).toContain(`no ${to}`);
   },
 );
+
+test("a tool's log takes a lone message or error, and masks it", async () => {
+  const logger = recordingLogger();
+  const { engine } = scriptedEngine([callTo('mail'), 'Done.'], { logger });
+  await addTool(engine, 'mail', (_, { log }) => {
+    log.warn('to me@example.com');
+    log.warn(new Error('no me@example.com'));
+  });
+  await engine.run('Hi', { sessionId: 's' });
+  expect(logger.lines.filter(({ level }) => level === 'warn')).toMatchObject([
+    { message: 'to [email]', meta: { sessionId: 's' } },
+    { message: 'no [email]', meta: { sessionId: 's', err: expect.any(Error) } },
+  ]);
+});
