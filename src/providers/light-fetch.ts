@@ -67,10 +67,15 @@ function send(
       answered = true;
       resolve(incoming);
     });
-    const abort = () => request.destroy(signal?.reason);
+    const abort = () => {
+      reject(signal?.reason);
+      // Not with the reason: once a response has arrived whole, Node raises it on a socket that no one listens to.
+      request.destroy();
+    };
     signal?.addEventListener('abort', abort, { once: true });
     request.on('close', () => signal?.removeEventListener('abort', abort));
     request.on('error', (error) => {
+      if (signal?.aborted) return;
       // The server closed a kept-alive connection just as it was taken up again.
       if (!answered && request.reusedSocket && hasCode(error, 'ECONNRESET'))
         resolve(send(url, method, headers, body, signal));

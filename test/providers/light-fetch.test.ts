@@ -72,6 +72,28 @@ test('an abort in mid-stream fails the read and closes the connection', async ()
   await closed;
 });
 
+test('an abort just as a whole response is being read raises no error on its socket', async () => {
+  const { url, requests } = await serve((_, response) => response.end('whole'));
+  const controller = new AbortController();
+  const { read } = chunksOf(await lightFetch(url, { ...POST, signal: controller.signal }));
+  const reading = read().catch(() => {});
+  controller.abort(new Error('stop'));
+  await reading;
+  expect(await (await lightFetch(url, POST)).text()).toBe('whole');
+  expect(requests).toHaveLength(2);
+});
+
+test('an abort before the response rejects with its reason, on a kept-alive connection too', async () => {
+  const controller = new AbortController();
+  const { url, requests } = await serve((_, response, count) =>
+    count === 2 ? controller.abort(new Error('stop')) : response.end(),
+  );
+  await (await lightFetch(url, POST)).text();
+  await expect(lightFetch(url, { ...POST, signal: controller.signal })).rejects.toThrow('stop');
+  await (await lightFetch(url, POST)).text();
+  expect(requests).toHaveLength(3);
+});
+
 test('a kept-alive connection that the server drops is replaced', async () => {
   const { url } = await serve((request, response, count) =>
     count === 2 ? request.socket.resetAndDestroy() : response.end(`reply ${count}`),
