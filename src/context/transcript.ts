@@ -30,10 +30,19 @@ export function turnsOf(records: readonly JournalRecord[]): Turn[] {
   return requests.map(({ open, output }) => ({
     requestId: open.request.requestId,
     at: open.request.at,
-    messages: open.messages(output),
+    messages: open.request.held ? withoutReasoning(open.messages(output)) : open.messages(output),
     questions: output || open !== requests.at(-1)?.open ? [] : open.questions().map(({ chunk }) => chunk),
     output,
   }));
+}
+
+/** The history keeps reasoning for the provider that wrote it, but no output policy has passed it for a reader. */
+function withoutReasoning(messages: Message[]): Message[] {
+  return messages.flatMap((message): Message[] => {
+    if (message.role !== 'assistant') return [message];
+    const content = message.content.filter(({ type }) => type !== 'reasoning');
+    return content.length > 0 ? [{ ...message, content }] : [];
+  });
 }
 
 export function toMarkdown(sessionId: string, turns: readonly Turn[]): string {

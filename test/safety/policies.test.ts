@@ -73,6 +73,22 @@ test.each(refusers)(
   },
 );
 
+test('a stored turn shows no reasoning that was held back, though the model still gets it', async () => {
+  const { engine, model } = scriptedEngine([
+    { reasoning: 'SECRET', ...callTo('ping') },
+    { reasoning: 'SECRET', text: 'Done' },
+    'Two',
+  ]);
+  await addTool(engine, 'ping', () => 'pong');
+  engine.registerOutputPolicy(() => ({ passed: true }));
+  await engine.run('Hi', { sessionId: 's' });
+  const views = [await engine.sessions.read('s'), await engine.sessions.inspect('s')];
+  expect(views[0].turns[0].messages).toHaveLength(4);
+  expect(JSON.stringify(views)).not.toContain('SECRET');
+  await engine.run('More', { sessionId: 's' });
+  expect(JSON.stringify(model.requests[2])).toContain('SECRET');
+});
+
 test('only the rewritten answer is streamed, without the text between tool calls', async () => {
   const { engine } = scriptedEngine([{ text: 'SECRET first', ...callTo('ping') }, 'A SECRET']);
   await addTool(engine, 'ping', () => 'pong');
