@@ -64,7 +64,7 @@ const agentCommand = (name: string, description: string): Command =>
     )
     .option('--timeout <ms>', 'how long a request may take, in milliseconds or as 90s or 5m', timeLimit)
     .option('--plan-mode', 'show a plan for review before anything runs')
-    .option('--no-validation', 'skip the validation phase')
+    .option('--no-validation', 'let no model judge the answer, and retry nothing')
     .option('--record <dir>', 'write each model call to this folder as a fixture')
     .option('--markdown', 'render Markdown (default: on a terminal with colour)')
     .option('--no-markdown', 'print the answer as it is written')
@@ -196,7 +196,7 @@ const taskCommand = (usage: string, description: string): Command =>
     .option('--json', 'print one JSON document');
 
 for (const [name, description] of [
-  ['run', 'submit a task and print its output; Ctrl-C cancels it'],
+  ['run', 'submit a task and print its output; Ctrl+C cancels it'],
   ['submit', 'queue a task and print its id'],
 ] as const) {
   taskCommand(name, description)
