@@ -46,6 +46,8 @@ export class ToolCall {
   /** What this same side effect gave in another attempt at the request. */
   #earlier: CallOutcome | undefined;
   #earlierKey: string | undefined;
+  /** Its start is in the journal, but the run was stopped before the tool was invoked. */
+  #neverBegan = false;
 
   constructor(
     private readonly scope: Scope,
@@ -134,7 +136,7 @@ export class ToolCall {
     const { message, error, clipped } = recorded ?? this.#earlier ?? (await this.#attempt());
     const durationMs = recorded?.durationMs ?? Math.round(performance.now() - startedAt);
     // An interrupted call stays without a result, which the history words for the model.
-    const interrupted = error !== undefined && run.signal.aborted;
+    const interrupted = error !== undefined && run.signal.aborted && !this.#neverBegan;
     if (!recorded && !interrupted)
       run.record({
         type: 'tool-result',
@@ -184,6 +186,12 @@ export class ToolCall {
     }
     // Nothing is done for a reply that a crash, or another owner of the session, could still take back.
     await run.flush({ sync: !idempotent });
+    // Only this process can know that. A start that an earlier one recorded may have been acted on.
+    this.#neverBegan = run.signal.aborted && !started && !idempotent && !tool.isAgent;
+    if (this.#neverBegan) {
+      const error = errorInfo('TOOL_FAILED', `${call.name} was not run: it was interrupted before it began.`);
+      return this.#failure({ ...error, details: { neverBeganIn: run.id } });
+    }
     let result: Awaited<ReturnType<typeof invokeTool>>;
     try {
       const invoked = invokeTool(scope, key, call.id, tool, input);
@@ -219,12 +227,14 @@ export class ToolCall {
 
   /** A retry or a new plan never repeats a side effect that finished, or that may have. */
   #findEarlier(): CallOutcome | undefined {
-    const { recorded, round } = this.scope.run;
+    const { id, recorded, round } = this.scope.run;
     for (const start of recorded?.startsOf(fingerprintOf(this.call)) ?? []) {
       if (start.round === round || recorded?.find('tool-start', this.key)) continue;
       const result = recorded?.find('tool-result', start.key);
       if (start.idempotent && (!result || result.error)) continue;
       if (!result) return this.#unknown();
+      // The id keeps an error that a tool passed on from another run from counting.
+      if (result.error?.details?.neverBeganIn === id) continue;
       this.#earlierKey = start.key;
       return {
         message: { ...result.message, callId: this.call.id },
