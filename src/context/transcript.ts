@@ -10,7 +10,7 @@ export interface Turn {
   /** Milliseconds since the epoch. */
   at: number;
   messages: Message[];
-  /** Absent while it runs or waits, and if a crash cut it short and a newer request replaced it. */
+  /** Absent while it runs or waits, and if a newer request replaced it before its end could be stored. */
   output?: EngineOutput;
   /** The `approval-request` and `plan-preview` chunks that still wait for an answer. */
   questions: StreamChunk[];

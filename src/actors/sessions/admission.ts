@@ -41,7 +41,7 @@ export async function admit(
 
   const { config } = session.supervisor.services;
   // A message that the safety phase would refuse must not replace a run in progress.
-  const replaces = session.tickets.size > 0 && open?.request.requestId !== requestId;
+  const replaces = (session.tickets.size > 0 || open !== undefined) && open?.request.requestId !== requestId;
   const refusal = replaces
     ? (refusalOf(request.message, config) ?? refusalOfContext(request, config))
     : undefined;
@@ -60,6 +60,8 @@ export async function admit(
       `This node is running ${limit} requests already. Try again, add nodes, or raise sessions.maxActiveRuns.`,
     );
   }
+  // A run that lives in the journal alone is taken up just to be replaced, so that its readers get an ending.
+  if (replaces) resume(session, conversation);
   return session.begin(request, prepare);
 }
 

@@ -184,6 +184,8 @@ async function destroy(
 
 /** Ends what the session runs here, and the tasks that an earlier process left under way. */
 async function abandonRuns(session: SessionActor, conversation: Conversation): Promise<void> {
+  // Whoever follows a run that waits in the journal alone would hear nothing of its end.
+  if (conversation.open?.questions().length) resume(session, conversation);
   await session.stopAll(CANCELLED);
   if (conversation.open) await cancelTasksOf(conversation.open, session.supervisor.services);
 }
