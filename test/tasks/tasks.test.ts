@@ -55,6 +55,26 @@ describe.each(deployments)('engine.tasks, $name', ({ settings }) => {
     await expect.poll(() => signals[0].aborted).toBe(true);
   });
 
+  test('a task that is cancelled while its lease is being granted leaves no handler running', async () => {
+    const engine = open();
+    const signals = [];
+    await testNeuron(
+      engine,
+      { type },
+      (hangs, { signal }) => hangs && signals.push(signal) && untilAbort(signal),
+    );
+    for (const turns of [5, 10, 20, 40]) {
+      const controller = new AbortController();
+      const running = engine.tasks.run(type, true, { signal: controller.signal });
+      for (let turn = 0; turn < turns; turn++) await Promise.resolve();
+      controller.abort();
+      await expect(running).rejects.toThrow();
+      // The neuron's one slot is free for the next task.
+      expect(await engine.tasks.run(type, false, { signal: AbortSignal.timeout(5_000) })).toBe(false);
+    }
+    expect(signals.filter(({ aborted }) => !aborted)).toEqual([]);
+  });
+
   test('a parked task can be retried with its input', async () => {
     const engine = open();
     const handler = vi.fn().mockRejectedValue(new Error('the printer is on fire'));

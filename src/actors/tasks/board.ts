@@ -145,6 +145,7 @@ export class TaskBoard {
         void this.waiters.check(notice.taskId);
         break;
       case 'lease-ended':
+        this.dispatcher.forget(notice.leaseId);
         this.leases.get(notice.leaseId)?.endedByStore(notice.expired);
         break;
       case 'progress':

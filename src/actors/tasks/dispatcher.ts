@@ -35,6 +35,8 @@ interface Pool {
 export class Dispatcher {
   readonly #pools = new Map<string, Map<Audience, Pool>>();
   readonly #toFill = new Set<Pool>();
+  /** The leases that the store has been asked for, and that are not known to have ended. */
+  readonly #asked = new Set<string>();
 
   constructor(
     private readonly store: TaskStore,
@@ -88,6 +90,11 @@ export class Dispatcher {
     }
   }
 
+  /** Says that a lease has ended. Word of that can come before the store's grant of it, which is then not passed on. */
+  forget(leaseId: string): void {
+    this.#asked.delete(leaseId);
+  }
+
   #expect(pool: Pool): void {
     pool.demand++;
     pool.wakes++;
@@ -115,6 +122,7 @@ export class Dispatcher {
       ttlMs,
       idempotent: capability.idempotent ?? true,
     }));
+    for (const { leaseId } of reserved) this.#asked.add(leaseId);
     const { grants, more } = await this.store.lease(pool.type, pool.audience, slots).catch((err: unknown) => {
       this.log.warn({ err, capability: pool.type }, 'could not lease tasks');
       return { grants: [], more: false };
@@ -124,7 +132,8 @@ export class Dispatcher {
 
     for (const [index, { offer, leaseId }] of reserved.entries()) {
       const grant = grants[index];
-      if (grant && offer.open) {
+      const isLive = this.#asked.delete(leaseId);
+      if (grant && isLive && offer.open) {
         offer.accept(leaseId, grant);
         continue;
       }
