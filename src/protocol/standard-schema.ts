@@ -49,6 +49,18 @@ async function parse<Output>(schema: TypedSchema<unknown, Output>, value: unknow
 
 const isZod4 = (schema: object): schema is z.core.$ZodType => '_zod' in schema;
 
+/** Early versions of zod 4 keep descriptions in a registry that only their own copy can see. */
+function keepDescription({
+  zodSchema,
+  jsonSchema,
+}: {
+  zodSchema: object;
+  jsonSchema: { description?: string };
+}): void {
+  if ('description' in zodSchema && typeof zodSchema.description === 'string')
+    jsonSchema.description ??= zodSchema.description;
+}
+
 const isZod3 = (schema: object): schema is Zod3Schema => '_def' in schema;
 
 /**
@@ -60,7 +72,8 @@ export function toJsonSchema(
   side: 'input' | 'output',
   loadZod3: () => typeof zodToJsonSchema,
 ): JsonSchema {
-  if (isZod4(schema)) return { ...z.toJSONSchema(schema, { io: side, unrepresentable: 'any' }) };
+  if (isZod4(schema))
+    return { ...z.toJSONSchema(schema, { io: side, unrepresentable: 'any', override: keepDescription }) };
   if (isZod3(schema) && '~standard' in schema) {
     return {
       ...loadZod3()(schema, { pipeStrategy: side, effectStrategy: side === 'input' ? 'input' : 'any' }),

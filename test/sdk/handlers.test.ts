@@ -1,8 +1,10 @@
 import { runInNewContext } from 'node:vm';
+import { defineTool } from 'ganglion';
 import { defineCapability, frameJsonSchemas } from 'ganglion/neuron';
 import { describe, expect, test, vi } from 'vitest';
 import { z as z4 } from 'zod';
 import { z as z3 } from 'zod3';
+import { z as z40 } from 'zod3/v4';
 import { untilAbort } from '../support/engine.js';
 import { runCommand } from '../support/processes.js';
 import { JOB, outcome, rig } from './rig.js';
@@ -150,4 +152,18 @@ test('a broken JSON Schema fails the task without retries', async () => {
 test('every frame has a JSON Schema', () => {
   expect(Object.keys(frameJsonSchemas())).toHaveLength(11);
   expect(frameJsonSchemas().heartbeat.required).toEqual(['type', 'neuronId', 'inFlight', 'sentAt']);
+});
+
+test.each([
+  ['3', z3],
+  ['4.0', z40],
+  ['4', z4],
+])('the descriptions of a zod %s schema reach its JSON Schema', async (_, z) => {
+  const input = z.object({ city: z.string().describe('Where') }).describe('A trip');
+  expect(
+    defineTool({ name: 'go', description: 'Goes', input, execute() {} }).descriptor.inputSchema,
+  ).toMatchObject({
+    description: 'A trip',
+    properties: { city: { description: 'Where' } },
+  });
 });
