@@ -65,11 +65,12 @@ export class Upkeep {
           try {
             await sessions.with(sessionId, false, (session) => perform(session, { kind: 'resume' }));
           } catch (err) {
-            const isHopeless = hasCode(err, 'STORE_CORRUPT') || hasCode(err, 'STORE_TOO_NEW');
-            if (isHopeless) log.error({ err, sessionId }, 'cannot resume a session');
-            else if (!hasCode(err, 'SESSION_LOCKED')) return;
+            // Whoever holds it may die before it has listed the session as its own, so the holder alone forgets it.
+            if (!hasCode(err, 'STORE_CORRUPT') && !hasCode(err, 'STORE_TOO_NEW')) return;
+            log.error({ err, sessionId }, 'cannot resume a session');
           }
-          await forget();
+          // A node that has begun to drain leaves the run for another.
+          if (!sessions.isDraining) await forget();
         }),
       );
     }

@@ -1,0 +1,32 @@
+import { Redis } from 'ioredis';
+import { expect, onTestFinished, test, vi } from 'vitest';
+import { RedisJournals } from '../../src/store/redis/journals.js';
+import { scriptedEngine, untilAbort } from '../support/engine.js';
+import { useServers } from '../support/servers.js';
+
+const servers = useServers();
+
+test('a run is resumed although the node that first claimed it died before listing it as its own', async () => {
+  const cluster = servers.cluster();
+  const { prefix, url } = cluster.store;
+  const redis = new Redis(url);
+  onTestFinished(() => redis.disconnect());
+  const first = scriptedEngine([(_, { signal }) => untilAbort(signal)], cluster);
+  await first.engine.sessions.send('Hi', { sessionId: 's' });
+  await expect.poll(() => first.model.requests).toHaveLength(1);
+  await first.engine.dispose();
+
+  await redis.set(`${prefix}:node:claimant`, '');
+  await redis.hset(`{${prefix}:session:s}:owner`, 'node', 'claimant');
+  const searches = vi.spyOn(RedisJournals.prototype, 'orphans');
+  onTestFinished(() => searches.mockRestore());
+  const { engine } = scriptedEngine(['Resumed'], cluster);
+  await engine.start();
+  // The second search follows the attempt that met the claim.
+  await expect.poll(() => searches.mock.calls.length).toBeGreaterThan(1);
+  await redis.del(`${prefix}:node:claimant`);
+
+  await expect.poll(async () => (await engine.sessions.read('s')).turns[0].output?.content).toBe('Resumed');
+  // Only the new owner's list is left.
+  await expect.poll(() => redis.keys(`${prefix}:owned:*`).then((keys) => keys.length)).toBeLessThan(2);
+});
