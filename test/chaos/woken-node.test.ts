@@ -30,6 +30,25 @@ test('a node resumes an orphan although it still has the session in memory from 
     .toBe('resumed');
 });
 
+test('a woken node does not run a request that another node ended while it slept', async () => {
+  const shared = servers.cluster();
+  const redis = new Redis(shared.store.url);
+  onTestFinished(() => redis.disconnect());
+  const former = scriptedEngine([(_, { signal }) => untilAbort(signal), 'twice'], shared);
+  await former.engine.sessions.send('Wait', { sessionId: 's' });
+  await expect.poll(() => former.model.requests).toHaveLength(1);
+  // As if its owner had been taken for dead, and a later one had let go.
+  await redis.hdel(`{${shared.store.prefix}:session:s}:owner`, 'node');
+
+  const ids = { sessionId: 's', requestId: 'order' };
+  const next = scriptedEngine(['once'], shared);
+  expect((await next.engine.run('Order', ids)).content).toBe('once');
+  await next.engine.dispose();
+
+  expect((await former.engine.run('Order', ids)).content).toBe('once');
+  expect(former.model.requests).toHaveLength(1);
+});
+
 test("a node's own pause does not use up its search for a session's owner", async () => {
   const shared = servers.cluster();
   const owner = scriptedEngine([(_, { signal }) => untilAbort(signal)], shared);

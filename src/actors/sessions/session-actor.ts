@@ -143,6 +143,7 @@ export class SessionActor {
       const { open } = this.#conversation;
       // A visit that runs nothing, such as a follower's, must not have a parked run taken up again.
       if (open) open.isParked = !wasOrphan && open.questions().length > 0;
+      await this.#refuseEndedRequests(this.#conversation);
     } catch (error) {
       this.#failure = toErrorInfo(error);
       throw error;
@@ -209,6 +210,21 @@ export class SessionActor {
     ticket.run?.abort(error);
     ticket.run?.clock.stop();
     this.deliver(ticketId, failedOutput(ticket.request, error));
+  }
+
+  /**
+   * Requests that wait through a reload were admitted on memory that may have missed another owner's work.
+   * If that ended one of them, all go back to their callers, who send them again as to a new owner.
+   */
+  async #refuseEndedRequests({ ended }: Conversation): Promise<void> {
+    for (const { request } of this.tickets.values()) {
+      const { requestId } = request;
+      if (ended.has(requestId) || (ended.isInDoubt(requestId) && (await ended.lookUp(requestId))))
+        throw new GanglionError(
+          'SESSION_LOCKED',
+          'Another process has used this session meanwhile. Send the request again.',
+        );
+    }
   }
 
   async #work(): Promise<void> {
