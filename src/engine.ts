@@ -74,7 +74,7 @@ export class Engine {
       config,
       log,
       events: new Events(config.observability, log, secretsOf(config)),
-      models: new ModelRouter(config),
+      models: new ModelRouter(config, settings.memory?.contextTokenLimit),
       approvals: new Approvals(),
       registry: this.registry,
       semantics,

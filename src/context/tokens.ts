@@ -1,6 +1,7 @@
 import type { Tiktoken } from 'tiktoken';
 import type { Message } from '../protocol/messages.js';
 import type { Prompt } from '../protocol/model.js';
+import { characterBoundary } from '../protocol/text.js';
 
 /** The encoder is quadratic in the length of a word, so it never sees more than this at once. */
 const SLICE_LENGTH = 256;
@@ -133,7 +134,7 @@ export function loadTokenizer(): Promise<Tokenizer> {
 /** Cuts before a word where it can, as the encoder itself does, so that the count of prose stays exact. */
 function* slices(text: string): Generator<string> {
   for (let start = 0; start < text.length; ) {
-    let slice = text.slice(start, wholeCharacterAt(text, start + SLICE_LENGTH));
+    let slice = text.slice(start, characterBoundary(text, start + SLICE_LENGTH));
     const space = start + slice.length < text.length ? slice.lastIndexOf(' ') : -1;
     if (space > 0) slice = slice.slice(0, space);
     start += slice.length;
@@ -143,13 +144,8 @@ function* slices(text: string): Generator<string> {
 
 function* slicesFromEnd(text: string): Generator<string> {
   for (let end = text.length; end > 0; ) {
-    const start = wholeCharacterAt(text, Math.max(0, end - SLICE_LENGTH));
+    const start = characterBoundary(text, Math.max(0, end - SLICE_LENGTH));
     yield text.slice(start, end);
     end = start;
   }
-}
-
-/** `index`, moved back if it is within a surrogate pair. */
-function wholeCharacterAt(text: string, index: number): number {
-  return (text.codePointAt(index - 1) ?? 0) > 0xffff ? index - 1 : index;
 }

@@ -1,5 +1,6 @@
 import { distance } from 'fastest-levenshtein';
 import { z } from 'zod';
+import { callOptions } from './settings/providers.js';
 import { count, jsonObject, milliseconds } from './validation.js';
 
 export const DESCRIPTOR_KINDS = ['rule', 'skill', 'tool', 'agent'] as const;
@@ -128,6 +129,7 @@ export const agentDescriptorSchema = z
     disallowedTools: z.array(z.string()).optional(),
     /** A capability of `models.capabilityMapping`. Any other value, such as `inherit`, means the default model. */
     model: z.string().optional(),
+    ...callOptions,
     instructions: z.string(),
   })
   .superRefine(refuseMisspeltKeys);

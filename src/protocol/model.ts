@@ -1,6 +1,7 @@
 import { z } from 'zod';
 import type { JsonSchema } from './json-schema.js';
 import { assistantMessageSchema, type ImagePart, type Message } from './messages.js';
+import type { Effort } from './settings/providers.js';
 
 /** A tool as a model sees it. */
 export interface ToolSpec {
@@ -17,8 +18,15 @@ export interface ModelRequest {
   stableSystemLength?: number;
   messages: readonly Message[];
   tools: readonly ToolSpec[];
+  /** Set only when `tools` is empty: what earlier calls offered. An adapter may declare these and forbid their use, which keeps the prompt's prefix. */
+  withheldTools?: readonly ToolSpec[];
   maxOutputTokens?: number;
   temperature?: number;
+  effort?: Effort;
+  /** By the provider's name, fields to add to the request's body. */
+  providerOptions?: Record<string, Record<string, unknown>>;
+  /** Fields of the body that this model has refused, each as a name or a dotted path. They must not be sent. */
+  omit?: readonly string[];
   /** The answer must be JSON of this shape. The system prompt says so too, for providers that cannot enforce it. */
   responseSchema?: JsonSchema;
   /** The window that the prompt was fitted to, for providers that must be told. */
@@ -40,6 +48,7 @@ export const usageSchema = z.object({
 
 export const modelReplySchema = z.object({
   message: assistantMessageSchema,
+  /** `length` and `refusal` mean that the message is not whole: the output limit or a filter ended it. */
   finishReason: z.enum(['stop', 'tool-calls', 'length', 'refusal']),
   usage: usageSchema,
 });
@@ -68,9 +77,11 @@ export interface ModelCall {
   onReasoning(delta: string): void;
   /** Says that the provider is still sending, which holds off the idle timeout. */
   onActivity(): void;
-  /** Set when the call is audited or recorded. The adapter says once what it is about to send. */
+  /** Says that the adapter changed or left out something that the user set or sent. */
+  onWarning?(message: string): void;
+  /** The adapter says what it is about to send, for audits, recordings and the repair of a refusal. */
   onRequest?(request: NativeRequest): void;
-  /** Set with `onRequest`. Gets each of the provider's objects as it arrives; a whole reply is one. */
+  /** Set when the call is audited or recorded. Gets each of the provider's objects as it arrives; a whole reply is one. */
   onChunk?(chunk: unknown): void;
 }
 

@@ -2,7 +2,7 @@ import { z } from 'zod';
 import { GanglionError, messageOf } from './errors.js';
 import type { JsonSchema } from './json-schema.js';
 import { contentPartSchema, messageSchema, type UserMessage, userText, wellFormed } from './messages.js';
-import { modelOverrideSchema } from './settings/providers.js';
+import { callOptions, modelOverrideSchema } from './settings/providers.js';
 import type { TypedSchema } from './standard-schema.js';
 import { count, isRecord, jsonObject, live, milliseconds, parseOrThrow, section } from './validation.js';
 
@@ -37,6 +37,7 @@ export const runSettingsSchema = z.object({
   planMode: z.boolean().optional(),
   /** Another model for this request or session. `null` ends a session's override. */
   modelOverride: modelOverrideSchema.nullish(),
+  ...callOptions,
   /** W3C trace context of the caller. */
   traceparent: z.string().max(256).optional(),
   outputSchema: jsonObject.optional(),

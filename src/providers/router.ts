@@ -20,6 +20,9 @@ export function chatRoutesOf(mapping: Record<string, ModelRoute>): ModelRoute[] 
   );
 }
 
+/** The window of a model that nothing is known of. */
+const UNKNOWN_WINDOW = 128_000;
+
 /** A model, and the adapter that reaches it. */
 export interface Route extends ModelRoute {
   adapter: ProviderAdapter;
@@ -31,8 +34,10 @@ export class ModelRouter {
   /** Families that are named but not set up. They are kept apart, so that none becomes the default provider. */
   readonly #implied = new Map<string, ProviderAdapter>();
 
+  /** `sharedWindow` is `memory.contextTokenLimit`, if the user has set it. */
   constructor(
     private readonly config: Pick<Config, 'providers' | 'models'> & Partial<Pick<Config, 'plugins'>>,
+    private readonly sharedWindow?: number,
   ) {
     for (const [id, entry] of Object.entries(config.providers)) {
       this.#adapters.set(id, 'chat' in entry ? entry : createAdapter(id, entry, config.plugins));
@@ -65,6 +70,11 @@ export class ModelRouter {
     }
     const route = own ?? usual();
     return { ...route, adapter: this.#adapter(route.provider, mappingKey(capability)) };
+  }
+
+  /** A route's window, in tokens. */
+  async windowOf(route: Route): Promise<number> {
+    return route.contextTokens ?? this.sharedWindow ?? UNKNOWN_WINDOW;
   }
 
   /** The providers that the operator has set up, mapped or given a key in the environment. */

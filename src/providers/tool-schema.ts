@@ -3,6 +3,7 @@ import type { JsonSchema } from '../protocol/json-schema.js';
 import type { ToolSpec } from '../protocol/model.js';
 import { isRecord } from '../protocol/validation.js';
 import { listAt, valueAt } from './plugin/fields.js';
+import { wireName } from './tool-calls.js';
 
 /** Their values are instances, and not schemas. */
 const LITERALS = ['const', 'default', 'enum', 'examples'];
@@ -22,6 +23,29 @@ export function wireSchema({ inputSchema }: ToolSpec): ObjectSchema {
   const schema = converted.get(inputSchema) ?? withPlainRoot(withItems(inputSchema));
   converted.set(inputSchema, schema);
   return schema;
+}
+
+/** The dialect of JSON Schema that a family's servers take. */
+export type SchemaDialect = 'openai' | 'anthropic' | 'gemini';
+
+/** A tool as it goes on the wire. */
+export interface WireTool {
+  name: string;
+  description: string;
+  schema: ObjectSchema;
+}
+
+/** The tools of a request, converted for one family. */
+export function wireTools(
+  tools: readonly ToolSpec[],
+  _dialect: SchemaDialect,
+  _onWarning?: (message: string) => void,
+): WireTool[] {
+  return tools.map((tool) => ({
+    name: wireName(tool.name),
+    description: tool.description,
+    schema: wireSchema(tool),
+  }));
 }
 
 function withPlainRoot(schema: JsonSchema): ObjectSchema {

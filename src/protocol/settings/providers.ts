@@ -1,8 +1,21 @@
 import { z } from 'zod';
 import { callback, count, jsonObject, milliseconds, section } from '../validation.js';
 
+/** How hard a model should think, from least to most. Each adapter sends the nearest level that its model has. */
+export const EFFORTS = ['none', 'minimal', 'low', 'medium', 'high', 'xhigh', 'max'] as const;
+
+/** What a capability, an agent and a request may each set for their model calls. The later of those wins. */
+export const callOptions = {
+  /** How hard the model should think. */
+  effort: z.enum(EFFORTS).optional(),
+  /** By the provider's name, fields to add to the body of its requests. An AI SDK model gets them as they are. */
+  providerOptions: z.record(z.string(), jsonObject).optional(),
+};
+
 /** How one model differs from what its family's adapter assumes. Names alone cannot tell, so this is data. */
 const modelRulesSchema = section({
+  /** The model's window, in tokens: prompt, tool schemas and output together. */
+  contextTokens: count.optional(),
   /** The parameter that caps the output, on OpenAI-compatible servers. */
   maxTokensParameter: z.enum(['max_tokens', 'max_completion_tokens']).optional(),
   /** Parameters that the model refuses, which are never sent. */
@@ -47,6 +60,9 @@ export const routeSettings = section({
   model: z.string(),
   maxOutputTokens: count.optional(),
   temperature: z.number().optional(),
+  /** The window of this route, over that of its model. */
+  contextTokens: count.optional(),
+  ...callOptions,
 });
 
 /** Takes the place of the `high-reasoning` model, and so of every capability that is not mapped. */
@@ -58,6 +74,7 @@ export const modelOverrideSchema = section({
   scope: z.enum(['request', 'session']).optional(),
 });
 
+export type Effort = (typeof EFFORTS)[number];
 export type ModelOverride = z.output<typeof modelOverrideSchema>;
 export type ProviderConfig = z.output<typeof providerSettings>;
 export type ModelRules = z.output<typeof modelRulesSchema>;
