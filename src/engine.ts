@@ -17,7 +17,7 @@ import { ChunkReader } from './phases/run/reader.js';
 import { failedOutput, idsOf, parseRequest } from './phases/run/request.js';
 import type { Parts } from './phases/run/services.js';
 import type { StreamChunk } from './protocol/chunks.js';
-import { type EngineConfig, resolveConfig } from './protocol/config.js';
+import { chosenWindowOf, type EngineConfig, resolveConfig } from './protocol/config.js';
 import { GanglionError, toErrorInfo } from './protocol/errors.js';
 import type { Emitter } from './protocol/events.js';
 import type { HookRegistry, OutputPolicy, SafetyPolicy } from './protocol/hooks.js';
@@ -74,7 +74,7 @@ export class Engine {
       config,
       log,
       events: new Events(config.observability, log, secretsOf(config)),
-      models: new ModelRouter(config, settings.memory?.contextTokenLimit),
+      models: new ModelRouter(config, chosenWindowOf(settings)),
       approvals: new Approvals(),
       registry: this.registry,
       semantics,

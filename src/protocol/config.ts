@@ -15,7 +15,7 @@ import {
   toolUseSettings,
   validationSettings,
 } from './settings/pipeline.js';
-import { providerSettings, routeSettings } from './settings/providers.js';
+import { priceSettings, providerSettings, routeSettings } from './settings/providers.js';
 import { registrySettings } from './settings/registry.js';
 import { hookSettings, safetySettings } from './settings/safety.js';
 import { busSettings, storeSettings } from './settings/servers.js';
@@ -56,6 +56,8 @@ export const configSchema = section({
     capabilityMapping: z.record(z.string(), routeSettings).default({}),
     /** Providers to turn to, in order, when a call has failed for good. */
     providerFallbackOrder: z.array(z.string()).default([]),
+    /** Prices by the model's name, over the published ones. */
+    prices: z.record(z.string(), priceSettings).default({}),
     /** How often a failed model call is repeated. */
     maxRetries: z.number().int().min(0).max(10).default(2),
     /** The wait before the first repeat; it doubles each time. */
@@ -142,10 +144,21 @@ export type EngineConfig = z.input<typeof configSchema>;
 /** The settings with their defaults filled in. */
 export type Config = z.output<typeof configSchema>;
 
+/** The default windows that were filled in, by their sections, so that a configuration can be resolved twice. */
+const filledWindows = new WeakMap<object, number>();
+
+/** `memory.contextTokenLimit`, if the user has set it. It then holds for every model. */
+export function chosenWindowOf(settings: unknown): number | undefined {
+  const memory = isRecord(settings) ? settings.memory : undefined;
+  if (!isRecord(memory) || typeof memory.contextTokenLimit !== 'number') return undefined;
+  return filledWindows.get(memory) === memory.contextTokenLimit ? undefined : memory.contextTokenLimit;
+}
+
 /** Checks a configuration and fills in defaults, some of them from `env`. */
 export function resolveConfig(input: unknown, env: Record<string, string | undefined>): Config {
   // It is read once, so compiling a parser for each section would cost more than it saves.
   const config = parseOrThrow(configSchema, input, 'INVALID_CONFIG', 'configuration', { jitless: true });
+  if (chosenWindowOf(input) === undefined) filledWindows.set(config.memory, config.memory.contextTokenLimit);
   config.bus.url ??= env.GANGLION_NATS_URL ? env.GANGLION_NATS_URL.split(',') : undefined;
   config.store.url ??= env.GANGLION_REDIS_URL || undefined;
   config.gateway.secret ??= env.GANGLION_AUTH_SECRET || undefined;

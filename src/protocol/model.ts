@@ -101,6 +101,20 @@ export interface NativeRequest {
 export type PlainCall = Pick<ModelCall, 'context' | 'signal' | 'onRequest' | 'onChunk'> &
   Partial<Pick<ModelCall, 'onActivity'>>;
 
+/** What an adapter can say of one of its models without asking the provider. */
+export interface ModelProfile {
+  /** The window that the adapter's settings give this model. */
+  contextTokens?: number;
+  /** The window when no setting gives one, if it is not the model's published one. */
+  defaultContextTokens?: number;
+  /** Who sells the model, such as `openai` or `amazon-bedrock`, for finding its window and prices. */
+  vendor?: string;
+  /** The server's address, which may say who sells the model. */
+  baseURL?: string;
+  /** The model runs on the user's own machines, so no published price applies. */
+  selfHosted?: boolean;
+}
+
 /** A model provider. Implement this to add one, and pass it to `engine.useProvider`. */
 export interface ProviderAdapter {
   /** The name that `capabilityMapping` refers to. */
@@ -111,6 +125,8 @@ export interface ProviderAdapter {
   readonly defaultModel?: string;
   /** Throws if the adapter cannot work as it is set up, as when its key is missing. Makes no request. */
   checkReady?(): void;
+  /** Helps to find a model's window and prices. Without it they are looked up by the provider's and the model's names. */
+  profileOf?(model: string): ModelProfile;
   /** Streams one reply. Makes a single attempt, and rejects with a `GanglionError` that says whether to retry. */
   chat(request: ModelRequest, call: ModelCall): Promise<ModelReply>;
   /** One vector for each text, in order. */

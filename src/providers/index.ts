@@ -2,6 +2,7 @@ export { type AuditEnvelope, type Auditor, type AuditRecord, LlmStatus } from '.
 export type {
   AdapterCallContext,
   ModelCall,
+  ModelProfile,
   ModelReply,
   ModelRequest,
   NativeRequest,

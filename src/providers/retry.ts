@@ -3,6 +3,7 @@ import { textOf } from '../protocol/messages.js';
 import type { ModelCall, ModelReply, ModelRequest, Prompt, Usage } from '../protocol/model.js';
 import { delay, untilAborted } from '../protocol/waiting.js';
 import type { Route } from './router.js';
+import { mergedOptions } from './ruled-body.js';
 
 /** A provider that asks for a longer wait than this is given up on at once. */
 const MAX_WAIT_MS = 30_000;
@@ -35,8 +36,7 @@ export function chatWithRetries(
   call: RetriedCall,
   policy: RetryPolicy,
 ): Promise<ModelReply> {
-  const { model, maxOutputTokens, temperature } = route;
-  const request = { model, maxOutputTokens, temperature, ...prompt };
+  const request = requestFor(route, prompt);
   const attempt = async () => {
     const watcher = call.watch?.();
     try {
@@ -49,6 +49,21 @@ export function chatWithRetries(
     }
   };
   return withRetries(attempt, call, policy);
+}
+
+/** A prompt with its route's settings. The prompt's own win. */
+function requestFor(route: Route, prompt: Prompt): ModelRequest {
+  const { maxOutputTokens = route.maxOutputTokens, temperature = route.temperature } = prompt;
+  const effort = prompt.effort ?? route.effort;
+  const providerOptions = mergedOptions(route.providerOptions, prompt.providerOptions);
+  return {
+    ...prompt,
+    model: route.model,
+    maxOutputTokens,
+    temperature,
+    ...(effort && { effort }),
+    ...(providerOptions && { providerOptions }),
+  };
 }
 
 /** The one retry layer: the SDKs' own are off. */
@@ -126,7 +141,11 @@ async function chatOnce(
         call.onText(delta);
       }),
       onReasoning: relay((delta) => call.onReasoning(delta)),
-      onRequest: watcher?.onRequest,
+      onWarning: call.onWarning,
+      onRequest(sent) {
+        watcher?.onRequest(sent);
+        call.onRequest?.(sent);
+      },
       onChunk: watcher?.onChunk,
       onActivity: () => void (open && silence.refresh()),
     });

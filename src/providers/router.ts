@@ -1,8 +1,11 @@
 import type { Config } from '../protocol/config.js';
 import { GanglionError } from '../protocol/errors.js';
-import type { ProviderAdapter } from '../protocol/model.js';
-import type { ModelOverride, ModelRoute } from '../protocol/settings/providers.js';
+import type { ModelProfile, ProviderAdapter, Usage } from '../protocol/model.js';
+import { type ModelOverride, type ModelRoute, rulesFor } from '../protocol/settings/providers.js';
 import { nearest } from '../protocol/validation.js';
+import { UNKNOWN_WINDOW } from './catalogue/defaults.js';
+import { publishedCost, publishedWindow } from './catalogue/published.js';
+import { factsOf } from './catalogue/table.js';
 import { createAdapter, familyNamed, KEY_VARIABLES, PROVIDER_TYPES } from './families.js';
 
 /** The capability that every unmapped one falls back to. */
@@ -19,9 +22,6 @@ export function chatRoutesOf(mapping: Record<string, ModelRoute>): ModelRoute[] 
     NOT_CHAT.includes(capability) ? [] : route,
   );
 }
-
-/** The window of a model that nothing is known of. */
-const UNKNOWN_WINDOW = 128_000;
 
 /** A model, and the adapter that reaches it. */
 export interface Route extends ModelRoute {
@@ -72,9 +72,49 @@ export class ModelRouter {
     return { ...route, adapter: this.#adapter(route.provider, mappingKey(capability)) };
   }
 
-  /** A route's window, in tokens. */
+  /** A route's window, in tokens. It loads the published data if `settledWindowOf` has no answer. */
   async windowOf(route: Route): Promise<number> {
-    return route.contextTokens ?? this.sharedWindow ?? UNKNOWN_WINDOW;
+    return (
+      this.settledWindowOf(route) ??
+      (await publishedWindow(route.model, this.#profileOf(route))) ??
+      UNKNOWN_WINDOW
+    );
+  }
+
+  /** A route's window, if the settings, its adapter or our own table give it. */
+  settledWindowOf(route: Route): number | undefined {
+    const profile = this.#profileOf(route);
+    return (
+      route.contextTokens ??
+      profile.contextTokens ??
+      this.sharedWindow ??
+      profile.defaultContextTokens ??
+      factsOf(route.model).contextTokens
+    );
+  }
+
+  /** What one call cost, in dollars, if the model's price is known. It loads the published data unless `models.prices` has the model. */
+  async costOf(route: Pick<Route, 'provider' | 'model'>, usage: Usage): Promise<number | undefined> {
+    const { prices } = this.config.models;
+    const price = Object.hasOwn(prices, route.model) ? prices[route.model] : undefined;
+    if (price) {
+      const { input, output, cachedInput = input } = price;
+      const cached = Math.min(usage.cacheRead ?? 0, usage.input);
+      return ((usage.input - cached) * input + cached * cachedInput + usage.output * output) / 1e6;
+    }
+    const profile = this.#profileOf(route);
+    return profile.selfHosted ? undefined : publishedCost(route.model, profile, usage);
+  }
+
+  #profileOf({ provider, model }: Pick<Route, 'provider' | 'model'>): ModelProfile {
+    const entry = this.config.providers[provider];
+    const settings = entry && !('chat' in entry) ? entry : {};
+    const own = (this.#adapters.get(provider) ?? this.#implied.get(provider))?.profileOf?.(model);
+    return {
+      vendor: settings.type ?? provider,
+      ...own,
+      contextTokens: own?.contextTokens ?? rulesFor(settings, model).contextTokens,
+    };
   }
 
   /** The providers that the operator has set up, mapped or given a key in the environment. */

@@ -2,7 +2,7 @@ import { z } from 'zod';
 import { count, section } from '../validation.js';
 
 export const memorySettings = section({
-  /** The model's window, in tokens: prompt, tool schemas and output together. */
+  /** If set, the window of every model that has no `contextTokens`. The default is for models that nothing is known of. */
   contextTokenLimit: count.default(128_000),
   /** The share of the window at which history is compressed. */
   compressionThreshold: z.number().gt(0).max(1).default(0.8),

@@ -74,6 +74,16 @@ export const modelOverrideSchema = section({
   scope: z.enum(['request', 'session']).optional(),
 });
 
+const dollars = z.number().nonnegative();
+
+/** What a model costs, in dollars for a million tokens. */
+export const priceSettings = section({
+  input: dollars,
+  output: dollars,
+  /** For input that is read from the provider's cache. Default: `input`. */
+  cachedInput: dollars.optional(),
+});
+
 export type Effort = (typeof EFFORTS)[number];
 export type ModelOverride = z.output<typeof modelOverrideSchema>;
 export type ProviderConfig = z.output<typeof providerSettings>;

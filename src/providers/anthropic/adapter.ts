@@ -3,6 +3,7 @@ import { z } from 'zod';
 import { GanglionError } from '../../protocol/errors.js';
 import type {
   ModelCall,
+  ModelProfile,
   ModelReply,
   ModelRequest,
   NativeRequest,
@@ -51,6 +52,11 @@ export class AnthropicProviderAdapter implements ProviderAdapter {
 
   checkReady(): void {
     if (!this.#options.apiKey) throw missingKey(this.id, 'ANTHROPIC_API_KEY');
+  }
+
+  profileOf(model: string): ModelProfile {
+    const { contextTokens } = rulesFor(this.#options, model);
+    return { contextTokens, vendor: 'anthropic', baseURL: this.#options.baseURL };
   }
 
   async chat(request: ModelRequest, call: ModelCall): Promise<ModelReply> {

@@ -2,6 +2,7 @@ import { z } from 'zod';
 import type { ImagePart } from '../../protocol/messages.js';
 import type {
   ModelCall,
+  ModelProfile,
   ModelReply,
   ModelRequest,
   NativeRequest,
@@ -46,6 +47,11 @@ export class GeminiProviderAdapter implements ProviderAdapter {
 
   checkReady(): void {
     if (!this.#options.apiKey) throw missingKey(this.id, 'GEMINI_API_KEY');
+  }
+
+  profileOf(model: string): ModelProfile {
+    const { contextTokens } = rulesFor(this.#options, model);
+    return { contextTokens, vendor: 'google', baseURL: this.#options.baseURL };
   }
 
   async chat(request: ModelRequest, call: ModelCall): Promise<ModelReply> {

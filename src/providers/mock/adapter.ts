@@ -3,11 +3,13 @@ import { type AssistantPart, textOf } from '../../protocol/messages.js';
 import type {
   FinishReason,
   ModelCall,
+  ModelProfile,
   ModelReply,
   ModelRequest,
   ProviderAdapter,
   Usage,
 } from '../../protocol/model.js';
+import { UNKNOWN_WINDOW } from '../catalogue/defaults.js';
 
 /** What the scripted model says in one call. A string is short for `{ text }`. */
 export interface ScriptedReply {
@@ -45,6 +47,11 @@ export class MockProviderAdapter implements ProviderAdapter {
     private readonly script?: readonly ScriptStep[],
     readonly id = 'mock',
   ) {}
+
+  /** A script has no published window or price, whatever model it stands in for. */
+  profileOf(): ModelProfile {
+    return { defaultContextTokens: UNKNOWN_WINDOW, selfHosted: true };
+  }
 
   async chat(request: ModelRequest, call: ModelCall): Promise<ModelReply> {
     const step = this.#nextStep(request);

@@ -1,6 +1,7 @@
 import { z } from 'zod';
 import type {
   ModelCall,
+  ModelProfile,
   ModelReply,
   ModelRequest,
   NativeRequest,
@@ -8,8 +9,9 @@ import type {
   ProviderAdapter,
 } from '../../protocol/model.js';
 import { type ProviderConfig, rulesFor } from '../../protocol/settings/providers.js';
+import { OLLAMA_WINDOW } from '../catalogue/defaults.js';
 import { brokenStream } from '../errors.js';
-import { listAt, stringAt } from '../plugin/fields.js';
+import { listAt, numberAt, stringAt } from '../plugin/fields.js';
 import { OllamaClient } from './client.js';
 import { ChatReply } from './reply.js';
 import { chatRequest } from './request.js';
@@ -36,6 +38,12 @@ export class OllamaProviderAdapter implements ProviderAdapter {
       baseURL: (options.baseURL || env.OLLAMA_HOST)?.trim().replace(/(?<!\/)\/(api|v1)\/?$/, ''),
     };
     this.#client = new OllamaClient(id, this.#options);
+  }
+
+  profileOf(model: string): ModelProfile {
+    const rules = rulesFor(this.#options, model);
+    const contextTokens = numberAt(rules.body, 'options', 'num_ctx') ?? rules.contextTokens;
+    return { contextTokens, defaultContextTokens: OLLAMA_WINDOW, selfHosted: true };
   }
 
   async chat(request: ModelRequest, call: ModelCall): Promise<ModelReply> {

@@ -2,6 +2,7 @@ import { z } from 'zod';
 import type { ImagePart } from '../../protocol/messages.js';
 import type {
   ModelCall,
+  ModelProfile,
   ModelReply,
   ModelRequest,
   NativeRequest,
@@ -52,6 +53,12 @@ export class OpenAIProviderAdapter implements ProviderAdapter {
 
   checkReady(): void {
     this.#client.checkReady();
+  }
+
+  profileOf(model: string): ModelProfile {
+    const { type, baseURL } = this.#server;
+    const { contextTokens } = rulesFor(this.#server, model);
+    return { contextTokens, vendor: type, baseURL, selfHosted: type === 'vllm' };
   }
 
   async chat(request: ModelRequest, call: ModelCall): Promise<ModelReply> {
