@@ -2,10 +2,19 @@ import { once } from 'node:events';
 import { createServer } from 'node:http';
 import { json } from 'node:stream/consumers';
 import { onTestFinished } from 'vitest';
+import { eventFrame, startStrictServer } from './strict/server.js';
+
+/** A family's strict server, which is closed when the test ends. */
+export const strictServer: typeof startStrictServer = async (family, script, options) => {
+  const server = await startStrictServer(family, script, options);
+  onTestFinished(server.close);
+  return server;
+};
 
 /**
- * A loopback server for the real SDKs. Each request takes the next step: a list of events to stream,
- * or a function of `(body, response)` that returns such a list or answers by itself.
+ * A loopback server of no family and with no rules, for tests of exact or broken traffic. Each request takes
+ * the next step: a list of events to stream, or a function of `(body, response)` that returns such a list or
+ * answers by itself.
  */
 export async function modelServer(steps) {
   const requests = [];
@@ -29,11 +38,7 @@ export async function modelServer(steps) {
 
 export function writeEvents(response, events) {
   if (!response.headersSent) response.writeHead(200, { 'content-type': 'text/event-stream' });
-  for (const event of events) {
-    response.write(
-      `${event.type ? `event: ${event.type}\n` : ''}data: ${typeof event === 'string' ? event : JSON.stringify(event)}\n\n`,
-    );
-  }
+  for (const event of events) response.write(eventFrame(event));
 }
 
 const chatChunk = (delta, finish_reason = null) => ({ choices: [{ index: 0, delta, finish_reason }] });
