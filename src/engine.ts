@@ -16,6 +16,7 @@ import { Policies } from './phases/policies.js';
 import { ChunkReader } from './phases/run/reader.js';
 import { failedOutput, idsOf, parseRequest } from './phases/run/request.js';
 import type { Parts } from './phases/run/services.js';
+import { type AiSdkModel, isAiSdkSource } from './protocol/ai-sdk.js';
 import type { StreamChunk } from './protocol/chunks.js';
 import { chosenWindowOf, type EngineConfig, resolveConfig } from './protocol/config.js';
 import { GanglionError, toErrorInfo } from './protocol/errors.js';
@@ -33,6 +34,7 @@ import type { TypedSchema } from './protocol/standard-schema.js';
 import { Subjects } from './protocol/subjects.js';
 import type { ApprovalAnswer, ApprovalHandler } from './protocol/tool.js';
 import type { Embedder, Semantics, VectorStore } from './protocol/vectors.js';
+import { AiSdkProviderAdapter } from './providers/ai-sdk/adapter.js';
 import { ModelRouter } from './providers/router.js';
 import { Registry } from './registry/registry.js';
 import type { Served } from './server/app.js';
@@ -172,9 +174,12 @@ export class Engine {
     this.#parts.semantics.vectors = store;
   }
 
-  /** Adds a model provider under its `id`, in place of any that has the same. */
-  useProvider(adapter: ProviderAdapter): void {
-    this.#parts.models.use(adapter);
+  /**
+   * Adds a model provider under its `id`, in place of any that has the same.
+   * The id of an AI SDK model is its `provider` up to the first dot.
+   */
+  useProvider(adapter: ProviderAdapter | AiSdkModel): void {
+    this.#parts.models.use(isAiSdkSource(adapter) ? new AiSdkProviderAdapter(adapter) : adapter);
   }
 
   /** Sends every event to `emitter`. @returns a function that stops it. */

@@ -1,4 +1,4 @@
-import type { Config } from '../protocol/config.js';
+import { type Config, isProviderSettings } from '../protocol/config.js';
 import { GanglionError } from '../protocol/errors.js';
 import { providerSettings } from '../protocol/settings/providers.js';
 import { KEY_VARIABLES } from '../providers/families.js';
@@ -29,15 +29,14 @@ export function withModelFlags(config: Config, flags: ModelFlags): Config {
   const name =
     provider || (mapped?.provider ?? Object.keys(config.providers)[0] ?? providerFromEnvironment());
   const entry = config.providers[name] ?? {};
-  const isMock =
-    'chat' in entry
-      ? entry instanceof MockProviderAdapter || entry.id === 'mock'
-      : (entry.type ?? name) === 'mock';
-  if (connects && !isMock && 'chat' in entry) {
+  const isMock = isProviderSettings(entry)
+    ? (entry.type ?? name) === 'mock'
+    : entry instanceof MockProviderAdapter || ('id' in entry && entry.id === 'mock');
+  if (connects && !isMock && !isProviderSettings(entry)) {
     const message = `providers.${name} is an adapter object, which flags cannot change. Give its settings instead, or leave out the connection flags.`;
     throw new GanglionError('INVALID_CONFIG', message);
   }
-  const chosen = { [name]: isMock || 'chat' in entry ? entry : { ...entry, ...connection } };
+  const chosen = { [name]: isMock || !isProviderSettings(entry) ? entry : { ...entry, ...connection } };
   const providers = { ...config.providers, ...chosen };
   if (!provider && !model) return { ...config, providers };
 

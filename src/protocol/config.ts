@@ -1,5 +1,6 @@
 import type { InspectionEvent, Observer } from 'xstate';
 import { z } from 'zod';
+import { type AiSdkModel, type AiSdkProvider, isAiSdkSource } from './ai-sdk.js';
 import { GanglionError } from './errors.js';
 import type { Logger } from './logger.js';
 import type { ProviderAdapter } from './model.js';
@@ -15,7 +16,7 @@ import {
   toolUseSettings,
   validationSettings,
 } from './settings/pipeline.js';
-import { priceSettings, providerSettings, routeSettings } from './settings/providers.js';
+import { type ProviderConfig, priceSettings, providerSettings, routeSettings } from './settings/providers.js';
 import { registrySettings } from './settings/registry.js';
 import { hookSettings, safetySettings } from './settings/safety.js';
 import { busSettings, storeSettings } from './settings/servers.js';
@@ -30,6 +31,13 @@ const adapterSchema = live<ProviderAdapter>(
   (value) => isRecord(value) && typeof value.chat === 'function',
 );
 
+const aiSdkSchema = live<AiSdkModel | AiSdkProvider>('an AI SDK model or provider', isAiSdkSource);
+
+/** Whether an entry of `providers` is settings, and not an object that makes its own calls. */
+export function isProviderSettings(entry: Config['providers'][string]): entry is ProviderConfig {
+  return !isAiSdkSource(entry) && !('chat' in entry);
+}
+
 /** Any XState inspector. */
 export type Inspector = Observer<InspectionEvent> | ((event: InspectionEvent) => void);
 
@@ -38,8 +46,8 @@ export const configSchema = section({
   dataDir: z.string().min(1).default('.ganglion'),
   bus: busSettings.prefault({}),
   store: storeSettings.prefault({}),
-  /** Each provider's settings, or a ready adapter, by the name that `capabilityMapping` uses. */
-  providers: z.record(z.string(), z.union([adapterSchema, providerSettings])).default({}),
+  /** Each provider's settings, a ready adapter, or an AI SDK model or provider, by the name that `capabilityMapping` uses. */
+  providers: z.record(z.string(), z.union([aiSdkSchema, adapterSchema, providerSettings])).default({}),
   /** Model families of your own. */
   plugins: z
     .array(

@@ -1,8 +1,11 @@
+import { isAiSdkSource } from '../protocol/ai-sdk.js';
+import type { Config } from '../protocol/config.js';
 import { GanglionError } from '../protocol/errors.js';
 import type { ProviderAdapter } from '../protocol/model.js';
 import type { ProviderPlugin } from '../protocol/plugin.js';
 import type { ProviderConfig } from '../protocol/settings/providers.js';
 import { nearest } from '../protocol/validation.js';
+import { AiSdkProviderAdapter } from './ai-sdk/adapter.js';
 import { MockProviderAdapter } from './mock/adapter.js';
 import { pluginFor } from './plugins.js';
 
@@ -22,7 +25,17 @@ export function familyNamed(name: string): string | undefined {
   return PROVIDER_TYPES.find((type) => type === name);
 }
 
-/** Builds the adapter for one entry of `providers`. No SDK loads until its first call. */
+/** The adapter for one entry of `providers`, whichever form it has. */
+export function adapterOf(
+  id: string,
+  entry: Config['providers'][string],
+  own?: readonly ProviderPlugin[],
+): ProviderAdapter {
+  if (isAiSdkSource(entry)) return new AiSdkProviderAdapter(entry, { id });
+  return 'chat' in entry ? entry : createAdapter(id, entry, own);
+}
+
+/** Builds the adapter for a provider's settings. No SDK loads until its first call. */
 export function createAdapter(
   id: string,
   options: ProviderConfig,

@@ -1,3 +1,4 @@
+export type { AiSdkModel, AiSdkProvider } from '../protocol/ai-sdk.js';
 export { type AuditEnvelope, type Auditor, type AuditRecord, LlmStatus } from '../protocol/audit.js';
 export type {
   AdapterCallContext,
@@ -14,6 +15,7 @@ export type {
 export type { Protocol, ProviderPlugin } from '../protocol/plugin.js';
 export type { ProviderConfig } from '../protocol/settings/providers.js';
 export type { ProviderEvent, WireAdapter, WireChunk, WireOptions } from '../protocol/wire.js';
+export { AiSdkProviderAdapter } from './ai-sdk/adapter.js';
 export { AnthropicProviderAdapter } from './anthropic/adapter.js';
 export { GeminiProviderAdapter } from './gemini/adapter.js';
 export { MockProviderAdapter } from './mock/adapter.js';

@@ -1,4 +1,4 @@
-import type { Config } from '../protocol/config.js';
+import { type Config, isProviderSettings } from '../protocol/config.js';
 import { GanglionError } from '../protocol/errors.js';
 import type { ModelProfile, ProviderAdapter, Usage } from '../protocol/model.js';
 import { type ModelOverride, type ModelRoute, rulesFor } from '../protocol/settings/providers.js';
@@ -6,7 +6,7 @@ import { nearest } from '../protocol/validation.js';
 import { UNKNOWN_WINDOW } from './catalogue/defaults.js';
 import { publishedCost, publishedWindow } from './catalogue/published.js';
 import { factsOf } from './catalogue/table.js';
-import { createAdapter, familyNamed, KEY_VARIABLES, PROVIDER_TYPES } from './families.js';
+import { adapterOf, createAdapter, familyNamed, KEY_VARIABLES, PROVIDER_TYPES } from './families.js';
 
 /** The capability that every unmapped one falls back to. */
 export const DEFAULT_CAPABILITY = 'high-reasoning';
@@ -40,7 +40,7 @@ export class ModelRouter {
     private readonly sharedWindow?: number,
   ) {
     for (const [id, entry] of Object.entries(config.providers)) {
-      this.#adapters.set(id, 'chat' in entry ? entry : createAdapter(id, entry, config.plugins));
+      this.#adapters.set(id, adapterOf(id, entry, config.plugins));
     }
   }
 
@@ -108,7 +108,7 @@ export class ModelRouter {
 
   #profileOf({ provider, model }: Pick<Route, 'provider' | 'model'>): ModelProfile {
     const entry = this.config.providers[provider];
-    const settings = entry && !('chat' in entry) ? entry : {};
+    const settings = entry && isProviderSettings(entry) ? entry : {};
     const own = (this.#adapters.get(provider) ?? this.#implied.get(provider))?.profileOf?.(model);
     return {
       vendor: settings.type ?? provider,

@@ -1,4 +1,5 @@
-import type { EngineConfig } from '../protocol/config.js';
+import { isAiSdkSource } from '../protocol/ai-sdk.js';
+import { type EngineConfig, isProviderSettings } from '../protocol/config.js';
 import { GanglionError } from '../protocol/errors.js';
 import type { ProviderConfig } from '../protocol/settings/providers.js';
 import { familyNamed } from '../providers/families.js';
@@ -24,11 +25,11 @@ export function offlineConfig(
   const providers = [...names].map((name) => {
     const entry = config.providers?.[name] ?? {};
     const recorded = calls.filter(({ request }) => request.provider === name);
-    if (!('chat' in entry)) {
+    if (isProviderSettings(entry)) {
       const offline = { apiKey: 'replay', baseURL: entry.baseURL ?? NOWHERE, fetch: fetchFor(name) };
       return [name, { ...settingsOf(name, recorded), ...entry, ...offline }];
     }
-    if (recorded.length === 0 && entry.family === undefined) return [name, entry];
+    if (recorded.length === 0 && !isAiSdkSource(entry) && entry.family === undefined) return [name, entry];
     const message = `providers.${name} is an adapter object, which a replay cannot take off the network. Give its settings instead.`;
     throw new GanglionError('INVALID_CONFIG', message);
   });

@@ -35,7 +35,7 @@ function project() {
   const folder = scratchFolder();
   mkdirSync(join(folder, 'node_modules'));
   symlinkSync(ROOT, join(folder, 'node_modules/ganglion'), 'junction');
-  for (const name of ['zod', 'openai', '@types'])
+  for (const name of ['zod', 'openai', '@types', '@ai-sdk'])
     symlinkSync(join(ROOT, 'node_modules', name), join(folder, 'node_modules', name), 'junction');
   writeFileSync(join(folder, 'package.json'), '{ "type": "module" }');
   return folder;

@@ -94,7 +94,7 @@ export function watchCall(
         const auditor = plugin && request ? plugin.auditor : auditorOf(provider, usage);
         const record = await auditor.auditResponse(
           envelope,
-          error === undefined ? log.done(request ? undefined : {}) : log.failed(error),
+          error === undefined ? log.done(plugin && request ? undefined : {}) : log.failed(error),
         );
         await reportCall(parts, { record, request, chunks: log.chunks, error, context, place });
       } catch (err) {
