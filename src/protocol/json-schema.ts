@@ -1,21 +1,25 @@
-import type { Ajv, ErrorObject } from 'ajv';
+import type { ErrorObject, ValidateFunction } from 'ajv';
+import type { Ajv2020 } from 'ajv/dist/2020.js';
+import { toDraft2020 } from './schemas/dialects.js';
+import { regExpOf } from './schemas/patterns.js';
+import { type JsonSchema, nodeAt, stepsOf } from './schemas/walk.js';
+import { isRecord } from './validation.js';
 
-/** A JSON Schema, draft-07 or 2020-12. */
-export type JsonSchema = Record<string, unknown>;
+export type { JsonSchema };
 
-/** Returns what is wrong with a value; nothing when it fits. Fills in the schema's defaults. */
+/** Returns what is wrong with a value; nothing when it fits. Fills in those of the schema's defaults that fit. */
 export type Validator = (value: unknown) => string[];
 
 const MAX_PROBLEMS = 10;
 /** ajv keeps all that it ever compiled, so an instance is replaced after this many schemas. */
 const SCHEMAS_PER_COMPILER = 500;
 
-type Dialect = 'draft-07' | '2020-12';
+type Compile = (schema: JsonSchema) => ValidateFunction;
 
 const validators = new WeakMap<JsonSchema, Promise<Validator>>();
-const compilers = new Map<Dialect, { ajv: Promise<Ajv>; uses: number }>();
+let compilers: Promise<{ plain: Compile; filling: Compile }> | undefined;
 
-/** Compiles a schema once, loading ajv on first use. Unknown formats and keywords are tolerated. */
+/** Compiles a schema of any dialect once, loading ajv on first use. Unknown formats and keywords are tolerated. */
 export function validatorFor(schema: JsonSchema): Promise<Validator> {
   let validator = validators.get(schema);
   if (!validator) {
@@ -25,43 +29,85 @@ export function validatorFor(schema: JsonSchema): Promise<Validator> {
   return validator;
 }
 
-async function compile({ $schema, $async: _, ...schema }: JsonSchema): Promise<Validator> {
-  const declaresOldDraft = typeof $schema === 'string' && /draft-0\d/.test($schema);
-  const compileAs = async (dialect: Dialect) => (await compiler(dialect)).compile(schema);
-  const validate = await compileAs(declaresOldDraft ? 'draft-07' : '2020-12').catch((error: unknown) => {
-    // With no `$schema`, draft-07 shows only by what 2020-12 refuses, such as a list under `items`.
-    if ($schema !== undefined) throw error;
-    return compileAs('draft-07');
-  });
-  return (value) => (validate(value) ? [] : (validate.errors ?? []).slice(0, MAX_PROBLEMS).map(describe));
+async function compile(original: JsonSchema): Promise<Validator> {
+  const schema = toDraft2020(original);
+  compilers ??= loadCompilers();
+  const { plain, filling } = await compilers;
+  const check = plain(schema);
+  const errorsIn = (value: unknown) => (check(value) ? [] : (check.errors ?? []));
+  const problemsIn = (value: unknown) => errorsIn(value).slice(0, MAX_PROBLEMS).map(describe);
+  if (!JSON.stringify(schema).includes('"default":')) return problemsIn;
+
+  let fill: ValidateFunction | undefined;
+  return (value) => {
+    const given = keysWithin(value);
+    fill ??= filling(schema);
+    try {
+      fill(value);
+    } catch (error) {
+      // A default that contains a place for itself is filled in without end.
+      if (!(error instanceof RangeError)) throw error;
+      removeDefaults(given);
+    }
+    const errors = errorsIn(value);
+    if (errors.length === 0) return [];
+    // A default is only an annotation, so one that does not fit must not get the value refused.
+    for (const { instancePath } of errors) removeDefaultAt(stepsOf(instancePath), value, given);
+    const problems = problemsIn(value);
+    if (problems.length === 0) return [];
+    // Defaults that each fit may still clash, with each other or with what was given.
+    removeDefaults(given);
+    return check(value) ? [] : problems;
+  };
 }
 
-function compiler(dialect: Dialect): Promise<Ajv> {
-  let current = compilers.get(dialect);
-  if (!current || current.uses >= SCHEMAS_PER_COMPILER) {
-    current = { ajv: loadAjv(dialect), uses: 0 };
-    compilers.set(dialect, current);
+/** The keys that each object within a value has now. */
+function keysWithin(value: unknown, found = new Map<object, Set<string>>()): Map<object, Set<string>> {
+  if (!isRecord(value) || found.has(value)) return found;
+  found.set(value, new Set(Object.keys(value)));
+  for (const inner of Object.values(value)) keysWithin(inner, found);
+  return found;
+}
+
+function removeDefaults(given: Map<object, Set<string>>): void {
+  for (const [object, keys] of given)
+    for (const key of Object.keys(object)) if (!keys.has(key)) Reflect.deleteProperty(object, key);
+}
+
+/** Removes the default, if any, that `path` leads to or into. */
+function removeDefaultAt(path: string[], value: unknown, given: Map<object, Set<string>>): void {
+  for (const [depth, key] of path.entries()) {
+    const holder = nodeAt(value, path.slice(0, depth));
+    if (isRecord(holder) && given.get(holder)?.has(key) === false) delete holder[key];
   }
-  current.uses++;
-  return current.ajv;
 }
 
-async function loadAjv(dialect: Dialect): Promise<Ajv> {
-  const [Compiler, formats] = await Promise.all([
-    dialect === 'draft-07'
-      ? import('ajv').then((m) => m.Ajv)
-      : import('ajv/dist/2020.js').then((m) => m.Ajv2020),
+async function loadCompilers(): Promise<{ plain: Compile; filling: Compile }> {
+  const [{ Ajv2020: Compiler }, { fullFormats }] = await Promise.all([
+    import('ajv/dist/2020.js'),
     import('ajv-formats/dist/formats.js'),
   ]);
-  return new Compiler({
-    strict: false,
-    logger: false,
-    allErrors: true,
-    useDefaults: true,
-    addUsedSchema: false,
-    validateSchema: false,
-    formats: formats.fullFormats,
-  });
+  const compiler = (useDefaults: boolean): Compile => {
+    let ajv: Ajv2020 | undefined;
+    let uses = 0;
+    return (schema) => {
+      if (uses++ % SCHEMAS_PER_COMPILER === 0) ajv = undefined;
+      ajv ??= new Compiler({
+        strict: false,
+        logger: false,
+        allErrors: true,
+        useDefaults,
+        addUsedSchema: false,
+        validateSchema: false,
+        // Division is inexact, and would find that 19.99 is no multiple of 0.01.
+        multipleOfPrecision: 6,
+        formats: fullFormats,
+        code: { regExp: Object.assign((pattern: string) => regExpOf(pattern), { code: 'regExpOf' }) },
+      });
+      return ajv.compile(schema);
+    };
+  };
+  return { plain: compiler(false), filling: compiler(true) };
 }
 
 function describe({ instancePath, message, params }: ErrorObject): string {

@@ -1,10 +1,14 @@
 import { createHash } from 'node:crypto';
+import { holdsUnsafeInteger, UNSAFE_INTEGER } from '../protocol/exact-numbers.js';
 import type { ToolCallPart } from '../protocol/messages.js';
 import type { ToolSpec } from '../protocol/model.js';
+import { listOf } from '../protocol/schemas/walk.js';
 import { isRecord } from '../protocol/validation.js';
 import { jsonOrText } from './plugin/fields.js';
 
 const PORTABLE_NAME = /^[A-Za-z_][\w-]{0,63}$/;
+const PORTABLE_KEY = /^[\w.-]{1,64}$/;
+const ALIASED_KEY = /_[\da-f]{8}"\s*:/;
 const PORTABLE_CALL_ID = /^[\w-]{1,40}$/;
 
 const digest = (text: string, length: number) =>
@@ -12,7 +16,15 @@ const digest = (text: string, length: number) =>
 
 /** A tool's name on the wire: its own if every provider accepts that, else a stable alias. */
 export function wireName(name: string): string {
-  if (PORTABLE_NAME.test(name)) return name;
+  return PORTABLE_NAME.test(name) ? name : aliasOf(name);
+}
+
+/** A property's name for a provider that restricts them: its own, or a stable alias. */
+export function wireKey(key: string): string {
+  return PORTABLE_KEY.test(key) ? key : aliasOf(key);
+}
+
+function aliasOf(name: string): string {
   const readable = name.replace(/[^\w-]/g, '_').replace(/^(?=[\d-])/, '_');
   return `${readable.slice(0, 55)}_${digest(name, 8)}`;
 }
@@ -33,10 +45,11 @@ export function toolCallOf(
   tools: readonly ToolSpec[],
   cutOff: boolean,
 ): ToolCallPart {
-  const name = tools.find((tool) => wireName(tool.name) === raw.name)?.name ?? raw.name;
-  const call = { type: 'tool-call', id: raw.id, name } as const;
+  const tool = tools.find(({ name }) => wireName(name) === raw.name);
+  const call = { type: 'tool-call', id: raw.id, name: tool?.name ?? raw.name } as const;
   const input = raw.json.trim() === '' && !cutOff ? {} : parseObject(raw.json);
-  if (input) return { ...call, input };
+  if (input && holdsUnsafeInteger(raw.json)) return { ...call, input: {}, malformed: UNSAFE_INTEGER };
+  if (input) return { ...call, input: tool && ALIASED_KEY.test(raw.json) ? withOwnKeys(input, tool) : input };
   const malformed = cutOff ? 'were cut off by the output limit' : 'were cut off, or are not a JSON object';
   return { ...call, input: {}, malformed };
 }
@@ -45,4 +58,21 @@ function parseObject(json: string): Record<string, unknown> | undefined {
   // Groq and Cohere send null for a tool that takes nothing.
   const value = jsonOrText(json) ?? {};
   return isRecord(value) && !Array.isArray(value) ? value : undefined;
+}
+
+/** Turns the aliases of {@link wireKey} back into the names that the tool knows. */
+function withOwnKeys(input: Record<string, unknown>, { inputSchema }: ToolSpec): Record<string, unknown> {
+  const keys = new Map<string, string>();
+  const note = (node: unknown): void => {
+    if (!isRecord(node)) return;
+    for (const key of [...Object.keys(node), ...listOf(node.required).map(String)])
+      keys.set(wireKey(key), key);
+    Object.values(node).forEach(note);
+  };
+  note(inputSchema);
+  const restore = (object: Record<string, unknown>): Record<string, unknown> =>
+    Object.fromEntries(Object.entries(object).map(([key, value]) => [keys.get(key) ?? key, within(value)]));
+  const within = (value: unknown): unknown =>
+    Array.isArray(value) ? value.map(within) : isRecord(value) ? restore(value) : value;
+  return restore(input);
 }
