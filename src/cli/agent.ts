@@ -2,16 +2,19 @@ import { existsSync } from 'node:fs';
 import type { SessionLibrary } from '../actors/sessions/library.js';
 import { Engine } from '../engine.js';
 import type { Config, EngineConfig } from '../protocol/config.js';
+import type { Effort } from '../protocol/settings/providers.js';
 import { type ConfigFlags, loadConfig } from './config-file.js';
 import { type InspectFlags, withInspector } from './inspect.js';
 import { type ModelFlags, withModelFlags, withRecording } from './model-flags.js';
-import { terminalEmitter, terminalLogger } from './render/diagnostics.js';
+import { useProxy } from './proxy.js';
+import { terminalEmitter, terminalLogger, warningEmitter } from './render/diagnostics.js';
 import { Terminal } from './render/terminal.js';
 
 /** The flags that `run` and `chat` share. */
 export interface AgentFlags extends ConfigFlags, ModelFlags, InspectFlags {
   session?: string;
   resume?: boolean;
+  effort?: Effort;
   timeout?: number;
   planMode?: boolean;
   validation?: boolean;
@@ -46,8 +49,10 @@ export async function openAgent(
   terminal = new Terminal(flags),
 ): Promise<{ engine: Engine; config: Config }> {
   const loaded = await withRecording(withModelFlags(await loadConfig(flags, CODING_DEFAULTS), flags), flags);
+  await useProxy();
   const { registry, budget, runtime, sessions, validation, observability, dataDir } = loaded;
   const usesDataDir = registry.descriptorPaths.length === 0 && existsSync(dataDir);
+  const log = terminalLogger(terminal, flags.debug ? 'debug' : loaded.logLevel);
   const config: Config = {
     ...(await withInspector(loaded, flags)),
     registry: usesDataDir ? { ...registry, descriptorPaths: [dataDir] } : registry,
@@ -57,10 +62,10 @@ export async function openAgent(
     sessions: { ...sessions, autoResume: false },
     validation: flags.validation === false ? { ...validation, mode: 'off' } : validation,
     observability: flags.debug ? { ...observability, enabled: true } : observability,
-    logger: loaded.logger ?? terminalLogger(terminal, flags.debug ? 'debug' : loaded.logLevel),
+    logger: loaded.logger ?? log,
   };
   const engine = new Engine(config);
-  if (flags.debug) engine.useEmitter(terminalEmitter(terminal));
+  engine.useEmitter(flags.debug ? terminalEmitter(terminal) : warningEmitter(log));
   return { engine, config };
 }
 

@@ -1,6 +1,6 @@
 import { type Config, isProviderSettings } from '../protocol/config.js';
 import { GanglionError } from '../protocol/errors.js';
-import { providerSettings } from '../protocol/settings/providers.js';
+import { type ProviderConfig, providerSettings } from '../protocol/settings/providers.js';
 import { KEY_VARIABLES } from '../providers/families.js';
 import { MockProviderAdapter } from '../providers/mock/adapter.js';
 import { chatRoutesOf, DEFAULT_CAPABILITY, ModelRouter } from '../providers/router.js';
@@ -8,6 +8,7 @@ import { chatRoutesOf, DEFAULT_CAPABILITY, ModelRouter } from '../providers/rout
 export interface ModelFlags {
   provider?: string;
   model?: string;
+  api?: ProviderConfig['api'];
   apiBase?: string;
   apiKey?: string;
   organization?: string;
@@ -64,8 +65,8 @@ export async function withRecording(config: Config, { record = config.record }: 
 }
 
 /** An empty flag, as an unset shell variable gives, counts as absent. */
-function connectionOf({ apiKey, apiBase, organization, project, providerTimeout }: ModelFlags) {
-  const settings = { apiKey, baseURL: apiBase, organization, project, timeoutMs: providerTimeout };
+function connectionOf({ api, apiKey, apiBase, organization, project, providerTimeout }: ModelFlags) {
+  const settings = { api, apiKey, baseURL: apiBase, organization, project, timeoutMs: providerTimeout };
   const given = Object.entries(settings).filter(([, value]) => value !== undefined && value !== '');
   const { data, error } = providerSettings.safeParse(Object.fromEntries(given));
   if (data) return data;

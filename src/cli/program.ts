@@ -1,4 +1,5 @@
 import { Command, CommanderError, Option } from 'commander';
+import { EFFORTS } from '../protocol/efforts.js';
 import { manifest } from '../protocol/own-package.js';
 import { duration, list, timeLimit, wholeNumber } from './flag-values.js';
 
@@ -45,14 +46,13 @@ const inspectable = (command: Command): Command =>
       }),
     );
 
-/** A command that talks to the agent. */
-const agentCommand = (name: string, description: string): Command =>
-  inspectable(configured(program, name, description))
-    .option('--inspect', 'print the address of a page that feeds the Stately inspector')
-    .option('--session <id>', 'use this session')
-    .addOption(new Option('--resume', 'continue the most recent session').conflicts('session'))
+/** A command whose flags can choose the model. */
+const withModel = (command: Command): Command =>
+  command
     .option('--provider <name>', 'the provider to use')
     .option('--model <name>', 'the model to use')
+    .addOption(new Option('--effort <level>', 'how hard the model should think').choices(EFFORTS))
+    .addOption(new Option('--api <name>', "which of OpenAI's APIs to call").choices(['chat', 'responses']))
     .option('--api-base <url>', "the provider's base URL")
     .option('--api-key <key>', "the provider's API key (an environment variable is safer)")
     .option('--organization <id>', "the provider's organisation")
@@ -61,7 +61,14 @@ const agentCommand = (name: string, description: string): Command =>
       '--provider-timeout <ms>',
       'how long to wait for a model to begin its reply, in milliseconds',
       wholeNumber,
-    )
+    );
+
+/** A command that talks to the agent. */
+const agentCommand = (name: string, description: string): Command =>
+  withModel(inspectable(configured(program, name, description)))
+    .option('--inspect', 'print the address of a page that feeds the Stately inspector')
+    .option('--session <id>', 'use this session')
+    .addOption(new Option('--resume', 'continue the most recent session').conflicts('session'))
     .option('--timeout <ms>', 'how long a request may take, in milliseconds or as 90s or 5m', timeLimit)
     .option('--plan-mode', 'show a plan for review before anything runs')
     .option('--no-validation', 'let no model judge the answer, and retry nothing')

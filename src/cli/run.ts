@@ -48,7 +48,7 @@ export async function run(words: string[], flags: RunFlags): Promise<void> {
     if (flags.yes) approveAll(engine);
     else installApprovals(engine, config, terminal);
     const sessionId = await chosenSession(engine.sessions, flags, terminal);
-    const stream = engine.runStream(input, { sessionId, signal: stop.signal });
+    const stream = engine.runStream(input, { sessionId, effort: flags.effort, signal: stop.signal });
     output = await renderTurn(stream, terminal, { ...flags, answer: format === 'text' });
     await saveImages(output, flags.saveImage, config, terminal, stop.signal);
   } catch (thrown) {

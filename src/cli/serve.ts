@@ -5,6 +5,7 @@ import { type InspectFlags, withInspector } from './inspect.js';
 import { interrupted } from './interrupt.js';
 import { serveMetrics } from './metrics-port.js';
 import { withRecording } from './model-flags.js';
+import { useProxy } from './proxy.js';
 import { recordServer } from './server-record.js';
 
 export interface ServeFlags extends ConfigFlags, InspectFlags {
@@ -23,6 +24,7 @@ const DRAIN_TIMEOUT_MS = 20_000;
 export async function serve(flags: ServeFlags): Promise<void> {
   const { port, host, metricsPort, drainDelay: delayMs, drainTimeout: timeoutMs = DRAIN_TIMEOUT_MS } = flags;
   const config = await withInspector(await withRecording(await loadConfig(flags), flags), flags);
+  await useProxy();
   const engine = new Engine(config);
   const stopping = interrupted();
   let stopMetrics: (() => void) | undefined;

@@ -115,6 +115,11 @@ function isCustomised(): boolean {
   return judged.isCustomised;
 }
 
+/** Whether anyone has replaced the dispatcher of the global `fetch`. */
+export function hasOwnDispatcher(): boolean {
+  return !isStock(Reflect.get(globalThis, DISPATCHER));
+}
+
 /** Whether it is the plain agent that Node installs. Anything that cannot be recognised as that counts as the user's own. */
 function isStock(dispatcher: unknown): boolean {
   if (dispatcher === undefined) return true;

@@ -115,6 +115,20 @@ test.each([
 });
 
 test.each([
+  ['effort: High', 'high', []],
+  ['effort: inherit', undefined, []],
+  ['effort:', undefined, []],
+  ['effort: ultra', undefined, ['agents/a.md:4 warning']],
+  ['effort: 8000', undefined, ['agents/a.md:4 warning']],
+])('an agent with %j loads, with its provider options', async (line, effort, warnings) => {
+  const file = md('a', `${line}\nprovider_options: { openai: { service_tier: flex } }`);
+  const { catalogue, problems } = await loaded({ 'agents/a.md': file });
+  const agent = catalogue.get('agent', 'a');
+  expect([agent.effort, agent.providerOptions]).toEqual([effort, { openai: { service_tier: 'flex' } }]);
+  expect(problems).toEqual(warnings);
+});
+
+test.each([
   'sideEffect: wirte',
   'sideEfect: write',
   'side_effects: write',

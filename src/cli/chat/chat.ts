@@ -1,6 +1,7 @@
 import type { Engine } from '../../engine.js';
 import type { Config } from '../../protocol/config.js';
 import { messageOf } from '../../protocol/errors.js';
+import type { AgentFlags } from '../agent.js';
 import type { Terminal } from '../render/terminal.js';
 import { renderTurn, type TurnOptions } from '../render/turn.js';
 import { gatingSummary } from './gated-servers.js';
@@ -16,7 +17,7 @@ export class Chat implements CommandContext {
     readonly engine: Engine,
     readonly config: Config,
     readonly terminal: Terminal,
-    private readonly options: TurnOptions,
+    private readonly options: TurnOptions & Pick<AgentFlags, 'effort'>,
     private readonly interrupts: Interrupts,
   ) {}
 
@@ -74,7 +75,11 @@ export class Chat implements CommandContext {
     const { engine, sessionId, terminal } = this;
     const gating = this.options.debug && gatingSummary(this.config.mcpServers, message);
     if (gating) terminal.note(gating, 'dim');
-    const stream = engine.runStream(message, { sessionId, signal: this.interrupts.nextTurn() });
+    const stream = engine.runStream(message, {
+      sessionId,
+      effort: this.options.effort,
+      signal: this.interrupts.nextTurn(),
+    });
     const { status } = await renderTurn(stream, terminal, this.options);
     terminal.endLine();
     if (terminal.interactive) terminal.note('');

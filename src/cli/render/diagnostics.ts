@@ -3,6 +3,7 @@ import { messageOf } from '../../protocol/errors.js';
 import type { Emitter, EngineEventType } from '../../protocol/events.js';
 import { type Logger, silentLogger } from '../../protocol/logger.js';
 import { isRecord } from '../../protocol/validation.js';
+import { stringAt } from '../../providers/plugin/fields.js';
 import type { Style, Terminal } from './terminal.js';
 
 const LEVELS = [
@@ -15,9 +16,10 @@ const LEVELS = [
 /** Fields that tell requests apart in a server's log, and tell a person at a terminal nothing. */
 const CORRELATION = ['traceId', 'sessionId', 'requestId', 'runId'];
 
-/** Logs as sentences on stderr. */
+/** Logs as sentences on stderr. A warning that a request repeats, as at each of its steps, is shown once. */
 export function terminalLogger(terminal: Terminal, level: Config['logLevel']): Logger {
   const log = { ...silentLogger };
+  let warned: { requestId?: string; lines: Set<string> } = { lines: new Set() };
   for (const [name, label, style] of LEVELS.slice(0, LEVELS.findIndex(([name]) => name === level) + 1)) {
     log[name] = (meta, message = '') => {
       const details = Object.entries(meta)
@@ -25,10 +27,26 @@ export function terminalLogger(terminal: Terminal, level: Config['logLevel']): L
         .map(([key, value]) => [key, textOf(value)] as const)
         .filter(([, text]) => !message.includes(text))
         .map(([key, text]) => `${key}: ${text}`);
-      terminal.note(`${label}: ${message}${details.length > 0 ? ` (${details.join(', ')})` : ''}`, style);
+      const line = `${label}: ${message}${details.length > 0 ? ` (${details.join(', ')})` : ''}`;
+      const requestId = stringAt(meta, 'requestId');
+      if (name === 'warn' && requestId !== undefined) {
+        if (warned.requestId !== requestId) warned = { requestId, lines: new Set() };
+        if (warned.lines.has(line)) return;
+        warned.lines.add(line);
+      }
+      terminal.note(line, style);
     };
   }
   return log;
+}
+
+/** Shows `warning` events, which say what the engine changed or left out. */
+export function warningEmitter(log: Logger): Emitter {
+  return {
+    emit({ type, requestId, payload: { message, ...details } }) {
+      if (type === 'warning') log.warn({ ...details, requestId }, messageOf(message));
+    },
+  };
 }
 
 /** `--debug`: one line for each event. */

@@ -114,6 +114,9 @@ class TurnView {
         break;
       case 'done':
         this.#answer?.flush();
+        if (chunk.output.status === 'partial')
+          for (const reason of new Set(chunk.output.steps.flatMap(({ reason }) => reason ?? [])))
+            terminal.note(`warning: ${reason}`, 'yellow');
         if (this.#verbose) terminal.note(summaryOf(chunk.output), 'dim');
         break;
     }

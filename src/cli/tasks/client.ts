@@ -5,6 +5,7 @@ import { errorInfoSchema, GanglionError, messageOf } from '../../protocol/errors
 import { type TaskEvent, taskEventSchema } from '../../protocol/task-api.js';
 import { parseOrThrow } from '../../protocol/validation.js';
 import { type ConfigFlags, loadConfig } from '../config-file.js';
+import { useProxy } from '../proxy.js';
 import { findServer } from '../server-record.js';
 
 /** A token is checked only as a request begins, and each request gets its own. */
@@ -58,6 +59,7 @@ export class TasksClient {
         'INVALID_INPUT',
         'That is not a token. Pass the one line that "ganglion token" prints.',
       );
+    await useProxy();
     const response = await fetch(`${this.url}/v1/tasks${path}`, {
       method: body ? 'POST' : 'GET',
       headers: { authorization: `Bearer ${token}`, ...(body && { 'content-type': 'application/json' }) },

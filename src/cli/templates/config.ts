@@ -1,4 +1,5 @@
 import { resolveConfig } from '../../protocol/config.js';
+import { CHEAP_MODELS, DEFAULT_MODELS } from '../../providers/catalogue/defaults.js';
 
 export const TEMPLATES = ['minimal', 'full'] as const;
 export const PROVIDERS = ['openai', 'anthropic', 'gemini', 'ollama', 'mock'] as const;
@@ -6,13 +7,8 @@ export const PROVIDERS = ['openai', 'anthropic', 'gemini', 'ollama', 'mock'] as 
 export type Template = (typeof TEMPLATES)[number];
 export type Provider = (typeof PROVIDERS)[number];
 
-const MODELS: Record<Provider, Record<string, string>> = {
-  openai: { 'high-reasoning': 'gpt-4o', 'fast-cheap': 'gpt-4o-mini' },
-  anthropic: { 'high-reasoning': 'claude-sonnet-4-6', 'fast-cheap': 'claude-haiku-4-5' },
-  gemini: { 'high-reasoning': 'gemini-flash-latest' },
-  ollama: { 'high-reasoning': 'llama3.2' },
-  mock: { 'high-reasoning': 'mock' },
-};
+const MODELS: Record<Provider, string> = { ...DEFAULT_MODELS, mock: 'mock' };
+const CHEAP: Partial<Record<Provider, string>> = CHEAP_MODELS;
 
 const ABOUT_PROVIDER: Record<Provider, string> = {
   openai: 'The key is read from OPENAI_API_KEY.',
@@ -24,8 +20,11 @@ const ABOUT_PROVIDER: Record<Provider, string> = {
 
 /** The text of `ganglion.config.ts`. It imports only a type, so it loads where the package is not installed. */
 export function configTemplate(template: Template, provider: Provider): string {
-  const routes = Object.entries(MODELS[provider]).map(
-    ([capability, model]) => `      '${capability}': { provider: '${provider}', model: '${model}' },`,
+  const routes = Object.entries({
+    'high-reasoning': MODELS[provider],
+    'fast-cheap': CHEAP[provider],
+  }).flatMap(([capability, model]) =>
+    model ? `      '${capability}': { provider: '${provider}', model: '${model}' },` : [],
   );
   return `import type { EngineConfig } from 'ganglion';
 
@@ -61,8 +60,7 @@ function commonSettings(): string {
   },
 
   memory: {
-    contextTokenLimit: ${memory.contextTokenLimit}, // the model's window
-    compressionThreshold: ${memory.compressionThreshold}, // the share of it at which history is summarised
+    compressionThreshold: ${memory.compressionThreshold}, // the share of the model's window at which history is summarised
     headKeep: ${memory.headKeep},
     tailKeep: ${memory.tailKeep},
     vectorIndexLimit: ${memory.vectorIndexLimit},

@@ -1,8 +1,8 @@
 import { z } from 'zod';
+import { EFFORTS } from '../efforts.js';
 import { callback, count, jsonObject, milliseconds, section } from '../validation.js';
 
-/** How hard a model should think, from least to most. Each adapter sends the nearest level that its model has. */
-export const EFFORTS = ['none', 'minimal', 'low', 'medium', 'high', 'xhigh', 'max'] as const;
+export { EFFORTS };
 
 /** What a capability, an agent and a request may each set for their model calls. The later of those wins. */
 export const callOptions = {

@@ -9,6 +9,9 @@ export const DEFAULT_MODELS = {
   openrouter: 'openrouter/auto',
 } as const;
 
+/** The models that `ganglion init` maps to `fast-cheap`. */
+export const CHEAP_MODELS = { openai: DEFAULT_MODELS.openai, anthropic: 'claude-haiku-5-5' } as const;
+
 /** The window of a model that nothing is known of. */
 export const UNKNOWN_WINDOW = 128_000;
 

@@ -1,5 +1,6 @@
 import { basename } from 'node:path';
 import { DESCRIPTOR_KINDS, type DescriptorKind } from '../../protocol/descriptors.js';
+import { EFFORTS } from '../../protocol/efforts.js';
 import { isRecord } from '../../protocol/validation.js';
 import { errorAt, type Markdown, type Warn } from './front-matter.js';
 import type { Found } from './walk.js';
@@ -17,6 +18,8 @@ const OPTIONAL = [
   'version',
   'displayName',
   'model',
+  'effort',
+  'providerOptions',
   'resources',
   ...TOOL_LISTS,
 ];
@@ -37,7 +40,16 @@ const KEYS = {
   rule: ['type', 'scope'],
   skill: ['resources'],
   tool: ['scopes', 'timeout', 'inputSchema', 'outputSchema', 'execute'],
-  agent: ['scopes', 'timeout', 'maxDepth', 'model', 'disallowedTools', ...TOOL_LISTS],
+  agent: [
+    'scopes',
+    'timeout',
+    'maxDepth',
+    'model',
+    'effort',
+    'providerOptions',
+    'disallowedTools',
+    ...TOOL_LISTS,
+  ],
 };
 /** Keys whose values must match a name elsewhere. */
 const NAMING = ['name', 'execute', 'scopes', 'model', 'disallowedTools', ...TOOL_LISTS];
@@ -92,7 +104,10 @@ export function fieldsOf(kind: DescriptorKind, markdown: Markdown, found: Found,
     fields.trigger = { type: asWord(fields.trigger) };
   if (typeof fields.version === 'string' && /^v?\d+(\.\d+)?$/.test(fields.version))
     fields.version += fields.version.includes('.') ? '.0' : '.0.0';
-  if (kind === 'agent') adaptAgent(fields, warnAbout);
+  if (kind === 'agent') {
+    adaptAgent(fields, warnAbout);
+    adaptEffort(fields, warnAbout);
+  }
   if (found.skill && kind === 'skill') adaptSkill(fields, found.skill, warnAbout);
   return fields;
 }
@@ -130,6 +145,19 @@ function adaptAgent(fields: Fields, warn: WarnAbout): void {
     Array.isArray(tools) && Array.isArray(denied) ? tools.filter((tool) => !denied.includes(tool)) : tools;
   if (Array.isArray(tools) && tools.some((tool) => String(tool).includes('(')))
     warn(key, 'A tool with an argument pattern, such as Bash(git:*), is not granted. Name the tool alone.');
+}
+
+/** Other hosts have levels of their own, which are no reason to lose the agent. */
+function adaptEffort(fields: Fields, warn: WarnAbout): void {
+  if (fields.effort === undefined) return;
+  const effort = asWord(fields.effort);
+  if (EFFORTS.some((known) => known === effort)) {
+    fields.effort = effort;
+    return;
+  }
+  delete fields.effort;
+  if (effort !== 'inherit')
+    warn('effort', `effort ${JSON.stringify(effort)} is ignored. Use one of ${EFFORTS.join(', ')}.`);
 }
 
 function adaptSkill(

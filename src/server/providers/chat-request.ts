@@ -2,6 +2,7 @@ import { z } from 'zod';
 import { GanglionError } from '../../protocol/errors.js';
 import { type ContentPart, type Message, textOf } from '../../protocol/messages.js';
 import type { ExecutionContext, InputEnvelope } from '../../protocol/request.js';
+import { callOptions } from '../../protocol/settings/providers.js';
 import { jsonObject, parseOrThrow } from '../../protocol/validation.js';
 
 const DATA_URL = /^data:([^;,]+)[^,]*;base64,/;
@@ -52,6 +53,8 @@ const bodySchema = z.object({
     }),
   ),
   n: z.literal(1).nullish(),
+  // Clients send levels of their own, which are passed over as sampling settings are.
+  reasoning_effort: callOptions.effort.catch(undefined),
   stream_options: z.object({ include_usage: z.boolean().nullish() }).nullish(),
   response_format: z
     .object({
@@ -63,7 +66,7 @@ const bodySchema = z.object({
 
 export interface ChatRequest {
   input: InputEnvelope;
-  given: Pick<ExecutionContext, 'history' | 'instructions' | 'outputSchema'>;
+  given: Pick<ExecutionContext, 'history' | 'instructions' | 'outputSchema' | 'effort'>;
   includesUsage: boolean;
 }
 
@@ -71,6 +74,7 @@ export interface ChatRequest {
 export function readChatRequest(body: object): ChatRequest {
   const {
     messages,
+    reasoning_effort: effort,
     stream_options,
     response_format: format,
   } = parseOrThrow(bodySchema, body, 'INVALID_INPUT', 'chat request');
@@ -88,6 +92,7 @@ export function readChatRequest(body: object): ChatRequest {
         : last.content,
     },
     given: {
+      effort,
       history: turns.filter(({ content }) => content.length > 0),
       instructions: system.map(textOf).join('\n\n') || undefined,
       outputSchema:

@@ -24,7 +24,8 @@ import {
   sessionParams,
 } from './schemas.js';
 
-const MAX_MESSAGE_BYTES = 16 * 1024 * 1024;
+/** Above the default of `safety.maxInputSizeBytes`, which has room for a phone's photo in base64. */
+const MAX_MESSAGE_BYTES = 32 * 1024 * 1024;
 
 type RunState = z.output<typeof runSchema>;
 

@@ -38,7 +38,7 @@ const part = z.discriminatedUnion('type', [
   section({ type: z.literal('file'), name: name.optional(), ...source }),
 ]);
 
-/** Each setting here can only narrow what the token and the configuration allow. */
+/** No setting here widens what the token and the configuration allow. `providerOptions` could, so it is not one. */
 export const messageBody = section({
   input: z.union([z.string(), z.array(part).min(1).max(100)], 'expected text, or a list of content parts'),
   requestId: id.optional(),
@@ -47,6 +47,7 @@ export const messageBody = section({
   planMode: z.literal(true).optional(),
   allowTools: z.array(name).max(1_000).optional(),
   budget: runSettingsSchema.shape.budget,
+  effort: runSettingsSchema.shape.effort,
   traceparent: runSettingsSchema.shape.traceparent,
 });
 
