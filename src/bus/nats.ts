@@ -1,5 +1,6 @@
 import { Events, headers, type Msg, type NatsConnection } from 'nats';
 import { GanglionError } from '../protocol/errors.js';
+import { parseExactly } from '../protocol/exact-numbers.js';
 import { newId } from '../protocol/ids.js';
 import type { Logger } from '../protocol/logger.js';
 import { withTimeout } from '../protocol/waiting.js';
@@ -142,7 +143,7 @@ export class NatsBus implements Bus {
       const data = header
         ? this.#parts.add(`${message.sid} ${message.subject}`, header, message.data)
         : message.data;
-      return data && JSON.parse(decoder.decode(data));
+      return data && parseExactly(decoder.decode(data));
     } catch {
       this.log.warn({ subject: message.subject }, 'dropped a bus message that is not JSON');
       return undefined;

@@ -1,7 +1,8 @@
 import { messageOf } from '../protocol/errors.js';
 import type { Frame, Progress, TaskPayload } from '../protocol/frames.js';
+import { resultOf } from '../protocol/generators.js';
 import { type Logger, withFields } from '../protocol/logger.js';
-import { encodePayload } from '../protocol/tasks.js';
+import { encodePayload, INPUT_MISMATCH } from '../protocol/tasks.js';
 import type { HandlerContext, Served } from './capability.js';
 
 const MAX_WAITING_UPDATES = 64;
@@ -78,15 +79,16 @@ export class Attempt {
     let { input } = this.task;
     if (checkInput) {
       const checked = await checkInput(input);
-      if (!checked.ok) return this.#mismatch('input', checked.problems);
+      if (!checked.ok) return this.#mismatch(INPUT_MISMATCH, checked.problems);
       input = checked.value;
     }
     this.#controller?.signal.throwIfAborted();
-    let output = await handler(input, this.#context());
+    const context = this.#context();
+    let output = await resultOf(await handler(input, context), context);
     this.#controller?.signal.throwIfAborted();
     if (checkOutput) {
       const checked = await checkOutput(output);
-      if (!checked.ok) return this.#mismatch('output', checked.problems);
+      if (!checked.ok) return this.#mismatch('The output does not match its schema: ', checked.problems);
       output = checked.value;
     }
     try {
@@ -97,8 +99,8 @@ export class Attempt {
     return { type: 'ack', neuronId: this.neuronId, leaseId: this.leaseId, output };
   }
 
-  #mismatch(side: 'input' | 'output', problems: string[]): Result {
-    return this.nack('schema-mismatch', `The ${side} does not match its schema: ${problems.join('; ')}`);
+  #mismatch(lead: string, problems: string[]): Result {
+    return this.nack('schema-mismatch', lead + problems.join('; '));
   }
 
   #failure(error: unknown): Result {

@@ -22,7 +22,10 @@ export interface HandlerContext {
   fail(reason: string, options?: { code?: string }): never;
 }
 
-/** Does a task's work. If it throws, the task is tried again. */
+/**
+ * Does a task's work. If it throws, the task is tried again.
+ * A generator's yields are progress, and its output is what it returns, or else its last yield.
+ */
 export type Handler<TInput = unknown, TOutput = unknown> = (
   input: TInput,
   ctx: HandlerContext,

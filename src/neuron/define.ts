@@ -3,11 +3,11 @@ import type { Capability } from '../protocol/frames.js';
 import { type TypedSchema, toJsonSchema } from '../protocol/standard-schema.js';
 
 export interface CapabilityOptions<TInput, TOutput>
-  extends Partial<Omit<Capability, 'inputSchema' | 'outputSchema'>> {
+  extends Partial<Omit<Capability, 'inputSchema' | 'outputSchema' | 'checksInput'>> {
   type: string;
-  /** A zod 3 or zod 4 schema. The handler gets what it parses, so defaults and transforms apply. */
+  /** A schema of zod, or another Standard Schema. The handler gets what it parses, so defaults and transforms apply. */
   input?: TypedSchema<unknown, TInput>;
-  /** A zod 3 or zod 4 schema for what the handler returns. */
+  /** Such a schema for what the handler returns. */
   output?: TypedSchema<TOutput, unknown>;
 }
 

@@ -1,5 +1,6 @@
 import { GanglionError } from '../protocol/errors.js';
 import { capabilitySchema, MAX_CAPABILITIES_PER_NEURON } from '../protocol/frames.js';
+import type { Yielding } from '../protocol/generators.js';
 import { type Logger, silentLogger } from '../protocol/logger.js';
 import { parseOrThrow, section } from '../protocol/validation.js';
 import { type CapabilityRegistration, checkFor, type Handler, type Served } from './capability.js';
@@ -62,7 +63,7 @@ export class Neuron extends NeuronEmitter {
    */
   handle<TInput = unknown, TOutput = unknown>(
     capability: CapabilityDefinition<TInput, TOutput>,
-    handler: Handler<NoInfer<TInput>, NoInfer<TOutput>>,
+    handler: Handler<NoInfer<TInput>, NoInfer<TOutput | Yielding<TOutput>>>,
   ): void;
   handle<TInput = unknown, TOutput = unknown>(
     registration: CapabilityRegistration & { input?: never; output?: never },
@@ -71,7 +72,7 @@ export class Neuron extends NeuronEmitter {
   handle<TInput = unknown, TOutput = unknown>(
     capability: CapabilityDefinition<TInput, TOutput>,
     overrides: CapabilityOverrides,
-    handler: Handler<NoInfer<TInput>, NoInfer<TOutput>>,
+    handler: Handler<NoInfer<TInput>, NoInfer<TOutput | Yielding<TOutput>>>,
   ): void;
   handle(definition: CapabilityDefinition, ...rest: [Handler] | [CapabilityOverrides, Handler]): void {
     const [overrides, handler] = rest.length === 1 ? [{}, rest[0]] : rest;
@@ -87,7 +88,7 @@ export class Neuron extends NeuronEmitter {
     const given = Object.entries(overrides).filter(([, value]) => value !== undefined);
     const capability = parseOrThrow(
       registrationSchema,
-      { ...fields, ...Object.fromEntries(given) },
+      { ...fields, ...(input && { checksInput: true }), ...Object.fromEntries(given) },
       'INVALID_CONFIG',
       'capability',
     );

@@ -31,6 +31,8 @@ export const capabilitySchema = z.object({
   /** With a description, the capability is also offered to models as a tool. */
   description: z.string().optional(),
   inputSchema: jsonObject.optional(),
+  /** True when the neuron has a validator of its own, which decides alone: `inputSchema` then only informs models. */
+  checksInput: z.boolean().optional(),
   outputSchema: jsonObject.optional(),
   /** How long a lease lasts without a heartbeat. Default: the gateway's `leaseTtlMs`. */
   leaseTtlMs: milliseconds.optional(),

@@ -22,6 +22,9 @@ export const taskStatusSchema = z.enum([
 /** `parked` is a task that failed for want of attempts, kept so that it can be retried. */
 export type TaskStatus = z.output<typeof taskStatusSchema>;
 
+/** How the SDK's reason begins when a task's input fails its schema, so that the handler never ran. */
+export const INPUT_MISMATCH = 'The input does not match its schema: ';
+
 export const taskFailureSchema = z.object({
   kind: z.enum(['retryable', 'terminal', 'schema-mismatch', 'expired', 'interrupted', 'deadline']),
   reason: z.string(),

@@ -22,9 +22,13 @@ export function decodeText(bytes: Uint8Array, source: string): string {
 }
 
 /** Parses JSON that a person wrote, or says what is wrong with it, naming `source`. */
-export function parseJsonText(text: string, source: string): unknown {
+export function parseJsonText(
+  text: string,
+  source: string,
+  parse: (text: string) => unknown = JSON.parse,
+): unknown {
   try {
-    return JSON.parse(text);
+    return parse(text);
   } catch (cause) {
     const message = `${source} is not valid JSON: ${explain(text, messageOf(cause))}`;
     throw new GanglionError('INVALID_INPUT', message, { cause });

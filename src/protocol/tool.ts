@@ -4,6 +4,7 @@ import type { Logger } from './logger.js';
 import type { ContentPart } from './messages.js';
 import type { Artifact } from './output.js';
 import type { Principal } from './request.js';
+import type { Checked } from './standard-schema.js';
 
 export const MAKE_PLAN = 'make-plan';
 
@@ -46,13 +47,21 @@ export class ToolContent {
   constructor(readonly parts: ContentPart[]) {}
 }
 
-/** Does a tool's work. A string goes to the model as it is, and anything else as JSON. */
+/**
+ * Does a tool's work. A string goes to the model as it is, and anything else as JSON.
+ * A generator's yields are progress, and its result is what it returns, or else its last yield.
+ */
 export type ToolExecutor = (input: Record<string, unknown>, context: ToolContext) => unknown;
 
 /** A tool that can be called, wherever it runs. */
 export interface Tool {
   descriptor: ToolDescriptor;
   execute: ToolExecutor;
+  /**
+   * Set when `execute` checks its own input, so that `inputSchema` only informs the model. It gives the arguments as
+   * plain JSON with defaults filled in. `isShown` says that a person may be asked, who should not see a call that is sure to be refused.
+   */
+  prepareInput?(given: Record<string, unknown>, isShown: boolean): Promise<Checked<Record<string, unknown>>>;
   /** Executing it again with the same `idempotencyKey` joins the first execution rather than repeating it. */
   rejoinable?: boolean;
   /** Lets one call of a tool that needs approval go without it. It never lifts `requireApprovalGlobal`. */
@@ -63,6 +72,11 @@ export interface Tool {
   preview?(input: Record<string, unknown>, context: { sessionId: string }): string | Promise<string>;
   /** It runs a sub-agent. */
   isAgent?: boolean;
+}
+
+/** Tells the model why its call was refused. */
+export function invalidArguments(tool: string, problems: readonly string[]): string {
+  return `Invalid arguments for ${tool}: ${problems.join('; ')}. It was not run.`;
 }
 
 /** Somewhere that tools come from: the registry, connected neurons. */

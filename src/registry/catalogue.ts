@@ -191,7 +191,7 @@ export class Catalogue implements ToolSource {
     this.#versions.set(key, [...others, entry].sort(newestFirst));
     this.#inForce.invalidate();
     // Built-in tools are tested, so their schemas wait for a call rather than delay every start.
-    await (isBuiltin ? Promise.resolve() : checkSchemas(descriptor)).catch((error: unknown) => {
+    await (isBuiltin ? Promise.resolve() : checkSchemas(entry)).catch((error: unknown) => {
       this.#remove(key, (other) => other === entry);
       throw error;
     });

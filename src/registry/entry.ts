@@ -55,12 +55,12 @@ export async function parseVersion(descriptor: Descriptor): Promise<SemVer> {
   );
 }
 
-/** @throws if a tool's schema does not compile. */
-export async function checkSchemas(descriptor: Descriptor): Promise<void> {
+/** @throws if a schema that a tool's calls are checked by does not compile. */
+export async function checkSchemas({ descriptor, code }: Entry): Promise<void> {
   if (descriptor.kind !== 'tool') return;
   for (const field of ['inputSchema', 'outputSchema'] as const) {
     const schema = descriptor[field];
-    if (!schema) continue;
+    if (!schema || (field === 'inputSchema' && code?.prepareInput)) continue;
     await validatorFor(schema).catch((cause: unknown) => {
       throw invalid(
         field,

@@ -1,6 +1,7 @@
 import type { FastifyInstance, FastifyRequest } from 'fastify';
 import { messageOf } from '../protocol/errors.js';
-import { decodeText, parseJsonText } from '../protocol/text-file.js';
+import { parseExactly } from '../protocol/exact-numbers.js';
+import { decodeText, parseExactJson, parseJsonText } from '../protocol/text-file.js';
 
 /** A body that is not JSON. Each route reports it under its own code. */
 export class UnreadableBody extends Error {}
@@ -14,12 +15,20 @@ export function acceptJson(app: FastifyInstance): void {
   app.addContentTypeParser(
     'application/json',
     { parseAs: 'buffer' },
-    async (_request: FastifyRequest, bytes: Buffer): Promise<unknown> => {
+    async (request: FastifyRequest, bytes: Buffer): Promise<unknown> => {
       try {
-        return bytes.length === 0 ? undefined : parseJsonText(decodeText(bytes, 'The body'), 'The body');
+        return bytes.length === 0
+          ? undefined
+          : parse(decodeText(bytes, 'The body'), request.routeOptions.url ?? '');
       } catch (cause) {
         throw new UnreadableBody(messageOf(cause), { cause });
       }
     },
   );
+}
+
+/** A task's input with an integer that would be rounded is refused. Work that is done keeps the digits, as a string. */
+function parse(text: string, route: string): unknown {
+  if (route.endsWith('/tasks')) return parseExactJson(text, 'The body');
+  return parseJsonText(text, 'The body', /\/neuron\/(ack|progress)$/.test(route) ? parseExactly : JSON.parse);
 }

@@ -1,15 +1,16 @@
 import { type SideEffect, toolDescriptorSchema } from '../protocol/descriptors.js';
 import { GanglionError } from '../protocol/errors.js';
 import { checkTyped, type TypedSchema } from '../protocol/standard-schema.js';
-import type { Tool, ToolContext } from '../protocol/tool.js';
+import { invalidArguments, type Tool, type ToolContext } from '../protocol/tool.js';
 import { parseOrThrow } from '../protocol/validation.js';
 import { describeSchema } from './schemas.js';
+import { prepareTyped } from './typed-input.js';
 
 export interface ToolDefinition<Input> {
   name: string;
   /** Tells the model what the tool is for. */
   description: string;
-  /** A zod object schema. It both describes the arguments and parses them. */
+  /** An object schema of zod, or another Standard Schema. It alone decides which arguments are valid. */
   input: TypedSchema<unknown, Input>;
   /** Default: `readonly`. */
   sideEffect?: SideEffect;
@@ -19,6 +20,7 @@ export interface ToolDefinition<Input> {
   /** Milliseconds. Default: 30,000. */
   timeout?: number;
   scopes?: string[];
+  /** It may be a generator: each yield is progress, and the result is what it returns, or else its last yield. */
   execute(input: Input, context: ToolContext): unknown;
 }
 
@@ -38,13 +40,11 @@ export function defineTool<Input>({ input, execute, ...fields }: ToolDefinition<
   };
   return {
     descriptor: parseOrThrow(toolDescriptorSchema, descriptor, 'INVALID_DESCRIPTOR', 'tool'),
+    prepareInput: (given, isShown) => prepareTyped(input, given, isShown),
     async execute(raw, context) {
       const checked = await checkTyped(input, raw);
       if (checked.ok) return execute(checked.value, context);
-      throw new GanglionError(
-        'TOOL_INVALID_INPUT',
-        `Invalid arguments for ${fields.name}: ${checked.problems.join('; ')}.`,
-      );
+      throw new GanglionError('TOOL_INVALID_INPUT', invalidArguments(fields.name, checked.problems));
     },
   };
 }

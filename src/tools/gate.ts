@@ -1,16 +1,18 @@
 import type { Config } from '../protocol/config.js';
 import type { ToolDescriptor } from '../protocol/descriptors.js';
 import { type ErrorInfo, errorInfo, messageOf, toErrorInfo } from '../protocol/errors.js';
+import { holdsRoundedInteger, UNSAFE_INTEGER } from '../protocol/exact-numbers.js';
 import { matches } from '../protocol/identity.js';
 import { validatorFor } from '../protocol/json-schema.js';
 import type { ToolCallPart } from '../protocol/messages.js';
 import type { RunSettings } from '../protocol/request.js';
-import type { Tool, ToolSource } from '../protocol/tool.js';
+import type { Checked } from '../protocol/standard-schema.js';
+import { invalidArguments, type Tool, type ToolSource } from '../protocol/tool.js';
 import { nearest } from '../protocol/validation.js';
 
 export type Verdict =
   | { refusal: ErrorInfo }
-  /** `input` has the schema's defaults filled in. */
+  /** `input` is plain JSON, with the schema's defaults filled in. */
   | { tool: Tool; input: Record<string, unknown>; needsApproval: boolean };
 
 /** The one gate that every tool call of a run passes, wherever the tool lives. It fails closed. */
@@ -60,7 +62,8 @@ export class ToolGate {
   }
 
   /** Checks existence, scopes, allow-lists and arguments, in that order. */
-  async check({ name, input: given, malformed }: ToolCallPart): Promise<Verdict> {
+  async check(call: ToolCallPart): Promise<Verdict> {
+    const { name } = call;
     const tool = this.find(name);
     const isReserved = this.isReserved(name);
     if (!tool) return { refusal: errorInfo('TOOL_NOT_FOUND', this.#noSuchTool(name)) };
@@ -68,26 +71,19 @@ export class ToolGate {
     const forbidden = isReserved ? undefined : this.#forbids(descriptor);
     if (forbidden) return { refusal: errorInfo('TOOL_FORBIDDEN', `${name} was not run: ${forbidden}.`) };
 
-    const input = structuredClone(given);
-    const problems = malformed ? [`they ${malformed}`] : await problemsWith(descriptor, input);
-    if (problems.length > 0) {
-      return {
-        refusal: errorInfo(
-          'TOOL_INVALID_INPUT',
-          `Invalid arguments for ${name}: ${problems.join('; ')}. It was not run.`,
-        ),
-      };
-    }
-    const needsApproval =
-      !isReserved &&
-      ((descriptor.requiresApproval && !tool.isPreApproved?.(input)) ||
-        this.config.runtime.toolLoop.requireApprovalGlobal);
+    const { requireApprovalGlobal } = this.config.runtime.toolLoop;
+    const mayAsk = !isReserved && (descriptor.requiresApproval || requireApprovalGlobal);
     try {
+      const checked = await inputOf(tool, call, mayAsk);
+      if (!checked.ok)
+        return { refusal: errorInfo('TOOL_INVALID_INPUT', invalidArguments(name, checked.problems)) };
+      const input = checked.value;
+      const needsApproval = mayAsk && (requireApprovalGlobal || !tool.isPreApproved?.(input));
       if (needsApproval) await tool.precheck?.(input);
+      return { tool, input, needsApproval };
     } catch (error) {
       return { refusal: toErrorInfo(error, 'TOOL_FAILED') };
     }
-    return { tool, input, needsApproval };
   }
 
   /** On a clash of names, the earlier source wins. */
@@ -128,6 +124,21 @@ export class ToolGate {
 /** Sorted, so that a prompt's prefix stays the same from turn to turn. */
 function inNameOrder(tools: Tool[]): ToolDescriptor[] {
   return tools.map(({ descriptor }) => descriptor).sort((a, b) => (a.name < b.name ? -1 : 1));
+}
+
+/** A tool has one validator: its own if it has one, and else its JSON Schema. */
+async function inputOf(
+  tool: Tool,
+  { input: given, malformed }: ToolCallPart,
+  isShown: boolean,
+): Promise<Checked<Record<string, unknown>>> {
+  // A plan or the host's own adapter may have parsed the arguments, and rounded them unnoticed.
+  const fault = malformed ?? (holdsRoundedInteger(given) ? UNSAFE_INTEGER : undefined);
+  if (fault) return { ok: false, problems: [`they ${fault}`] };
+  const value = structuredClone(given);
+  if (tool.prepareInput) return tool.prepareInput(value, isShown);
+  const problems = await problemsWith(tool.descriptor, value);
+  return problems.length > 0 ? { ok: false, problems } : { ok: true, value };
 }
 
 async function problemsWith({ inputSchema }: ToolDescriptor, input: unknown): Promise<string[]> {

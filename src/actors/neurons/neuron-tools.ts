@@ -6,7 +6,9 @@ import type { Audience } from '../../protocol/tasks.js';
 import type { Tool, ToolSource } from '../../protocol/tool.js';
 import type { ToolHost } from '../../tools/host.js';
 import type { NeuronEntry } from './directory.js';
+import { asToolError, isWrapped, leaveToNeuron, wrapperOf } from './tool-input.js';
 
+const ANY_OBJECT = { type: 'object' };
 const SEVERITY: SideEffect[] = ['readonly', 'write', 'irreversible'];
 
 /** Offers each described capability of a connected neuron as a tool, to the users that it serves. */
@@ -42,25 +44,26 @@ export class NeuronTools implements ToolSource {
   }
 
   #toolOf(capability: Capability): Tool {
-    const { type, description = '', inputSchema = { type: 'object' } } = capability;
-    // Models can pass only objects, so any other input is asked for under a key.
-    const wrapped = inputSchema.type !== undefined && inputSchema.type !== 'object';
-    const { $schema, ...inner } = inputSchema;
+    const { type, description = '', inputSchema: own = ANY_OBJECT, checksInput } = capability;
+    const wrapped = isWrapped(own);
+    const inputSchema = wrapped ? wrapperOf(own) : own;
     return {
       rejoinable: true,
       descriptor: {
         kind: 'tool',
         name: type,
         description,
-        inputSchema: wrapped
-          ? { $schema, type: 'object', properties: { input: inner }, required: ['input'] }
-          : inputSchema,
+        inputSchema,
         sideEffect: capability.sideEffect ?? 'write',
         idempotent: capability.idempotent ?? true,
         requiresApproval: capability.requiresApproval ?? false,
         timeout: this.timeoutMs,
       },
-      execute: (input, context) => this.runTask(type, wrapped ? input.input : input, context),
+      ...(checksInput && { prepareInput: (given, isShown) => leaveToNeuron(inputSchema, given, isShown) }),
+      execute: (input, context) =>
+        this.runTask(type, wrapped ? input.input : input, context).catch((error: unknown) => {
+          throw asToolError(type, error);
+        }),
     };
   }
 }
@@ -74,6 +77,7 @@ function merge(into: Map<string, Capability>, next: Capability): void {
     ...(known.description ? known : next),
     sideEffect: SEVERITY[Math.max(severityOf(known), severityOf(next))],
     idempotent: known.idempotent !== false && next.idempotent !== false,
+    checksInput: known.checksInput && next.checksInput,
     requiresApproval: known.requiresApproval || next.requiresApproval,
   });
 }

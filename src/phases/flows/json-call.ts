@@ -1,3 +1,4 @@
+import { parseExactly } from '../../protocol/exact-numbers.js';
 import { type Message, textOf, userText } from '../../protocol/messages.js';
 import type { Prompt } from '../../protocol/model.js';
 import type { Checked } from '../../protocol/standard-schema.js';
@@ -18,7 +19,7 @@ export async function parseJsonReply<T>(text: string, check: JsonCheck<T>): Prom
   for (const candidate of [text, fenced ?? '', ...embedded]) {
     let value: unknown;
     try {
-      value = JSON.parse(candidate);
+      value = parseExactly(candidate);
     } catch {
       continue;
     }

@@ -1,5 +1,6 @@
 import { z } from 'zod';
 import { GanglionError, messageOf } from '../../protocol/errors.js';
+import { resultOf } from '../../protocol/generators.js';
 import { validatorFor } from '../../protocol/json-schema.js';
 import { type ContentPart, contentPartSchema } from '../../protocol/messages.js';
 import { type Tool, ToolContent, type ToolContext } from '../../protocol/tool.js';
@@ -17,7 +18,10 @@ export async function invokeTool(
   input: Record<string, unknown>,
 ): Promise<{ text: string; media: ContentPart[] }> {
   const { name, timeout, idempotent, outputSchema } = tool.descriptor;
-  const execute = (signal: AbortSignal) => tool.execute(input, contextFor(scope, key, callId, name, signal));
+  const execute = async (signal: AbortSignal) => {
+    const context = contextFor(scope, key, callId, name, signal);
+    return resultOf(await tool.execute(input, context), context);
+  };
   const doubt = idempotent ? '' : ' It may still have taken effect.';
   const onTimeout = () =>
     new GanglionError('TOOL_TIMEOUT', `${name} did not finish within ${timeout} ms.${doubt}`);

@@ -1,4 +1,5 @@
 import { GanglionError } from '../../protocol/errors.js';
+import { parseExactly } from '../../protocol/exact-numbers.js';
 import type { PlanStep } from '../../protocol/plan.js';
 import { isRecord } from '../../protocol/validation.js';
 
@@ -83,7 +84,7 @@ function partOf(result: string, path: string, reference: string): unknown {
 
 function jsonOrText(text: string): unknown {
   try {
-    return JSON.parse(text);
+    return parseExactly(text);
   } catch {
     return text;
   }

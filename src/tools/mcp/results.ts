@@ -1,5 +1,6 @@
 import type { CallToolResult, ContentBlock } from '@modelcontextprotocol/sdk/types.js';
 import { GanglionError } from '../../protocol/errors.js';
+import { jsonWithoutRounded } from '../../protocol/exact-numbers.js';
 import type { ContentPart } from '../../protocol/messages.js';
 import { ToolContent } from '../../protocol/tool.js';
 
@@ -8,7 +9,7 @@ export function resultOf({ content, structuredContent, isError }: CallToolResult
   const parts = content.map(partOf);
   // A server should repeat its structured result as text, but not all do.
   if (structuredContent && !content.some(({ type }) => type === 'text'))
-    parts.unshift({ type: 'text', text: JSON.stringify(structuredContent) });
+    parts.unshift({ type: 'text', text: jsonWithoutRounded(structuredContent) });
   if (isError)
     throw new GanglionError('TOOL_FAILED', asText(parts) || 'The tool failed and gave no reason.', {
       retryable: false,

@@ -18,6 +18,13 @@ const four = defineCapability({
 neuron.handle(three, ({ n }) => n * 2);
 neuron.handle(four, { concurrency: 2 }, async ({ n }) => n * 2);
 neuron.handle({ type: 'core/c', scope: 'any', concurrency: 1 }, (input: string) => input.length);
+neuron.handle(four, async function* ({ n }) {
+  yield 'Working';
+  return n;
+});
+neuron.handle(four, function* ({ n }) {
+  yield n;
+});
 // @ts-expect-error the input has no such field
 neuron.handle(three, (input) => input.other);
 // @ts-expect-error the input has no such field
