@@ -55,7 +55,10 @@ export function chatWithRetries(
 function requestFor(route: Route, prompt: Prompt): ModelRequest {
   const { maxOutputTokens = route.maxOutputTokens, temperature = route.temperature } = prompt;
   const effort = prompt.effort ?? route.effort;
-  const providerOptions = mergedOptions(route.providerOptions, prompt.providerOptions);
+  const options = mergedOptions(route.providerOptions, prompt.providerOptions);
+  // An adapter object looks under its own id, which need not be the name that it was configured by.
+  const named = options?.[route.provider];
+  const providerOptions = named ? { ...options, [route.adapter.id]: named } : options;
   return {
     ...prompt,
     model: route.model,

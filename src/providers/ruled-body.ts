@@ -23,6 +23,9 @@ export function mergedOptions(earlier: ProviderOptions, later: ProviderOptions):
   return { ...earlier, ...Object.fromEntries(changed) };
 }
 
+/** Two schemas merged would describe neither's value. */
+const HOLDS_SCHEMA = /schema$|^format$/i;
+
 const isObject = (value: unknown): value is Fields => isRecord(value) && !Array.isArray(value);
 
 function merged(own: object, added: Fields, joinsLists: boolean): Fields {
@@ -31,7 +34,7 @@ function merged(own: object, added: Fields, joinsLists: boolean): Fields {
     const old = fields.get(key);
     if (joinsLists && Array.isArray(old) && Array.isArray(value))
       fields.set(key, [...new Set([...old, ...value])]);
-    else if (isObject(old) && isObject(value) && !isOtherKind(old, value))
+    else if (isObject(old) && isObject(value) && !HOLDS_SCHEMA.test(key) && !isOtherKind(old, value))
       fields.set(key, merged(old, value, joinsLists));
     else fields.set(key, value);
   }

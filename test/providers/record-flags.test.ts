@@ -82,7 +82,7 @@ test('--provider and --model never make a chat model of an embedder, and keep wh
   const mappingWith = (capabilityMapping, flags) =>
     configured({ providers: { anthropic: {} }, models: { capabilityMapping } }, flags).models
       .capabilityMapping;
-  const onOpenAI = { embedding, 'high-reasoning': { provider: 'openai', model: 'gpt-4o' } };
+  const onOpenAI = { embedding, 'high-reasoning': { provider: 'openai', model: 'gpt-6-luna' } };
   expect(mappingWith({ embedding }, { model: 'claude' })).toEqual({ embedding, 'high-reasoning': claude });
   expect(mappingWith({ embedding }, { provider: 'openai' })).toEqual(onOpenAI);
   expect(

@@ -1,5 +1,7 @@
 import { describe, expect, test } from 'vitest';
 import { userText } from '../../src/protocol/messages.js';
+import { callRules } from '../../src/providers/call-rules.js';
+import { serverOf } from '../../src/providers/openai/presets.js';
 import { ResponsesReply } from '../../src/providers/openai/responses-reply.js';
 import { responsesRequest } from '../../src/providers/openai/responses-request.js';
 import { addTool, collect, shownText, testEngine } from '../support/engine.js';
@@ -27,8 +29,13 @@ const incomplete = (reason, ...output) => ({
   type: 'response.incomplete',
   response: { status: 'incomplete', incomplete_details: { reason }, output },
 });
-const bodyFor = (more, rules = {}) =>
-  JSON.parse(JSON.stringify(responsesRequest({ ...request, ...more }, 'openai', rules, true)));
+function bodyFor(more, rules = {}) {
+  const server = serverOf({ models: { '*': rules } });
+  const asked = { ...request, ...more };
+  return JSON.parse(
+    JSON.stringify(responsesRequest(asked, server, callRules(server, 'openai', asked, {}), true)),
+  );
+}
 
 function replyTo(events, requireFinishReason = true) {
   const heard = { text: '', reasoning: '' };

@@ -39,13 +39,19 @@ export const providerSettings = section({
   project: z.string().optional(),
   /** How long to wait for a response to begin. */
   timeoutMs: milliseconds.optional(),
-  /** Which of OpenAI's APIs to call. Default: `chat`. */
+  /** Which of OpenAI's APIs to call. Default: the one that the model needs. */
   api: z.enum(['chat', 'responses']).optional(),
   /** Azure's API version. */
   apiVersion: z.string().optional(),
   /** The model to use when `capabilityMapping` names none of this provider's. */
   defaultModel: z.string().optional(),
-  headers: z.record(z.string(), z.string()).optional(),
+  /** Added to every request. A function is called for each, which suits tokens that expire. */
+  headers: z
+    .union([
+      z.record(z.string(), z.string()),
+      callback<() => Record<string, string> | Promise<Record<string, string>>>(),
+    ])
+    .optional(),
   /** If false, replies are fetched whole. */
   streaming: z.boolean().optional(),
   /** If false, a stream may end without a finish reason, as some servers' do. */

@@ -11,15 +11,22 @@ import type {
   ProviderAdapter,
 } from '../../protocol/model.js';
 import { type ProviderConfig, rulesFor } from '../../protocol/settings/providers.js';
+import { callRules } from '../call-rules.js';
+import { DEFAULT_MODELS } from '../catalogue/defaults.js';
 import { brokenStream, fromSdkError, fromStreamError, missingKey } from '../errors.js';
+import { headersFor, NO_KEY, signsInByHeaders } from '../headers.js';
+import { withImagesFitted } from '../images/fit.js';
 import { lightFetch } from '../light-fetch.js';
 import { type Batches, objectsOf, soleObjectOf } from '../objects.js';
-import { valueAt } from '../plugin/fields.js';
+import { listAt, valueAt } from '../plugin/fields.js';
 import { MessagesReply } from './reply.js';
 import { messagesRequest } from './request.js';
+import { BINDING_BETA } from './thinking.js';
 import { ANTHROPIC_PROTOCOLS } from './wire.js';
 
 const MAX_MODEL_PAGES = 20;
+/** How often one reply is taken up again after a hosted tool has paused it. */
+const MAX_CONTINUATIONS = 10;
 /** Some proxies answer with a whole message whatever was asked. */
 const ENDINGS: unknown[] = ['message_stop', 'message'];
 /** The only headers of a client's that go upstream. */
@@ -36,22 +43,24 @@ export class AnthropicProviderAdapter implements ProviderAdapter {
   readonly family = 'claude';
   readonly defaultModel: string;
   readonly #options: ProviderConfig;
+  readonly #needsKey: boolean;
   #client: Promise<Anthropic> | undefined;
 
   /** A provider with its own name and server reads no `ANTHROPIC_API_KEY`, so that the key goes nowhere else. */
   constructor({ id = 'anthropic', ...options }: ProviderConfig & { id?: string } = {}) {
     const isElsewhere = id !== 'anthropic' && Boolean(options.baseURL);
     this.id = id;
-    this.defaultModel = options.defaultModel ?? 'claude-sonnet-4-6';
+    this.#needsKey = !isElsewhere && !signsInByHeaders(options);
+    this.defaultModel = options.defaultModel ?? DEFAULT_MODELS.anthropic;
     this.#options = {
       ...options,
-      apiKey: options.apiKey || (isElsewhere ? 'none' : process.env.ANTHROPIC_API_KEY),
+      apiKey: options.apiKey || (isElsewhere ? undefined : process.env.ANTHROPIC_API_KEY),
       baseURL: options.baseURL || process.env.ANTHROPIC_BASE_URL,
     };
   }
 
   checkReady(): void {
-    if (!this.#options.apiKey) throw missingKey(this.id, 'ANTHROPIC_API_KEY');
+    if (this.#needsKey && !this.#options.apiKey) throw missingKey(this.id, 'ANTHROPIC_API_KEY');
   }
 
   profileOf(model: string): ModelProfile {
@@ -59,15 +68,37 @@ export class AnthropicProviderAdapter implements ProviderAdapter {
     return { contextTokens, vendor: 'anthropic', baseURL: this.#options.baseURL };
   }
 
-  async chat(request: ModelRequest, call: ModelCall): Promise<ModelReply> {
+  async chat(given: ModelRequest, call: ModelCall): Promise<ModelReply> {
     const { streaming = true, requireFinishReason } = this.#options;
-    const body = await messagesRequest(request, this.id, rulesFor(this.#options, request.model), streaming);
+    const rules = callRules(this.#options, this.id, given, call);
+    const request = await withImagesFitted(given, rules);
+    const configured = await this.#headers();
+    const target = { provider: this.id, version: configured.get('anthropic-version') };
+    let body = await messagesRequest(request, target, rules, streaming);
+    const headers = valueAt(body, 'thinking', 'block_binding')
+      ? { 'anthropic-beta': BINDING_BETA }
+      : undefined;
     const reply = new MessagesReply(this.id, request, call);
-    const native = { protocol: 'claude.messages', streaming, body, model: request.model };
-    for await (const chunks of this.#send(native, call)) {
-      for (const chunk of chunks) reply.add(chunk);
+    for (let continuations = 0; ; continuations++) {
+      const native = {
+        protocol: 'claude.messages',
+        streaming,
+        body,
+        model: request.model,
+        ...(headers && { headers }),
+      };
+      // However often it pauses, this is one call to whoever audits it.
+      const sent =
+        continuations === 0
+          ? this.#send(native, call, configured)
+          : this.#send(native, { ...call, onRequest: undefined });
+      for await (const chunks of sent) {
+        for (const chunk of chunks) reply.add(chunk);
+      }
+      const content = continuations < MAX_CONTINUATIONS ? reply.resume() : undefined;
+      if (!content) return reply.finish(requireFinishReason);
+      body = { ...body, messages: [...listAt(body, 'messages'), { role: 'assistant', content }] };
     }
-    return reply.finish(requireFinishReason);
   }
 
   async listModels(call: PlainCall): Promise<string[]> {
@@ -97,8 +128,8 @@ export class AnthropicProviderAdapter implements ProviderAdapter {
   }
 
   /** An error among the objects is thrown. */
-  async *#send(request: NativeRequest, call: PlainCall): Batches {
-    const response = await this.#request(request, call).catch(async (error: unknown) => {
+  async *#send(request: NativeRequest, call: PlainCall, configured?: Headers): Batches {
+    const response = await this.#request(request, call, configured).catch(async (error: unknown) => {
       call.signal.throwIfAborted();
       throw fromSdkError(error, { provider: this.id, baseURL: (await this.#client)?.baseURL });
     });
@@ -109,7 +140,7 @@ export class AnthropicProviderAdapter implements ProviderAdapter {
     yield* objectsOf(response, this.id, call, { check });
   }
 
-  async #request(request: NativeRequest, call: PlainCall): Promise<Response> {
+  async #request(request: NativeRequest, call: PlainCall, configured?: Headers): Promise<Response> {
     const protocol = ANTHROPIC_PROTOCOLS.find(({ name }) => name === request.protocol);
     const path = protocol?.paths[0];
     if (!path) {
@@ -125,7 +156,8 @@ export class AnthropicProviderAdapter implements ProviderAdapter {
     this.checkReady();
     this.#client ??= this.#connect();
     const client = await this.#client;
-    const options = { signal: call.signal, headers: featureHeaders(this.#options.headers, request.headers) };
+    const headers = withFeatures(configured ?? (await this.#headers()), request.headers);
+    const options = { signal: call.signal, headers };
     call.onRequest?.(request);
     const sent =
       protocol.method === 'GET'
@@ -134,28 +166,35 @@ export class AnthropicProviderAdapter implements ProviderAdapter {
     return sent.asResponse();
   }
 
+  async #headers(): Promise<Headers> {
+    return new Headers(await headersFor(this.id, this.#options));
+  }
+
   async #connect(): Promise<Anthropic> {
-    const {
-      apiKey,
-      baseURL,
-      timeoutMs: timeout,
-      headers: defaultHeaders,
-      fetch = lightFetch,
-    } = this.#options;
+    const { apiKey, baseURL, timeoutMs: timeout, fetch = lightFetch } = this.#options;
+    // A null keeps the SDK from sending a header of its own.
+    const defaultHeaders = !apiKey && signsInByHeaders(this.#options) ? { 'x-api-key': null } : undefined;
     const { Anthropic } = await import('@anthropic-ai/sdk');
-    return new Anthropic({ apiKey, authToken: null, baseURL, timeout, defaultHeaders, fetch, maxRetries: 0 });
+    return new Anthropic({
+      apiKey: apiKey || NO_KEY,
+      authToken: null,
+      baseURL,
+      timeout,
+      defaultHeaders,
+      fetch,
+      maxRetries: 0,
+    });
   }
 }
 
-/** A client's betas are added to the configured ones. */
-function featureHeaders(
-  configured: Record<string, string> = {},
-  asked: Record<string, string> = {},
-): Headers {
-  const headers = new Headers(
-    Object.entries(asked).filter(([name]) => FEATURE_HEADERS.includes(name.toLowerCase())),
+/** A request's betas are added to the configured ones, and its version takes the place of theirs. */
+function withFeatures(configured: Headers, features: Record<string, string> = {}): Headers {
+  const headers = new Headers(configured);
+  const asked = new Headers(
+    Object.entries(features).filter(([name]) => FEATURE_HEADERS.includes(name.toLowerCase())),
   );
-  const betas = new Headers(configured).get('anthropic-beta');
-  if (betas && headers.has('anthropic-beta')) headers.append('anthropic-beta', betas);
+  for (const [name, value] of asked) headers.set(name, value);
+  const betas = [asked, configured].flatMap((source) => source.get('anthropic-beta')?.split(/\s*,\s*/) ?? []);
+  if (betas.length > 0) headers.set('anthropic-beta', [...new Set(betas)].join(', '));
   return headers;
 }

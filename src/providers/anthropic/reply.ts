@@ -16,7 +16,9 @@ type Block = Record<string, unknown>;
 export class MessagesReply {
   readonly #blocks = new Map<number, Block>();
   /** Later events repeat only some of the figures. */
-  readonly #usage: Record<string, unknown> = {};
+  #usage: Record<string, unknown> = {};
+  /** The messages that paused before this one. They are all one reply. */
+  readonly #paused: { blocks: Block[]; usage: object }[] = [];
   #stopReason: string | undefined;
   #stopped = false;
 
@@ -35,6 +37,8 @@ export class MessagesReply {
         this.#open(numberAt(event, 'index') ?? 0, valueAt(event, 'content_block'));
         break;
       case 'message_start':
+        // A recording holds a paused message and its continuation as one stream.
+        this.resume();
         this.#read(valueAt(event, 'message'));
         break;
       case 'message_delta':
@@ -51,14 +55,28 @@ export class MessagesReply {
     }
   }
 
+  /** If a hosted tool has paused the turn, gives the blocks to send back, and gets ready for the rest. */
+  resume(): Block[] | undefined {
+    if (!this.#stopped || this.#stopReason !== 'pause_turn') return undefined;
+    const blocks = [...this.#blocks.values()];
+    this.#paused.push({ blocks, usage: this.#usage });
+    this.#blocks.clear();
+    this.#usage = {};
+    this.#stopReason = undefined;
+    this.#stopped = false;
+    return blocks.filter(({ type, text }) => type !== 'text' || text).map(withInput);
+  }
+
   /** With `requireFinishReason` false, a stream that has said something may end without its last event. */
   finish(requireFinishReason = true): ModelReply {
     if (!this.#stopped && (requireFinishReason || this.#blocks.size === 0))
       throw brokenStream(this.provider, 'ended before it was finished');
-    const blocks = [...this.#blocks.values()];
+    const blocks = [...this.#paused.flatMap(({ blocks }) => blocks), ...this.#blocks.values()];
     const idFor = callNamer(this.request.messages);
     const content = blocks.flatMap((block) => this.#partOf(block, block === blocks.at(-1), idFor));
-    const tokens = (key: string) => numberAt(this.#usage, key) ?? 0;
+    const usages = [...this.#paused.map(({ usage }) => usage), this.#usage];
+    const tokens = (...path: string[]) =>
+      usages.reduce((sum, usage) => sum + (numberAt(usage, ...path) ?? 0), 0);
     const cacheRead = tokens('cache_read_input_tokens');
     const cacheWrite = tokens('cache_creation_input_tokens');
     return {
@@ -70,7 +88,9 @@ export class MessagesReply {
         output: tokens('output_tokens'),
         cacheRead,
         cacheWrite,
-        reasoning: numberAt(this.#usage, 'output_tokens_details', 'thinking_tokens'),
+        reasoning: this.#usage.output_tokens_details
+          ? tokens('output_tokens_details', 'thinking_tokens')
+          : undefined,
       },
     };
   }
@@ -109,7 +129,7 @@ export class MessagesReply {
     for (const [key, figure] of Object.entries(usage)) this.#usage[key] = figure ?? this.#usage[key];
   }
 
-  #partOf({ partial_json: streamed, ...block }: Block, isLast: boolean, idFor: CallNamer): AssistantPart[] {
+  #partOf(block: Block, isLast: boolean, idFor: CallNamer): AssistantPart[] {
     const field = (key: string) => stringAt(block, key) ?? '';
     const reason = this.#reason();
     const cutOff = isLast && reason === 'length';
@@ -133,7 +153,7 @@ export class MessagesReply {
         if (reason === 'refusal') return [];
         // A whole message shows a call that was cut off as an object that lacks its last arguments.
         const given = cutOff ? '' : JSON.stringify(block.input ?? {});
-        const json = typeof streamed === 'string' && streamed ? streamed : given;
+        const json = field('partial_json') || given;
         return [
           toolCallOf({ id: idFor(field('id')), name: field('name'), json }, this.request.tools, cutOff),
         ];
@@ -141,9 +161,7 @@ export class MessagesReply {
       default:
         // Such as a hosted tool's use and result. They go back as they came, unless one may lack its other half.
         if (reason !== 'stop') return [];
-        if (typeof streamed === 'string' && streamed)
-          block.input = toolCallOf({ id: '', name: '', json: streamed }, [], false).input;
-        return [{ type: 'reasoning', text: '', providerMetadata: { block } }];
+        return [{ type: 'reasoning', text: '', providerMetadata: { block: withInput(block) } }];
     }
   }
 
@@ -151,4 +169,10 @@ export class MessagesReply {
     if (this.#stopReason === 'refusal') return 'refusal';
     return CUT_SHORT.includes(this.#stopReason) ? 'length' : 'stop';
   }
+}
+
+/** A block as a whole message would have held it, with its streamed input parsed. */
+function withInput({ partial_json: json, ...block }: Block): Block {
+  if (typeof json !== 'string' || !json) return block;
+  return { ...block, input: toolCallOf({ id: '', name: '', json }, [], false).input };
 }

@@ -8,13 +8,13 @@ export interface ModelFacts {
   vision?: boolean;
   /** The levels of effort that it takes. Empty for a model that has none, and absent if that is not known. */
   efforts?: readonly Effort[];
-  /** The API to use at OpenAI's own address. */
-  api?: 'chat' | 'responses';
+  /** On OpenAI's chat completions it takes no tools, or does not answer at all. */
+  needsResponses?: boolean;
   /** Its thinking blocks hold only while all that came before them is unchanged. */
   bindsThinking?: boolean;
   /** The type of `thinking` by which a Claude model that thinks unasked is told not to. */
   thinkingOff?: 'disabled' | 'between_tools';
-  /** It is a Claude model that thinks only when asked: within a budget of tokens, or as much as it sees fit. */
+  /** How an older model is told to think: within a budget of tokens, or as much as it sees fit. */
   thinkingOn?: 'enabled' | 'adaptive';
 }
 
@@ -26,17 +26,25 @@ const FIVE: Effort[] = [...THREE, 'xhigh', 'max'];
  * newest models, so that a model released after this table is treated like them.
  */
 const TABLE: [RegExp, ModelFacts][] = [
-  [/^gpt-([5-9]|[12]\d)/, { api: 'responses', efforts: FIVE }],
+  [/^gpt-([5-9]|[12]\d)/, { efforts: FIVE }],
+  [
+    /^(gpt-(5\.[6-9]|[6-9]|[12]\d)|(gpt-5|o\d).*-(pro|codex|deep-research)|codex-|computer-use)/,
+    { needsResponses: true },
+  ],
   [/^gpt-(5\.[6-9]|6-(luna|sol)|6\.1-terra)/, { efforts: ['none', ...FIVE] }],
   [/^gpt-5\.[2-5]/, { efforts: ['none', ...THREE, 'xhigh'] }],
   [/^gpt-5\.1/, { efforts: ['none', ...THREE] }],
   [/^gpt-5(-|$)/, { efforts: ['minimal', ...THREE] }],
+  [/^gpt-5(\.1)?-codex/, { efforts: THREE }],
+  [/^gpt-5\.[2-5]-codex/, { efforts: [...THREE, 'xhigh'] }],
+  [/^gpt-5-pro/, { efforts: ['high'] }],
+  [/^gpt-5\.[2-5]-pro/, { efforts: ['medium', 'high', 'xhigh'] }],
   // The package gives these 400,000 tokens, of which a prompt may take only this many.
   [/^gpt-5((\.[12])?(?!.*-chat)(-|$)|\.3-codex|\.4-(mini|nano))/, { contextTokens: 272_000 }],
-  [/^(o\d(-|$)|codex-|computer-use)/, { api: 'responses', efforts: THREE }],
-  [/^o1-(mini|preview)/, { api: 'chat', efforts: [] }],
+  [/^(o\d(-|$)|codex-|computer-use)/, { efforts: THREE }],
+  [/^o1-(mini|preview)/, { efforts: [] }],
   [/^gpt-oss/, { efforts: THREE, vision: false }],
-  [/^(gpt-(3|4|audio)|chatgpt-|gpt-.*(chat|search))/, { api: 'chat', efforts: [] }],
+  [/^(gpt-(3|4|audio)|chatgpt-|gpt-.*(chat|search))/, { needsResponses: false, efforts: [] }],
   [/^(gpt-3|gpt-4(-0314|-0613|-32k|$)|o[13]-mini)/, { vision: false }],
 
   [/^claude-/, { maxOutputTokens: 128_000, efforts: FIVE }],
@@ -53,6 +61,7 @@ const TABLE: [RegExp, ModelFacts][] = [
   [/^gemini-/, { efforts: THREE }],
   [/^gemini-3(\.[1-6])?-flash/, { efforts: ['minimal', ...THREE] }],
   [/^gemini-3-pro/, { efforts: ['low', 'high'] }],
+  [/^gemini-2\.5/, { thinkingOn: 'enabled' }],
   [/^gemini-2\.5-flash/, { efforts: ['none', ...THREE] }],
   [/^gemini-(1|2\.0)/, { efforts: [] }],
   [/^gemini-(pro-latest|(2\.5|3|3\.1)-pro(?!.*(tts|image)))/, { contextTokens: 1_048_576 }],

@@ -10,7 +10,11 @@ import type {
   ProviderAdapter,
 } from '../../protocol/model.js';
 import { type ProviderConfig, rulesFor } from '../../protocol/settings/providers.js';
+import { callRules } from '../call-rules.js';
+import { DEFAULT_MODELS } from '../catalogue/defaults.js';
 import { brokenStream, missingKey } from '../errors.js';
+import { NO_KEY, signsInByHeaders } from '../headers.js';
+import { withImagesFitted } from '../images/fit.js';
 import { listAt, stringAt } from '../plugin/fields.js';
 import { GeminiClient, resourceOf } from './client.js';
 import { generateImages, type ImageRequest } from './images.js';
@@ -35,11 +39,12 @@ export class GeminiProviderAdapter implements ProviderAdapter {
   constructor({ id = 'gemini', ...options }: ProviderConfig & { id?: string } = {}) {
     const elsewhere = id !== 'gemini' && options.baseURL;
     const { GEMINI_API_KEY, GOOGLE_API_KEY, GEMINI_BASE_URL, GOOGLE_GEMINI_BASE_URL } = process.env;
+    const apiKey = options.apiKey || (elsewhere ? undefined : GEMINI_API_KEY || GOOGLE_API_KEY);
     this.id = id;
-    this.defaultModel = options.defaultModel ?? 'gemini-flash-latest';
+    this.defaultModel = options.defaultModel ?? DEFAULT_MODELS.gemini;
     this.#options = {
       ...options,
-      apiKey: options.apiKey || (elsewhere ? 'none' : GEMINI_API_KEY || GOOGLE_API_KEY),
+      apiKey: apiKey || (elsewhere || signsInByHeaders(options) ? NO_KEY : undefined),
       baseURL: options.baseURL || GEMINI_BASE_URL || GOOGLE_GEMINI_BASE_URL,
     };
     this.#client = new GeminiClient(id, this.#options);
@@ -59,7 +64,8 @@ export class GeminiProviderAdapter implements ProviderAdapter {
     const { model } = request;
     const { streaming = true, requireFinishReason = true } = this.#options;
     const protocol = streaming ? 'gemini.streamGenerateContent' : 'gemini.generateContent';
-    const body = generateRequest(request, this.id, rulesFor(this.#options, model));
+    const rules = callRules(this.#options, this.id, request, call);
+    const body = generateRequest(await withImagesFitted(request, rules), this.id, rules);
     const reply = new GenerateReply(this.id, request, call);
     for await (const chunks of this.#client.send({ protocol, streaming, model, body }, call)) {
       for (const chunk of chunks) reply.add(chunk);

@@ -1,7 +1,9 @@
 import { GanglionError } from '../../protocol/errors.js';
 import type { NativeRequest, PlainCall } from '../../protocol/model.js';
 import type { ProviderConfig } from '../../protocol/settings/providers.js';
+import { DEFAULT_MODELS } from '../catalogue/defaults.js';
 import { errorBodyOf, fromStreamError } from '../errors.js';
+import { headersFor, NO_KEY, signsInByHeaders } from '../headers.js';
 import { type Batches, objectsOf, soleObjectOf } from '../objects.js';
 import { listAt, stringAt, valueAt } from '../plugin/fields.js';
 import { rawResponse, refusalOf } from '../sdk-response.js';
@@ -14,7 +16,7 @@ const MODEL_NAME = /^(?:(models|tunedModels)\/)?(\w[\w.@-]*)$/;
 export function resourceOf(model = ''): string {
   const [, collection = 'models', name] = MODEL_NAME.exec(model) ?? [];
   if (name) return `${collection}/${name}`;
-  const message = `"${model}" is not the name of a Gemini model. Use one such as gemini-flash-latest.`;
+  const message = `"${model}" is not the name of a Gemini model. Use one such as ${DEFAULT_MODELS.gemini}.`;
   throw new GanglionError('PROVIDER_REJECTED', message, { details: { status: 400 } });
 }
 
@@ -33,9 +35,13 @@ export class GeminiClient {
     const target = targetOf(request);
     this.#sdk ??= import('./sdk.js').then(({ RestClient }) => new RestClient(this.options));
     const sdk = await this.#sdk;
+    const headers = { ...(await headersFor(provider, this.options)), ...request.headers };
     call.onRequest?.(request);
     const response = await rawResponse(provider, this.options, call.signal, (fetch) =>
-      sdk.request({ ...target, httpOptions: { fetch, headers: request.headers ?? {} } }),
+      sdk.request({
+        ...target,
+        httpOptions: { fetch: signsInByHeaders(this.options) ? withoutStandInKey(fetch) : fetch, headers },
+      }),
     );
     if (!response.ok) throw explained(await refusalOf(response, provider));
     const check = (object: unknown) => {
@@ -49,6 +55,15 @@ export class GeminiClient {
   fetchOne(request: Omit<NativeRequest, 'streaming'>, call: PlainCall): Promise<unknown> {
     return soleObjectOf(this.send({ ...request, streaming: false }, call), this.provider);
   }
+}
+
+/** The SDK must be given a key, or it looks for the machine's own credentials. Google would refuse the stand-in. */
+function withoutStandInKey(send: typeof fetch): typeof fetch {
+  return (address, init) => {
+    const headers = new Headers(init?.headers);
+    if (headers.get('x-goog-api-key') === NO_KEY) headers.delete('x-goog-api-key');
+    return send(address, { ...init, headers });
+  };
 }
 
 function targetOf({ protocol, model, body, streaming }: NativeRequest): Parameters<RestClient['request']>[0] {

@@ -39,7 +39,8 @@ const chunkSchema = z.object({
   usageMetadata: usageSchema.nullish(),
 });
 
-const REFUSED = /SAFETY|RECITATION|BLOCKLIST|PROHIBITED_CONTENT|SPII|LANGUAGE|MODEL_ARMOR/;
+const REFUSED = /SAFETY|RECITATION|BLOCKLIST|PROHIBITED_CONTENT|SPII|LANGUAGE|MODEL_ARMOR|OTHER|NO_IMAGE/;
+const CUT_SHORT = /MAX_TOKENS|CONTINUATION|TOO_MANY_TOOL_CALLS/;
 /** The model botched its reply, and another attempt may well succeed. */
 const BOTCHED = /MALFORMED|UNEXPECTED_TOOL_CALL/;
 
@@ -79,9 +80,12 @@ export class GenerateReply {
     }
     if (reason && BOTCHED.test(reason)) throw brokenStream(this.provider, `ended with ${reason}`);
     const origin = { provider: this.provider, model: this.request.model };
+    const finishReason = this.#reason();
+    // A call in a reply that a filter ended must not run.
+    const content = this.#content.filter(({ type }) => type !== 'tool-call' || finishReason !== 'refusal');
     return {
-      message: { role: 'assistant', content: this.#content, origin },
-      finishReason: this.#reason(),
+      message: { role: 'assistant', content, origin },
+      finishReason,
       usage: this.#normalUsage(),
     };
   }
@@ -123,9 +127,9 @@ export class GenerateReply {
   }
 
   #reason(): FinishReason {
-    if (this.#content.some(({ type }) => type === 'tool-call')) return 'tool-calls';
     if (this.#blocked || REFUSED.test(this.#finishReason ?? '')) return 'refusal';
-    return this.#finishReason === 'MAX_TOKENS' ? 'length' : 'stop';
+    if (this.#content.some(({ type }) => type === 'tool-call')) return 'tool-calls';
+    return CUT_SHORT.test(this.#finishReason ?? '') ? 'length' : 'stop';
   }
 
   /** Gemini counts thoughts apart from the answer, and what hosted tools read apart from the prompt. */

@@ -1,4 +1,11 @@
-import type { Content, Part } from '@google/genai';
+import type {
+  Content,
+  FunctionCallingConfigMode,
+  GenerateContentConfig,
+  GenerationConfig,
+  Part,
+  Tool,
+} from '@google/genai';
 import type {
   AssistantMessage,
   AssistantPart,
@@ -10,12 +17,13 @@ import { toolCallsOf } from '../../protocol/messages.js';
 import type { ModelRequest } from '../../protocol/model.js';
 import type { ModelRules } from '../../protocol/settings/providers.js';
 import { isRecord } from '../../protocol/validation.js';
+import { bodyUnder, type CallRules, declaredTools } from '../call-rules.js';
 import { leftOut, sourceOf } from '../part-source.js';
 import { stringAt } from '../plugin/fields.js';
-import { withRules } from '../ruled-body.js';
 import { wireName } from '../tool-calls.js';
-import { wireSchema } from '../tool-schema.js';
+import { wireTools } from '../tool-schema.js';
 import { withResultsGathered } from '../unnamed-calls.js';
+import { type Thinking, thinkingFor } from './thinking.js';
 
 /** Gemini 3 refuses a call without a signature, unless it bears this. */
 const NEVER_SIGNED = 'skip_thought_signature_validator';
@@ -26,36 +34,58 @@ interface Target {
   rules: ModelRules;
 }
 
-export function generateRequest(request: ModelRequest, provider: string, rules: ModelRules): object {
-  const { model, system, tools, maxOutputTokens, temperature, responseSchema } = request;
-  const functionDeclarations = tools.map((tool) => ({
-    name: wireName(tool.name),
-    description: tool.description,
-    parametersJsonSchema: wireSchema(tool),
-  }));
+/** The SDK has no type for the REST body, so this is put together from its types for the fields. */
+interface Body extends Pick<GenerateContentConfig, 'store'> {
+  contents: Content[];
+  systemInstruction?: Content;
+  tools?: Tool[];
+  toolConfig?: { functionCallingConfig: { mode: `${FunctionCallingConfigMode}` } };
+  generationConfig: Omit<GenerationConfig, 'thinkingConfig'> & { thinkingConfig?: Thinking };
+}
+
+export function generateRequest(request: ModelRequest, provider: string, rules: CallRules): object {
+  const { model, system, maxOutputTokens, temperature, responseSchema } = request;
   const { $schema, ...responseJsonSchema } = responseSchema ?? {};
-  // Models before Gemini 3 refuse JSON output together with tools.
-  const enforced = responseSchema && (rules.structuredOutput ?? tools.length === 0);
-  const generation = {
-    maxOutputTokens,
-    temperature,
-    ...(enforced && { responseMimeType: 'application/json', responseJsonSchema }),
-  };
-  const body = {
+  // Models before Gemini 3 refuse JSON output together with tools, even forbidden ones.
+  const enforced = responseSchema && (rules.structuredOutput ?? request.tools.length === 0);
+  const { tools, forbidden } = declaredTools(
+    enforced ? { ...request, withheldTools: [] } : request,
+    rules,
+    'toolConfig',
+  );
+  const functionDeclarations = wireTools(tools, 'gemini', rules.warn).map(
+    ({ name, description, schema }) => ({
+      name,
+      description,
+      parametersJsonSchema: schema,
+    }),
+  );
+  const hasTools = functionDeclarations.length > 0;
+  const body: Body = {
     contents: wireContents(request.messages, { provider, model, rules }),
-    ...(system && { systemInstruction: { parts: [{ text: system }] } }),
-    ...(tools.length > 0 && { tools: [{ functionDeclarations }] }),
-    generationConfig: withRules(generation, { omit: rules.omit }),
+    systemInstruction: system ? { parts: [{ text: system }] } : undefined,
+    tools: hasTools ? [{ functionDeclarations }] : undefined,
+    toolConfig: hasTools && forbidden ? { functionCallingConfig: { mode: 'NONE' } } : undefined,
+    generationConfig: {
+      maxOutputTokens,
+      temperature,
+      ...(enforced && { responseMimeType: 'application/json', responseJsonSchema }),
+    },
+    // Without it, a project may keep its requests in Google's logs.
+    store: false,
   };
-  return withRules(body, rules);
+  const thinkingConfig = thinkingFor(request, rules);
+  const omit = rules.omit?.flatMap((path) => [path, `generationConfig.${path}`]);
+  return bodyUnder({ ...rules, omit }, body, thinkingConfig && { generationConfig: { thinkingConfig } });
 }
 
 function wireContents(messages: readonly Message[], target: Target): Content[] {
   const contents: { role: 'user' | 'model'; parts: Part[] }[] = [];
   const add = (role: 'user' | 'model', parts: Part[]) => {
     const last = contents.at(-1);
-    // A turn with calls must come straight after one of the user's.
-    if (role === 'model' && last?.role === role) last.parts.push(...parts);
+    // Roles must alternate, but a turn of results may hold nothing else.
+    if (last?.role === role && ![...last.parts, ...parts].some((part) => part.functionResponse))
+      last.parts.push(...parts);
     else if (parts.length > 0) contents.push({ role, parts });
   };
   let asking: AssistantMessage | undefined;

@@ -6,14 +6,14 @@ import type { ProviderConfig } from '../../protocol/settings/providers.js';
  * which would drop parts of a forwarded request or of a model's `body` rule. Given no `retryOptions`, it never retries.
  */
 export class RestClient extends GoogleGenAI {
-  constructor({ apiKey, baseURL, apiVersion, headers = {} }: ProviderConfig) {
+  constructor({ apiKey, baseURL, apiVersion }: ProviderConfig) {
     // The SDK adds the version itself, so one that ends the address is taken off.
     const [, baseUrl, version] = /^(.*?)(?:\/(v1(?:alpha|beta)?))?\/?$/.exec(baseURL ?? '') ?? [];
     super({
       apiKey,
       vertexai: false,
       apiVersion: apiVersion ?? version,
-      httpOptions: { baseUrl: baseUrl || undefined, headers },
+      httpOptions: { baseUrl: baseUrl || undefined },
     });
   }
 

@@ -9,9 +9,12 @@ import type {
   ProviderAdapter,
 } from '../../protocol/model.js';
 import { type ProviderConfig, rulesFor } from '../../protocol/settings/providers.js';
-import { OLLAMA_WINDOW } from '../catalogue/defaults.js';
+import { callRules } from '../call-rules.js';
+import { DEFAULT_MODELS, OLLAMA_WINDOW } from '../catalogue/defaults.js';
 import { brokenStream } from '../errors.js';
+import { withImagesFitted } from '../images/fit.js';
 import { listAt, numberAt, stringAt } from '../plugin/fields.js';
+import { withThinkTagsRead } from '../think-tags.js';
 import { OllamaClient } from './client.js';
 import { ChatReply } from './reply.js';
 import { chatRequest } from './request.js';
@@ -30,7 +33,7 @@ export class OllamaProviderAdapter implements ProviderAdapter {
   constructor({ id = 'ollama', ...options }: ProviderConfig & { id?: string } = {}) {
     const env = id === 'ollama' || !options.baseURL ? process.env : {};
     this.id = id;
-    this.defaultModel = options.defaultModel ?? 'llama3.2';
+    this.defaultModel = options.defaultModel ?? DEFAULT_MODELS.ollama;
     this.#options = {
       ...options,
       apiKey: options.apiKey || env.OLLAMA_API_KEY,
@@ -49,12 +52,21 @@ export class OllamaProviderAdapter implements ProviderAdapter {
   async chat(request: ModelRequest, call: ModelCall): Promise<ModelReply> {
     const { model } = request;
     const { streaming = true, requireFinishReason = true } = this.#options;
-    const body = { ...chatRequest(request, this.id, rulesFor(this.#options, model)), stream: streaming };
-    const reply = new ChatReply(this.id, request, call);
-    for await (const chunks of this.#client.send({ protocol: 'ollama.chat', streaming, model, body }, call)) {
-      for (const chunk of chunks) reply.add(chunk);
-    }
-    return reply.finish(requireFinishReason);
+    const rules = callRules(this.#options, this.id, request, call);
+    const body = {
+      ...chatRequest(await withImagesFitted(request, rules), this.id, rules),
+      stream: streaming,
+    };
+    return withThinkTagsRead(call, async (call) => {
+      const reply = new ChatReply(this.id, request, call);
+      for await (const chunks of this.#client.send(
+        { protocol: 'ollama.chat', streaming, model, body },
+        call,
+      )) {
+        for (const chunk of chunks) reply.add(chunk);
+      }
+      return reply.finish(requireFinishReason);
+    });
   }
 
   async embed(

@@ -3,6 +3,7 @@ import { GanglionError } from '../../protocol/errors.js';
 import type { NativeRequest, PlainCall } from '../../protocol/model.js';
 import type { ProviderConfig } from '../../protocol/settings/providers.js';
 import { fromStreamError } from '../errors.js';
+import { headersFor } from '../headers.js';
 import { type Batches, objectsOf, soleObjectOf } from '../objects.js';
 import { valueAt } from '../plugin/fields.js';
 import { rawResponse, refusalOf } from '../sdk-response.js';
@@ -47,7 +48,7 @@ export class OllamaClient {
     const headers = {
       ...request.headers,
       ...(apiKey && { Authorization: `Bearer ${apiKey}` }),
-      ...this.options.headers,
+      ...(await headersFor(this.provider, this.options)),
     };
     // Where `stream` is absent the server streams, but the SDK sets it to false.
     const body = streaming ? { ...request.body, stream: true } : request.body;

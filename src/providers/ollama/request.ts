@@ -1,3 +1,4 @@
+import type { ChatRequest, Message as WireMessage } from 'ollama/browser';
 import {
   type AssistantMessage,
   type ContentPart,
@@ -7,17 +8,22 @@ import {
 } from '../../protocol/messages.js';
 import type { ModelRequest } from '../../protocol/model.js';
 import type { ModelRules } from '../../protocol/settings/providers.js';
+import { bodyUnder, type CallRules, nearestEffort } from '../call-rules.js';
+import { joinedByRole } from '../joined-messages.js';
 import { leftOut, sourceOf } from '../part-source.js';
-import { withRules } from '../ruled-body.js';
 import { wireCallId, wireName } from '../tool-calls.js';
-import { wireSchema } from '../tool-schema.js';
+import { wireTools } from '../tool-schema.js';
 import { withResultsGathered } from '../unnamed-calls.js';
 
-export function chatRequest(request: ModelRequest, provider: string, rules: ModelRules): object {
+/** The SDK's type for a tool's parameters is narrower than the JSON Schema that the server takes. */
+type Body = Omit<ChatRequest, 'tools'> & { tools?: object[] };
+
+export function chatRequest(request: ModelRequest, provider: string, rules: CallRules): object {
   const { model, system, responseSchema } = request;
-  const tools = request.tools.map((tool) => ({
+  // Ollama cannot forbid the use of a tool, so withheld ones are not declared.
+  const tools = wireTools(request.tools, 'openai', rules.warn).map(({ name, description, schema }) => ({
     type: 'function',
-    function: { name: wireName(tool.name), description: tool.description, parameters: wireSchema(tool) },
+    function: { name, description, parameters: schema },
   }));
   const options = {
     // Without it the server keeps to a small window, and drops the front of a longer prompt without a word.
@@ -27,7 +33,7 @@ export function chatRequest(request: ModelRequest, provider: string, rules: Mode
   };
   // A format constrains every token, which leaves the model no way to call a tool.
   const enforced = rules.structuredOutput ?? tools.length === 0;
-  const body = {
+  const body: Body = {
     model,
     messages: [
       ...(system ? [{ role: 'system', content: system }] : []),
@@ -35,13 +41,21 @@ export function chatRequest(request: ModelRequest, provider: string, rules: Mode
     ],
     ...(tools.length > 0 && { tools }),
     ...(enforced && responseSchema && { format: responseSchema }),
-    options: withRules(options, { omit: rules.omit }),
+    options,
   };
-  return withRules(body, rules);
+  const omit = rules.omit?.flatMap((path) => [path, `options.${path}`]);
+  return bodyUnder({ ...rules, omit }, body, thinkFor(request, rules));
 }
 
-function wireMessages(messages: readonly Message[], provider: string, rules: ModelRules): object[] {
-  return withResultsGathered(messages).flatMap((turn): object[] => {
+/** Only some models have levels. For the rest, thinking is on or off. */
+function thinkFor(request: ModelRequest, rules: CallRules): Pick<Body, 'think'> {
+  const level = nearestEffort(request, rules, ['low', 'medium', 'high']);
+  if (!level) return {};
+  return { think: rules.facts.efforts ? level : request.effort !== 'none' };
+}
+
+function wireMessages(messages: readonly Message[], provider: string, rules: ModelRules): WireMessage[] {
+  return withResultsGathered(joinedByRole(messages)).flatMap((turn): WireMessage[] => {
     if (Array.isArray(turn)) {
       const results = turn.map(({ name, callId, content, isError }) => {
         const { text, images } = flattened(content, rules);
@@ -60,7 +74,7 @@ function wireMessages(messages: readonly Message[], provider: string, rules: Mod
   });
 }
 
-function assistantMessage(message: AssistantMessage, provider: string, rules: ModelRules): object {
+function assistantMessage(message: AssistantMessage, provider: string, rules: ModelRules): WireMessage {
   const replayed = message.origin?.provider === provider && rules.replayReasoning !== false;
   const thinking = message.content.map((part) => (part.type === 'reasoning' ? part.text : '')).join('');
   const calls = toolCallsOf(message).map(({ id, name, input }, index) => ({

@@ -10,9 +10,13 @@ import type {
   ProviderAdapter,
 } from '../../protocol/model.js';
 import { type ProviderConfig, rulesFor } from '../../protocol/settings/providers.js';
+import { type CallRules, callRules } from '../call-rules.js';
 import { brokenStream, fromStreamError } from '../errors.js';
+import { withImagesFitted } from '../images/fit.js';
 import { listAt, stringAt, valueAt } from '../plugin/fields.js';
 import { withRules } from '../ruled-body.js';
+import { withThinkTagsRead } from '../think-tags.js';
+import { type Api, ApiChoice } from './api-choice.js';
 import { imageAt } from './chat-content.js';
 import { ChatReply } from './chat-reply.js';
 import { chatRequest } from './chat-request.js';
@@ -43,10 +47,12 @@ export class OpenAIProviderAdapter implements ProviderAdapter {
   readonly defaultModel: string | undefined;
   readonly #server: Server;
   readonly #client: OpenAIClient;
+  readonly #apis: ApiChoice;
 
   constructor(options: ProviderConfig & { id?: string } = {}) {
     this.#server = serverOf(options);
     this.#client = new OpenAIClient(this.#server);
+    this.#apis = new ApiChoice(this.#server);
     this.id = this.#server.id;
     this.defaultModel = this.#server.defaultModel;
   }
@@ -61,13 +67,20 @@ export class OpenAIProviderAdapter implements ProviderAdapter {
     return { contextTokens, vendor: type, baseURL, selfHosted: type === 'vllm' };
   }
 
-  async chat(request: ModelRequest, call: ModelCall): Promise<ModelReply> {
+  async chat(given: ModelRequest, call: ModelCall): Promise<ModelReply> {
+    const rules = callRules(this.#server, this.id, given, call, this.#server.preset.rules);
+    const request = await withImagesFitted(given, rules);
+    return withThinkTagsRead(call, (call) =>
+      this.#apis.ask(request.model, rules, (api) => this.#chatOn(api, request, rules, call)),
+    );
+  }
+
+  async #chatOn(api: Api, request: ModelRequest, rules: CallRules, call: ModelCall): Promise<ModelReply> {
     const { model } = request;
-    const { api, preset, streaming = true, requireFinishReason } = this.#server;
-    const rules = { ...preset.rules, ...rulesFor(this.#server, model) };
+    const { streaming = true, requireFinishReason } = this.#server;
     const [protocol, body, Reply] =
       api === 'responses'
-        ? ['openai.responses', responsesRequest(request, this.id, rules, streaming), ResponsesReply]
+        ? ['openai.responses', responsesRequest(request, this.#server, rules, streaming), ResponsesReply]
         : ['openai.chatCompletions', chatRequest(request, this.#server, rules, streaming), ChatReply];
     const reply = new Reply(this.id, request, call);
     for await (const chunks of this.#client.send({ protocol, streaming, model, body }, call)) {

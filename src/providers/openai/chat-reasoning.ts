@@ -115,6 +115,7 @@ export function replayedReasoning(
   const { field, sealed } = part.providerMetadata ?? {};
   const signed = isRecord(sealed) && origin?.model === target.model ? sealed : {};
   if (signed.reasoning_details || !(replayReasoning || (hasCalls && field))) return signed;
+  if (field === 'think') return { ...signed, content: `<think>${part.text}</think>\n\n${target.text}` };
   if (field !== 'content')
     return { ...signed, [field === 'reasoning' ? field : 'reasoning_content']: part.text };
   const answer = target.text ? [{ type: 'text', text: target.text }] : [];

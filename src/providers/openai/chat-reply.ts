@@ -10,7 +10,15 @@ import { errorIn } from './client.js';
 import { firstChoiceOf } from './first-choice.js';
 import { normalisedUsage, usageIn } from './usage.js';
 
-export const CUT_SHORT: unknown[] = ['length', 'model_length', 'max_tokens'];
+export const CUT_SHORT: unknown[] = [
+  'length',
+  'model_length',
+  'max_tokens',
+  'max_output_tokens',
+  'model_context_window_exceeded',
+];
+/** Gateways pass on their upstream's own word for a filter. */
+const FILTERED = /content_filter|refusal|safety|recitation|sensitive|guardrail|prohibited|blocklist/i;
 /** Finish reasons by which a server says that it failed. */
 export const FAILED: unknown[] = ['error', 'abort', 'network_error', 'insufficient_system_resource'];
 
@@ -53,8 +61,9 @@ export class ChatReply {
     if (FAILED.includes(this.#finishReason))
       throw brokenStream(this.provider, `was broken off (${this.#finishReason})`);
     const reason = this.#reason();
-    const calls =
-      this.#finishReason === 'content_filter' ? [] : this.#calls.parts(this.request, reason === 'length');
+    const calls = FILTERED.test(this.#finishReason ?? '')
+      ? []
+      : this.#calls.parts(this.request, reason === 'length');
     const text = this.#text ? [{ type: 'text' as const, text: this.#text }] : [];
     const content = [...this.#reasoning.parts(calls.length > 0), ...text, ...this.#images, ...calls];
     if (!this.#finishReason && !this.#isWhole && (requireFinishReason || content.length === 0)) {
@@ -107,8 +116,8 @@ export class ChatReply {
   }
 
   #reason(): FinishReason {
-    if (this.#refused || this.#finishReason === 'content_filter') return 'refusal';
-    return CUT_SHORT.includes(this.#finishReason) ? 'length' : 'stop';
+    if (this.#refused || FILTERED.test(this.#finishReason ?? '')) return 'refusal';
+    return CUT_SHORT.includes(this.#finishReason?.toLowerCase()) ? 'length' : 'stop';
   }
 }
 

@@ -1,18 +1,25 @@
-import { type AssistantMessage, type Message, toolCallsOf } from '../../protocol/messages.js';
+import type OpenAI from 'openai';
+import { type AssistantMessage, toolCallsOf } from '../../protocol/messages.js';
 import type { ModelRequest } from '../../protocol/model.js';
 import type { ModelRules } from '../../protocol/settings/providers.js';
+import { bodyUnder, type CallRules, declaredTools } from '../call-rules.js';
+import { joinedByRole } from '../joined-messages.js';
 import { leftOut } from '../part-source.js';
-import { valueAt } from '../plugin/fields.js';
-import { withRules } from '../ruled-body.js';
 import { nineCharacterId, wireCallId, wireName } from '../tool-calls.js';
-import { wireSchema } from '../tool-schema.js';
+import { wireTools } from '../tool-schema.js';
 import { answerFormat } from './answer-format.js';
+import { withCacheMarks } from './chat-cache.js';
 import { type WirePart, wirePart } from './chat-content.js';
+import { chatEffort, type EffortFields } from './chat-effort.js';
 import { replayedReasoning } from './chat-reasoning.js';
 import type { Server } from './presets.js';
 
+type WireMessage = OpenAI.ChatCompletionMessageParam;
+
 const MAX_CALL_ID_LENGTH = 40;
 const MISTRAL = /^https:\/\/\w+\.mistral\.ai\//;
+/** Models whose chat templates demand that roles alternate, wherever they are served. */
+const ALTERNATING = /(mi[sx]|minis|magis|devs|codes|pix)tral|gemma/i;
 const GEMINI = 'https://generativelanguage.googleapis.com/';
 /** Gemini refuses a turn whose first call is unsigned. This is its stand-in for history that it did not write. */
 const NEVER_SIGNED = { extra_content: { google: { thought_signature: 'skip_thought_signature_validator' } } };
@@ -21,30 +28,34 @@ const NEVER_SIGNED = { extra_content: { google: { thought_signature: 'skip_thoug
 export function chatRequest(
   request: ModelRequest,
   server: Server,
-  rules: ModelRules,
+  rules: CallRules,
   streaming: boolean,
 ): Record<string, unknown> {
-  const system = request.system ? [{ role: 'system', content: request.system }] : [];
-  const tools = request.tools.map((tool) => ({
-    type: 'function',
-    function: { name: wireName(tool.name), description: tool.description, parameters: wireSchema(tool) },
+  const system: WireMessage[] = request.system ? [{ role: 'system', content: request.system }] : [];
+  const declared = declaredTools(request, rules, 'tool_choice');
+  const tools = wireTools(declared.tools, 'openai', rules.warn).map(({ name, description, schema }) => ({
+    type: 'function' as const,
+    function: { name, description, parameters: schema },
   }));
-  const format = answerFormat(request, rules);
-  const body = {
+  const format = answerFormat(request, rules, server.preset);
+  const body: OpenAI.ChatCompletionCreateParams & EffortFields = {
     model: request.model,
-    messages: [...system, ...wireMessages(request, server, rules)],
+    messages: withCacheMarks([...system, ...wireMessages(request, server, rules)], request, server),
     tools: tools.length > 0 ? tools : undefined,
+    tool_choice: tools.length > 0 && declared.forbidden ? 'none' : undefined,
     [rules.maxTokensParameter ?? 'max_completion_tokens']: request.maxOutputTokens,
     temperature: request.temperature,
     response_format: format && { type: 'json_schema', json_schema: format },
     stream_options: streaming ? { include_usage: true } : undefined,
   };
-  return { ...withRules(body, rules), stream: streaming };
+  return { ...bodyUnder(rules, body, chatEffort(request, server.type, rules)), stream: streaming };
 }
 
-function wireMessages({ messages, model }: ModelRequest, server: Server, rules: ModelRules): object[] {
+function wireMessages(request: ModelRequest, server: Server, rules: ModelRules): WireMessage[] {
+  const { model } = request;
+  const messages = joinedByRole(request.messages);
   const senses = { vision: rules.vision !== false, files: !server.preset.refusesFiles };
-  const sent: object[] = [];
+  const sent: WireMessage[] = [];
   const attachments: WirePart[] = [];
   const isMistral = MISTRAL.test(server.baseURL ?? '');
   const foreignCallId = isMistral ? nineCharacterId : wireCallId;
@@ -54,14 +65,18 @@ function wireMessages({ messages, model }: ModelRequest, server: Server, rules: 
       const { origin } = message;
       const isOwn = origin?.provider === server.id && origin.model === model;
       idOf = isOwn && !isMistral ? ownCallId : foreignCallId;
-      sent.push(...assistantMessage(message, idOf, model, server, rules));
+      sent.push(assistantMessage(message, idOf, model, server, rules));
       continue;
     }
     const parts = message.content.map((part) => wirePart(part, senses));
     const media = parts.filter(({ type }) => type !== 'text');
     const texts = parts.flatMap((part) => (part.type === 'text' ? part.text : []));
     if (message.role === 'user') {
-      sent.push({ role: 'user', content: media.length > 0 ? parts : texts.join('\n') });
+      const hasMedia = attachments.length + media.length > 0;
+      sent.push({
+        role: 'user',
+        content: hasMedia ? [...attachments.splice(0), ...parts] : texts.join('\n'),
+      });
       continue;
     }
     // A tool message holds only text, and nothing may come between a turn's results.
@@ -74,19 +89,17 @@ function wireMessages({ messages, model }: ModelRequest, server: Server, rules: 
       );
     }
     sent.push({ role: 'tool', tool_call_id: id, content: texts.join('\n') });
-    if (attachments.length > 0 && !isResult(messages[index + 1]))
+    if (attachments.length > 0 && (messages[index + 1]?.role ?? 'assistant') === 'assistant')
       sent.push({ role: 'user', content: attachments.splice(0) });
   }
-  return isMistral ? sent.flatMap(withBridge) : sent;
+  return isMistral || server.type === 'vllm' || ALTERNATING.test(model) ? sent.flatMap(withBridge) : sent;
 }
 
-/** Mistral refuses a user's message straight after a result, as when a run was cancelled or a tool gave an image. */
-function withBridge(message: object, index: number, all: object[]): object[] {
-  const isAbrupt = valueAt(message, 'role') === 'user' && valueAt(all[index - 1], 'role') === 'tool';
+/** Mistral, and templates like its own, refuse a user's message straight after a result, as when a run was cancelled or a tool gave an image. */
+function withBridge(message: WireMessage, index: number, all: WireMessage[]): WireMessage[] {
+  const isAbrupt = message.role === 'user' && all[index - 1]?.role === 'tool';
   return isAbrupt ? [{ role: 'assistant', content: 'Noted.' }, message] : [message];
 }
-
-const isResult = (message: Message | undefined) => message?.role === 'tool';
 
 /** Some models read meaning in their own ids, such as Kimi in `functions.search:0`. */
 const ownCallId = (id: string) => (id.length <= MAX_CALL_ID_LENGTH ? id : wireCallId(id));
@@ -97,13 +110,13 @@ function assistantMessage(
   model: string,
   server: Server,
   rules: ModelRules,
-): object[] {
+): WireMessage {
   const isOwn = message.origin?.provider === server.id;
   const standIn = !isOwn && server.baseURL?.startsWith(GEMINI) ? NEVER_SIGNED : undefined;
   const calls = toolCallsOf(message).map(({ id, name, input, providerMetadata }, index) => ({
     ...(isOwn ? providerMetadata : index === 0 && standIn),
     id: idOf(id),
-    type: 'function',
+    type: 'function' as const,
     function: { name: wireName(name), arguments: JSON.stringify(input) },
   }));
   let text = '';
@@ -111,14 +124,10 @@ function assistantMessage(
     if (part.type === 'text') text += part.text;
     if (part.type === 'image' || part.type === 'file') text += leftOut(part, 'it was generated earlier');
   }
-  // Strict servers refuse a message with nothing in it.
-  if (!text && calls.length === 0) return [];
-  return [
-    {
-      role: 'assistant',
-      content: text || null,
-      tool_calls: calls.length > 0 ? calls : undefined,
-      ...replayedReasoning(message, { provider: server.id, model, text }, rules),
-    },
-  ];
+  return {
+    role: 'assistant',
+    content: text || null,
+    tool_calls: calls.length > 0 ? calls : undefined,
+    ...replayedReasoning(message, { provider: server.id, model, text }, rules),
+  };
 }

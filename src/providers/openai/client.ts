@@ -4,6 +4,7 @@ import { GanglionError } from '../../protocol/errors.js';
 import type { NativeRequest, PlainCall } from '../../protocol/model.js';
 import { isRecord } from '../../protocol/validation.js';
 import { fromSdkError, fromStreamError, missingKey } from '../errors.js';
+import { headersFor, NO_KEY, signsInByHeaders } from '../headers.js';
 import { lightFetch } from '../light-fetch.js';
 import { type Batches, objectsOf, soleObjectOf } from '../objects.js';
 import { stringAt, valueAt } from '../plugin/fields.js';
@@ -30,11 +31,10 @@ export class OpenAIClient {
   constructor(private readonly server: Server) {}
 
   checkReady(): void {
-    const { id, apiKey, preset, readsEnvironment, headers } = this.server;
+    const { id, apiKey, preset, readsEnvironment } = this.server;
     addressOf(this.server);
     if (apiKey || preset.keyless || !readsEnvironment) return;
-    const isInHeaders = Object.keys(headers ?? {}).some((name) => /^(authorization|api-key)$/i.test(name));
-    if (!isInHeaders) throw missingKey(id, preset.keyVariable);
+    if (!signsInByHeaders(this.server)) throw missingKey(id, preset.keyVariable);
   }
 
   async *send(request: NativeRequest, call: PlainCall): Batches {
@@ -67,9 +67,11 @@ export class OpenAIClient {
       const deployment = request.model ?? stringAt(request.body, 'model') ?? '';
       path = `/deployments/${encodeURIComponent(deployment)}${path}`;
     }
-    const headers = Object.entries(request.headers ?? {}).filter(
+    const features = Object.entries(request.headers ?? {}).filter(
       ([name]) => name.toLowerCase() === FEATURE_HEADER,
     );
+    const headers = new Headers(await headersFor(id, this.server));
+    for (const [name, value] of features) headers.set(name, value);
     const options = { signal: call.signal, headers };
     call.onRequest?.(request);
     const sent =
@@ -113,12 +115,12 @@ async function connect(server: Server): Promise<OpenAI> {
   // Its 150 files load much sooner as CommonJS.
   const { OpenAI }: typeof import('openai') = createRequire(import.meta.url)('openai');
   const url = addressOf(server);
-  const defaultHeaders = { ...credentialsOf(server, url), ...server.headers };
+  const defaultHeaders = credentialsOf(server, url);
 
   class Sdk extends OpenAI {
     constructor() {
       super({
-        apiKey: server.apiKey || 'none',
+        apiKey: server.apiKey || NO_KEY,
         adminAPIKey: null,
         organization: server.organization || null,
         project: server.project || null,

@@ -1,4 +1,5 @@
 import type { ModelRules, ProviderConfig } from '../../protocol/settings/providers.js';
+import { DEFAULT_MODELS } from '../catalogue/defaults.js';
 
 /** What is known of one kind of server. Settings override all of it that they can name. */
 export interface Preset {
@@ -10,6 +11,8 @@ export interface Preset {
   keyless?: boolean;
   /** It refuses `file` parts. */
   refusesFiles?: boolean;
+  /** It holds every token to `response_format`, which leaves the model no way to call a tool. */
+  formatBlocksTools?: boolean;
   /** The most texts that one request may embed, if fewer than OpenAI allows. */
   embeddingBatch?: number;
   rules?: ModelRules;
@@ -19,7 +22,7 @@ const OPENAI: Preset = {
   keyVariable: 'OPENAI_API_KEY',
   urlVariable: 'OPENAI_BASE_URL',
   baseURL: 'https://api.openai.com/v1',
-  defaultModel: 'gpt-4o',
+  defaultModel: DEFAULT_MODELS.openai,
 };
 
 const PRESETS = new Map<string | undefined, Preset>(
@@ -29,7 +32,7 @@ const PRESETS = new Map<string | undefined, Preset>(
       keyVariable: 'DASHSCOPE_API_KEY',
       urlVariable: 'DASHSCOPE_BASE_URL',
       baseURL: 'https://dashscope.aliyuncs.com/compatible-mode/v1',
-      defaultModel: 'qwen-plus',
+      defaultModel: DEFAULT_MODELS.qwen,
       refusesFiles: true,
       embeddingBatch: 10,
       rules: { maxTokensParameter: 'max_tokens', structuredOutput: false },
@@ -38,7 +41,7 @@ const PRESETS = new Map<string | undefined, Preset>(
       keyVariable: 'DEEPSEEK_API_KEY',
       urlVariable: 'DEEPSEEK_BASE_URL',
       baseURL: 'https://api.deepseek.com',
-      defaultModel: 'deepseek-flash',
+      defaultModel: DEFAULT_MODELS.deepseek,
       refusesFiles: true,
       rules: {
         maxTokensParameter: 'max_tokens',
@@ -51,7 +54,7 @@ const PRESETS = new Map<string | undefined, Preset>(
       keyVariable: 'OPENROUTER_API_KEY',
       urlVariable: 'OPENROUTER_BASE_URL',
       baseURL: 'https://openrouter.ai/api/v1',
-      defaultModel: 'openrouter/auto',
+      defaultModel: DEFAULT_MODELS.openrouter,
       rules: { maxTokensParameter: 'max_tokens' },
     },
     vllm: {
@@ -60,6 +63,7 @@ const PRESETS = new Map<string | undefined, Preset>(
       baseURL: 'http://localhost:8000/v1',
       keyless: true,
       refusesFiles: true,
+      formatBlocksTools: true,
       rules: { maxTokensParameter: 'max_tokens' },
     },
     litellm: {
@@ -78,6 +82,8 @@ export interface Server extends ProviderConfig {
   preset: Preset;
   /** Whether the preset's variables are meant for this server. */
   readsEnvironment: boolean;
+  /** It is OpenAI itself, as no address was given. */
+  isOpenAI: boolean;
 }
 
 /** Under another name and with an address of its own, a provider reads no variable, so that a key goes nowhere else. */
@@ -88,6 +94,7 @@ export function serverOf(options: ProviderConfig & { id?: string }): Server {
   const readsEnvironment = id === type || !options.baseURL;
   const env = readsEnvironment ? process.env : {};
   const account = type === 'openai' ? env : {};
+  const address = options.baseURL || env[preset.urlVariable]?.trim();
   return {
     ...options,
     id,
@@ -95,7 +102,8 @@ export function serverOf(options: ProviderConfig & { id?: string }): Server {
     preset,
     readsEnvironment,
     apiKey: options.apiKey || env[preset.keyVariable],
-    baseURL: options.baseURL || env[preset.urlVariable]?.trim() || preset.baseURL,
+    isOpenAI: type === 'openai' && !address,
+    baseURL: address || preset.baseURL,
     organization: options.organization ?? account.OPENAI_ORG_ID,
     project: options.project ?? account.OPENAI_PROJECT_ID,
     apiVersion: options.apiVersion ?? (type === 'azure' ? env.OPENAI_API_VERSION : undefined),

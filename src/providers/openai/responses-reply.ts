@@ -164,6 +164,7 @@ export class ResponsesReply {
         return text ? [{ type: 'reasoning', text }] : [];
       }
       case 'function_call': {
+        if (this.#response?.incomplete_details?.reason === 'content_filter') return [];
         const raw = { id: idFor(item.call_id || id), name: item.name ?? '', json: item.arguments ?? '' };
         const cutOff = item.status === 'incomplete' || (isLast && this.#reason() === 'length');
         return [toolCallOf(raw, this.request.tools, cutOff)];

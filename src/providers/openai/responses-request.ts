@@ -2,12 +2,14 @@ import type OpenAI from 'openai';
 import { z } from 'zod';
 import type { AssistantMessage, ContentPart, Message, ReasoningPart } from '../../protocol/messages.js';
 import type { ModelRequest } from '../../protocol/model.js';
-import type { ModelRules } from '../../protocol/settings/providers.js';
+import { EFFORTS, type ModelRules } from '../../protocol/settings/providers.js';
+import { bodyUnder, type CallRules, declaredTools, nearestEffort } from '../call-rules.js';
+import { joinedByRole } from '../joined-messages.js';
 import { COMMON_IMAGE_TYPES, leftOut, sourceOf } from '../part-source.js';
-import { withRules } from '../ruled-body.js';
 import { wireCallId, wireName } from '../tool-calls.js';
-import { wireSchema } from '../tool-schema.js';
+import { wireTools } from '../tool-schema.js';
 import { answerFormat } from './answer-format.js';
+import type { Server } from './presets.js';
 
 type Item = OpenAI.Responses.ResponseInputItem;
 type Content = OpenAI.Responses.ResponseInputContent;
@@ -24,31 +26,45 @@ const sealedReasoningSchema = z.object({
 /** The body of a request that leaves nothing with the provider: the whole history goes every time. */
 export function responsesRequest(
   request: ModelRequest,
-  provider: string,
-  rules: ModelRules,
+  server: Server,
+  given: CallRules,
   streaming: boolean,
 ): Record<string, unknown> {
-  const tools = request.tools.map((tool) => ({
+  // A model that does not reason refuses to be asked for sealed reasoning, or to be given any.
+  const rules = { ...given, replayReasoning: given.replayReasoning ?? given.facts.efforts?.length !== 0 };
+  const declared = declaredTools(request, rules, 'tool_choice');
+  const tools = wireTools(declared.tools, 'openai', rules.warn).map(({ name, description, schema }) => ({
     type: 'function' as const,
-    name: wireName(tool.name),
-    description: tool.description,
-    parameters: wireSchema(tool),
+    name,
+    description,
+    parameters: schema,
     // This API is strict unless told otherwise, which makes every optional argument required.
     strict: false,
   }));
-  const format = answerFormat(request, rules);
-  const body = {
+  const format = answerFormat(request, rules, server.preset);
+  const effort = nearestEffort(request, rules, EFFORTS);
+  const body: OpenAI.Responses.ResponseCreateParams = {
     model: request.model,
     instructions: request.system || undefined,
-    input: request.messages.flatMap((message) => itemsOf(message, provider, rules)),
+    input: joinedByRole(request.messages).flatMap((message) => itemsOf(message, server.id, rules)),
     tools: tools.length > 0 ? tools : undefined,
+    tool_choice: tools.length > 0 && declared.forbidden ? 'none' : undefined,
     max_output_tokens: request.maxOutputTokens,
     temperature: request.temperature,
     text: format && { format: { type: 'json_schema', ...format } },
     store: false,
-    include: rules.replayReasoning === false ? undefined : ['reasoning.encrypted_content'],
-  } satisfies OpenAI.Responses.ResponseCreateParams;
-  return { ...withRules(body, rules), stream: streaming };
+    include: rules.replayReasoning ? ['reasoning.encrypted_content'] : undefined,
+  };
+  const moved = { ...rules, body: withEffortMoved(rules.body), options: withEffortMoved(rules.options) };
+  return { ...bodyUnder(moved, body, effort && { reasoning: { effort } }), stream: streaming };
+}
+
+/** Settings written for chat completions keep their effort when the model is switched to this API. */
+function withEffortMoved({
+  reasoning_effort: effort,
+  ...fields
+}: Record<string, unknown> = {}): Record<string, unknown> {
+  return effort === undefined ? fields : { reasoning: { effort }, ...fields };
 }
 
 function itemsOf(message: Message, provider: string, rules: ModelRules): Item[] {
