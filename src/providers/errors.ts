@@ -31,6 +31,8 @@ export interface Upstream {
 /** Turns what an SDK threw into our error, which says whether to retry and how long to wait. */
 export function fromSdkError(thrown: unknown, { provider, baseURL }: Upstream): GanglionError {
   if (thrown instanceof GanglionError) return thrown;
+  // An SDK wraps whatever its `fetch` throws, and a replay's throws errors of our own.
+  if (thrown instanceof Error && thrown.cause instanceof GanglionError) return thrown.cause;
   if (isRecord(thrown) && typeof thrown.status === 'number') {
     // One SDK keeps the whole body as `error`, and the others its field of that name.
     const body = valueAt(thrown.error, 'error') ? thrown.error : { error: thrown.error };

@@ -9,8 +9,8 @@ import { REDACTED } from '../providers/recording/redact.js';
 export type MatchMode = 'conversation' | 'request' | 'order';
 
 /** Where the families keep what was said. */
-const CONVERSATION_FIELDS = ['messages', 'contents', 'input', 'prompt', 'requests', 'content'];
-const SYSTEM_ROLES: unknown[] = ['system', 'developer'];
+export const CONVERSATION_FIELDS = ['messages', 'contents', 'input', 'prompt', 'requests', 'content'];
+export const SYSTEM_ROLES: unknown[] = ['system', 'developer'];
 /** UUIDs, and the ids that we give to tool calls that come without one, are made afresh on each run. */
 const FRESH_ID = /[\da-f]{8}(?:-[\da-f]{4}){3}-[\da-f]{12}|call_[\da-f]{24}/g;
 const SHOWN_LENGTH = 160;
@@ -53,7 +53,7 @@ function compare(recorded: unknown, sent: unknown, path: string[]): string | und
 }
 
 /** What was redacted in the recording may be any text. */
-function isSameText(recorded: string, sent: string): boolean {
+export function isSameText(recorded: string, sent: string): boolean {
   const text = sent.replace(FRESH_ID, '<id>');
   const [first = '', ...middle] = recorded.replace(FRESH_ID, '<id>').split(REDACTED);
   const last = middle.pop();

@@ -3,7 +3,7 @@ import { resolve } from 'node:path';
 import { z } from 'zod';
 import { GanglionError, messageOf } from '../protocol/errors.js';
 import { jsonObject, parseOrThrow } from '../protocol/validation.js';
-import { valueOfModule } from '../providers/recording/fixture.js';
+import { RECORDING_FORMAT, valueOfModule } from '../providers/recording/fixture.js';
 
 const REMEDY = 'Record one with --record, or the config key `record`.';
 
@@ -12,7 +12,15 @@ const callSchema = z.object({
   plugin: z.string(),
   protocol: z.string(),
   streaming: z.boolean(),
-  request: z.object({ provider: z.string(), model: z.string().optional(), body: jsonObject }),
+  request: z.object({
+    format: z
+      .number()
+      .max(RECORDING_FORMAT, 'it was made by a newer release, so upgrade ganglion')
+      .default(1),
+    provider: z.string(),
+    model: z.string().optional(),
+    body: jsonObject,
+  }),
   providerError: z.object({ retryAfterMs: z.number().optional() }).optional(),
   expectedWire: z.array(z.string()),
   expectedStatus: z.number().int().min(200).max(599),

@@ -5,6 +5,7 @@ import type { ProviderPlugin } from '../protocol/plugin.js';
 import { parseOrThrow, section } from '../protocol/validation.js';
 import { jsonOrText } from '../providers/plugin/fields.js';
 import { pluginFor } from '../providers/plugins.js';
+import { differenceFromFormat1 } from './format-1.js';
 import { differenceOf, type MatchMode } from './match.js';
 import { offlineConfig } from './offline-config.js';
 import { type Call, loadRecording } from './recording.js';
@@ -77,7 +78,10 @@ export class Replay {
   #answer(request: ReplayedRequest, plugins: readonly ProviderPlugin[] | undefined): Response {
     this.requests.push(request);
     const candidates = [...this.#unused].filter((call) => isAddressedAs(call, request, plugins));
-    const differs = (call: Call, mode: MatchMode) => differenceOf(call.request.body, request.body, mode);
+    const differs = (call: Call, mode: MatchMode) => {
+      const { format, body } = call.request;
+      return (format === 1 ? differenceFromFormat1 : differenceOf)(body, request.body, mode);
+    };
     const matches = candidates.filter((call) => !differs(call, this.match));
     // Calls that run side by side may come in another order, and differ only in their system prompts.
     const exact =
@@ -85,7 +89,7 @@ export class Replay {
     const call = exact ?? matches[0];
     if (!call) {
       const [next] = candidates;
-      return this.#refuse(request, next ? `unlike in ${next.file}, ${differs(next, this.match)}` : undefined);
+      throw this.#refusal(request, next ? `unlike in ${next.file}, ${differs(next, this.match)}` : undefined);
     }
     this.#unused.delete(call);
     const headers = new Headers(call.expectedHeaders);
@@ -95,11 +99,11 @@ export class Replay {
     return new Response(call.expectedWire.join(''), { status: call.expectedStatus, headers });
   }
 
-  /** With a status that is neither retried nor a reason to fall back. */
-  #refuse({ provider, path }: ReplayedRequest, why = 'the recording has no such call left'): Response {
+  /** It has no HTTP status, so the engine does not retry, repair or fall back. */
+  #refusal({ provider, path }: ReplayedRequest, why = 'the recording has no such call left'): GanglionError {
     const message = `Call ${this.requests.length} (${provider} ${path}) was not expected: ${why}.`;
     this.#unexpected.push(message);
-    return Response.json({ error: { type: 'invalid_request_error', message } }, { status: 400 });
+    return new GanglionError('PROVIDER_REJECTED', message, { details: { provider } });
   }
 }
 

@@ -4,6 +4,7 @@ import { Redis } from 'ioredis';
 import { onTestFinished } from 'vitest';
 import { textOf } from '../../src/protocol/messages.js';
 import { lastText, scriptedEngine } from '../support/engine.js';
+import { dumpRedis } from '../support/redis-dump.js';
 
 export const header = (sessionId) => ({ type: 'session', version: 1, at: 1, sessionId, anonymous: false });
 
@@ -25,15 +26,6 @@ export function redisAt(url) {
   return redis;
 }
 
-const READS = {
-  string: (redis, key) => redis.get(key),
-  hash: (redis, key) => redis.hgetall(key),
-  set: async (redis, key) => (await redis.smembers(key)).sort(),
-  zset: (redis, key) => redis.zrange(key, 0, -1, 'WITHSCORES'),
-  stream: (redis, key) => redis.xrange(key, '-', '+'),
-  none: () => undefined,
-};
-
 const WRITES = {
   string: (redis, key, value) => redis.set(key, value),
   hash: (redis, key, value) => redis.hset(key, value),
@@ -52,16 +44,13 @@ export async function restoreRedis(redis, contents) {
 
 /** All that a store holds: each file or key, with its content. */
 export async function contentsOf({ dataDir, store }) {
-  const contents = {};
   if (store) {
     const redis = redisAt(store.url);
-    for (const key of await redis.keys(`*${store.prefix}*`)) {
-      const type = await redis.type(key);
-      contents[key] = { type, value: await READS[type](redis, key) };
-    }
+    const dump = await dumpRedis(redis, await redis.keys(`*${store.prefix}*`));
     redis.disconnect();
-    return contents;
+    return dump;
   }
+  const contents = {};
   for (const name of readdirSync(dataDir, { recursive: true })) {
     const stats = lstatSync(join(dataDir, name));
     if (!stats.isDirectory())

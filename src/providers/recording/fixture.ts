@@ -15,6 +15,9 @@ const OPENING =
   "import type { FixtureScenario } from 'ganglion/harness';\n\nconst fixture: FixtureScenario = ";
 const CLOSING = ';\n\nexport default fixture;\n';
 
+/** Release 0.1.0 wrote no format, which is format 1. Its prompts were laid out otherwise. */
+export const RECORDING_FORMAT = 2;
+
 /** One attempt at a model call, once it has ended. */
 export interface RecordedCall {
   plugin: ProviderPlugin;
@@ -61,7 +64,7 @@ export async function fixtureOf({ plugin, record, error, ...call }: RecordedCall
     protocol: protocol.name,
     streaming: request.streaming,
     tags: ['recorded', request.streaming ? 'streaming' : 'nonstreaming', ...(failure ? ['error'] : [])],
-    request: { provider: record.provider_id, ...request },
+    request: { format: RECORDING_FORMAT, provider: record.provider_id, ...request },
     providerChunks: chunks,
     providerError: failure,
     expectedText: text,
