@@ -1,5 +1,6 @@
 import { inspect, isDeepStrictEqual } from 'node:util';
 import { GanglionError } from '../protocol/errors.js';
+import { excerptOf } from '../protocol/text.js';
 import { isRecord } from '../protocol/validation.js';
 
 const MAX_SHOWN_LENGTH = 80;
@@ -84,6 +85,5 @@ function oneLine(value: unknown): string {
 
 function excerpt(text: string, from: number): string {
   if (text.length <= MAX_SHOWN_LENGTH) return text;
-  const to = from + MAX_SHOWN_LENGTH;
-  return `${from > 0 ? '…' : ''}${text.slice(from, to)}${to < text.length ? '…' : ''}`;
+  return excerptOf(text, from, MAX_SHOWN_LENGTH);
 }

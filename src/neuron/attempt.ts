@@ -3,6 +3,7 @@ import type { Frame, Progress, TaskPayload } from '../protocol/frames.js';
 import { resultOf } from '../protocol/generators.js';
 import { type Logger, withFields } from '../protocol/logger.js';
 import { encodePayload, INPUT_MISMATCH } from '../protocol/tasks.js';
+import { startOf } from '../protocol/text.js';
 import type { HandlerContext, Served } from './capability.js';
 
 const MAX_WAITING_UPDATES = 64;
@@ -60,7 +61,7 @@ export class Attempt {
       neuronId,
       leaseId,
       kind,
-      reason: reason.slice(0, MAX_REASON_LENGTH),
+      reason: startOf(reason, MAX_REASON_LENGTH),
       code,
       started,
     };

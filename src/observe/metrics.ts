@@ -1,5 +1,6 @@
 import { Counter, Gauge, Histogram, Registry } from 'prom-client';
 import type { Emitter, EngineEvent } from '../protocol/events.js';
+import { startOf } from '../protocol/text.js';
 import { isRecord } from '../protocol/validation.js';
 
 export const METRICS_CONTENT_TYPE = Registry.PROMETHEUS_CONTENT_TYPE;
@@ -19,7 +20,7 @@ const TOKEN_KINDS = {
 export function boundedLabel(): (value: unknown) => string {
   const known = new Set<string>();
   return (value) => {
-    const name = String(value).slice(0, MAX_LABEL_LENGTH);
+    const name = startOf(String(value), MAX_LABEL_LENGTH);
     if (known.size < MAX_LABEL_VALUES) known.add(name);
     return known.has(name) ? name : 'other';
   };

@@ -1,3 +1,4 @@
+import { excerptOf } from '../protocol/text.js';
 import { isRecord } from '../protocol/validation.js';
 import { valueAt } from '../providers/plugin/fields.js';
 import { REDACTED } from '../providers/recording/redact.js';
@@ -48,7 +49,7 @@ function compare(recorded: unknown, sent: unknown, path: string[]): string | und
   let same = 0;
   while (same < was.length && was[same] === is[same]) same++;
   const from = Math.max(0, same - SHOWN_LENGTH / 2);
-  const shown = (text: string) => `${from > 0 ? '…' : ''}${text.slice(from, from + SHOWN_LENGTH)}`;
+  const shown = (text: string) => excerptOf(text, from, SHOWN_LENGTH);
   return `${path.join('.')} is ${shown(is)}, but was ${shown(was)}`;
 }
 

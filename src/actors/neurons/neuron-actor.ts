@@ -5,6 +5,7 @@ import { type Departure, type NeuronEvent, neuronMachine } from '../../machines/
 import { type ErrorInfo, errorInfo, toErrorInfo } from '../../protocol/errors.js';
 import { type ClientFrame, clientFrameSchema, envelopeSchemas, type Frame } from '../../protocol/frames.js';
 import { encodePayload } from '../../protocol/tasks.js';
+import { startOf } from '../../protocol/text.js';
 import { parseOrThrow } from '../../protocol/validation.js';
 import { inBackground } from '../clock.js';
 import type { Host } from '../host.js';
@@ -280,6 +281,6 @@ export class NeuronActor implements LeaseHolder {
 function stale(leaseId: string): ErrorInfo {
   return errorInfo(
     'STALE_LEASE',
-    `This neuron does not hold the lease "${leaseId.slice(0, 64)}". It has ended, or was never its.`,
+    `This neuron does not hold the lease "${startOf(leaseId, 64)}". It has ended, or was never its.`,
   );
 }

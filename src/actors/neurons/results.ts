@@ -1,6 +1,7 @@
 import { messageOf } from '../../protocol/errors.js';
 import type { Frame } from '../../protocol/frames.js';
 import { encodePayload } from '../../protocol/tasks.js';
+import { startOf } from '../../protocol/text.js';
 import type { AttemptResult } from '../../store/tasks.js';
 
 const MAX_REASON_LENGTH = 2_000;
@@ -18,6 +19,6 @@ export function resultOf(frame: Frame<'ack' | 'nack'>): AttemptResult {
   const { kind, started = true, reason = 'the neuron gave no reason', code } = frame;
   if (kind === 'cancelled' || (kind === 'retryable' && !started)) return { returned: { started } };
   return {
-    failure: { kind, reason: reason.slice(0, MAX_REASON_LENGTH), code: code?.slice(0, 128), neuronId },
+    failure: { kind, reason: startOf(reason, MAX_REASON_LENGTH), code: code && startOf(code, 128), neuronId },
   };
 }

@@ -6,6 +6,7 @@ import { GanglionError } from '../../protocol/errors.js';
 import type { JournalRecord } from '../../protocol/journal.js';
 import type { EngineOutput } from '../../protocol/output.js';
 import { ENDED, type FeedItem, parseEventId } from '../../protocol/session-wire.js';
+import { startOf } from '../../protocol/text.js';
 import { REPLACED } from './admission.js';
 import type { SessionActor } from './session-actor.js';
 
@@ -28,7 +29,7 @@ export async function missedItems(
   if (after !== undefined && !seen)
     throw new GanglionError(
       'INVALID_INPUT',
-      `"${after.slice(0, 100)}" is not an event id. Pass one as it was received.`,
+      `"${startOf(after, 100)}" is not an event id. Pass one as it was received.`,
     );
   const isWanted = (id: string) => (requestId ?? id) === id;
   const inMemory = () => [...(session.lastEnded ? [session.lastEnded] : []), ...session.tickets.values()];

@@ -8,6 +8,7 @@ import { GanglionError, messageOf } from '../../protocol/errors.js';
 import { type Message, textOf, toolCallsOf } from '../../protocol/messages.js';
 import type { EngineOutput } from '../../protocol/output.js';
 import { printable } from '../../protocol/printable.js';
+import { excerptOf } from '../../protocol/text.js';
 import { oneLine } from '../render/plan.js';
 
 const MAX_LISTED = 100_000;
@@ -102,6 +103,5 @@ Remaining budget of the last turn (each turn starts with all of it):
 }
 
 function excerpt(text: string, length: number): string {
-  const line = oneLine(text);
-  return line.length > length ? `${line.slice(0, length)}…` : line;
+  return excerptOf(oneLine(text), 0, length);
 }

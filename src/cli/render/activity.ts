@@ -1,4 +1,5 @@
 import type { Phase, StreamChunk } from '../../protocol/chunks.js';
+import { startOf } from '../../protocol/text.js';
 import { oneLine } from './plan.js';
 
 type Progress = Extract<StreamChunk, { type: 'progress' }>;
@@ -30,5 +31,5 @@ export class Activity {
 
 export function describeProgress({ tool, percent, message }: Progress): string {
   const share = percent === undefined ? undefined : `${Math.round(percent)}%`;
-  return oneLine([tool, share, message.slice(0, 200)].filter(Boolean).join(' '));
+  return oneLine([tool, share, startOf(message, 200)].filter(Boolean).join(' '));
 }

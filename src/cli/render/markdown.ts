@@ -1,6 +1,7 @@
 import { createRequire } from 'node:module';
 import type { Marked, MarkedExtension, Token } from 'marked';
 import { printable } from '../../protocol/printable.js';
+import { endOf } from '../../protocol/text.js';
 
 /** The highlighter is slow to guess a language, and complains on stderr about one that it lacks. */
 const HIGHLIGHTED =
@@ -41,7 +42,7 @@ export class MarkdownStream {
 
   /** The end of the line that is being written. */
   get tail(): string {
-    return this.#pending.slice(-60).trimEnd().split('\n').at(-1) ?? '';
+    return endOf(this.#pending, 60).trimEnd().split('\n').at(-1) ?? '';
   }
 
   #render(blocks: Token[]): string {

@@ -1,6 +1,7 @@
 import type { StreamChunk } from '../../protocol/chunks.js';
 import { GanglionError } from '../../protocol/errors.js';
 import type { EngineOutput } from '../../protocol/output.js';
+import { excerptOf } from '../../protocol/text.js';
 import { Activity, describeProgress } from './activity.js';
 import { AnswerWriter } from './answer.js';
 import { oneLine, planLines } from './plan.js';
@@ -128,7 +129,7 @@ function nameOf({ tool, agent }: { tool: string; agent?: string }): string {
 }
 
 function shortened(message = ''): string {
-  return message.length > MAX_ERROR_CHARS ? `${message.slice(0, MAX_ERROR_CHARS)}…` : message;
+  return excerptOf(message, 0, MAX_ERROR_CHARS);
 }
 
 function summaryOf({

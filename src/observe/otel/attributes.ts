@@ -1,5 +1,6 @@
 import type { Attributes, AttributeValue } from '@opentelemetry/api';
 import type { EngineEvent } from '../../protocol/events.js';
+import { startOf } from '../../protocol/text.js';
 import { isRecord } from '../../protocol/validation.js';
 
 const MAX_VALUE_LENGTH = 2_000;
@@ -85,10 +86,11 @@ export function resultOf({ payload: { usage, finishReason, status } }: EngineEve
 
 /** Attributes hold no objects, so those become JSON. */
 export function flatten(fields: Record<string, unknown>): Attributes {
+  const shortened = (text: string | undefined) => text && startOf(text, MAX_VALUE_LENGTH);
   const flat = (value: unknown): AttributeValue | undefined =>
     typeof value === 'number' || typeof value === 'boolean'
       ? value
-      : (typeof value === 'string' ? value : JSON.stringify(value))?.slice(0, MAX_VALUE_LENGTH);
+      : shortened(typeof value === 'string' ? value : JSON.stringify(value));
   return Object.fromEntries(
     Object.entries(fields).flatMap(([name, value]) => (value === undefined ? [] : [[name, flat(value)]])),
   );

@@ -2,6 +2,7 @@ import { GanglionError } from '../../protocol/errors.js';
 import { type ImagePart, textOf } from '../../protocol/messages.js';
 import type { PlainCall, ProviderAdapter } from '../../protocol/model.js';
 import type { ModelRules } from '../../protocol/settings/providers.js';
+import { startOf } from '../../protocol/text.js';
 import { listAt, stringAt } from '../plugin/fields.js';
 import { withRules } from '../ruled-body.js';
 import type { GeminiClient } from './client.js';
@@ -84,7 +85,7 @@ function shapeOf(size: string): number {
 }
 
 function noImage(provider: string, said: string | undefined): GanglionError {
-  const reason = said ? ` (${said.slice(0, 300)})` : '';
+  const reason = said ? ` (${startOf(said, 300)})` : '';
   return new GanglionError(
     'PROVIDER_REJECTED',
     `${provider} made no image${reason}. Try another prompt or model.`,

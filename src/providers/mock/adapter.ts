@@ -9,6 +9,7 @@ import type {
   ProviderAdapter,
   Usage,
 } from '../../protocol/model.js';
+import { startOf } from '../../protocol/text.js';
 import { UNKNOWN_WINDOW } from '../catalogue/defaults.js';
 
 /** What the scripted model says in one call. A string is short for `{ text }`. */
@@ -101,7 +102,7 @@ export class MockProviderAdapter implements ProviderAdapter {
 
   #nextStep(request: ModelRequest): ScriptStep {
     const last = request.messages.at(-1);
-    const prompt = last ? textOf(last).slice(0, 200) : '';
+    const prompt = last ? startOf(textOf(last), 200) : '';
     if (!this.script) return `This is the mock provider, not a real model. You said: ${prompt}`;
     const step = this.script[this.requests.push({ ...request, messages: [...request.messages] }) - 1];
     if (step !== undefined) return step;

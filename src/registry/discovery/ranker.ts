@@ -2,6 +2,7 @@ import type { Descriptor } from '../../protocol/descriptors.js';
 import { messageOf } from '../../protocol/errors.js';
 import type { Logger } from '../../protocol/logger.js';
 import type { AdapterCallContext } from '../../protocol/model.js';
+import { endOf, startOf } from '../../protocol/text.js';
 import type { Semantics } from '../../protocol/vectors.js';
 import { untilAborted } from '../../protocol/waiting.js';
 import { Bm25 } from './bm25.js';
@@ -54,7 +55,7 @@ export class Ranker {
   ): Promise<Match<Found>[]> {
     if (candidates.length === 0 || query.trim() === '') return [];
     const half = MAX_TEXT_LENGTH / 2;
-    const text = query.length > MAX_TEXT_LENGTH ? `${query.slice(0, half)} ${query.slice(-half)}` : query;
+    const text = query.length > MAX_TEXT_LENGTH ? `${startOf(query, half)} ${endOf(query, half)}` : query;
     const { stems, combined } = this.#byWords(text, candidates);
     const cosines = await this.#byMeaning(text, candidates, options);
     const unrelatedBelow = this.semantics.embedder?.minScore ?? 0;
@@ -126,13 +127,13 @@ export class Ranker {
 }
 
 function searchableText({ name, displayName = '', description, tags = [] }: Descriptor): string {
-  return [name, displayName, description.slice(0, MAX_TEXT_LENGTH), ...tags].join(' ');
+  return [name, displayName, startOf(description, MAX_TEXT_LENGTH), ...tags].join(' ');
 }
 
 /** Embedders read prose better than identifiers, so the name is spelt out. */
 function textToEmbed({ name, displayName = '', description, tags = [] }: Descriptor): string {
   const title = wordsOf(`${name} ${displayName}`).join(' ') || name;
-  return [`${title}:`, description.slice(0, MAX_TEXT_LENGTH), ...tags].join(' ');
+  return [`${title}:`, startOf(description, MAX_TEXT_LENGTH), ...tags].join(' ');
 }
 
 function least(values: number[]): number {

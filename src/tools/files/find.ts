@@ -1,6 +1,7 @@
 import { stat } from 'node:fs/promises';
 import { isAbsolute, posix } from 'node:path';
 import { Minimatch } from 'minimatch';
+import { excerptOf } from '../../protocol/text.js';
 import { withoutSecrets } from '../secrets.js';
 import { decode } from './encoding.js';
 import { onFile } from './failure.js';
@@ -144,8 +145,7 @@ function compile(pattern: string, flags: string): { regex: RegExp; notes: string
 function excerpt(line: string, column: number): string {
   if (line.length <= MAX_LINE_CHARACTERS) return line;
   const from = Math.max(0, column - MAX_LINE_CHARACTERS / 3);
-  const to = from + MAX_LINE_CHARACTERS;
-  return `${from > 0 ? '…' : ''}${line.slice(from, to)}${to < line.length ? '…' : ''}`;
+  return excerptOf(line, from, MAX_LINE_CHARACTERS);
 }
 
 async function take<T, R>(

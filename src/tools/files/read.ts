@@ -1,3 +1,4 @@
+import { startOf } from '../../protocol/text.js';
 import { ToolContent } from '../../protocol/tool.js';
 import { withoutSecrets } from '../secrets.js';
 import { decodeOrThrow } from './encoding.js';
@@ -65,8 +66,8 @@ export function asPage(
   const page: string[] = [];
   let room = MAX_PAGE_CHARACTERS;
   for (const line of lines.slice(start, start + limit)) {
-    const excess = line.length - MAX_PAGE_CHARACTERS;
-    const text = excess > 0 ? `${line.slice(0, -excess)}… [${excess} more characters]` : line;
+    const kept = startOf(line, MAX_PAGE_CHARACTERS);
+    const text = kept === line ? line : `${kept}… [${line.length - kept.length} more characters]`;
     const shown = withLineNumbers ? `${start + page.length + 1}\t${text}` : text;
     room -= shown.length + 1;
     if (room < 0 && page.length > 0) break;

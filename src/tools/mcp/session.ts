@@ -20,6 +20,7 @@ import { hasCode, messageOf } from '../../protocol/errors.js';
 import type { Logger } from '../../protocol/logger.js';
 import { manifest } from '../../protocol/own-package.js';
 import type { McpServerSettings } from '../../protocol/settings/mcp.js';
+import { startOf } from '../../protocol/text.js';
 import { MAX_TIMER_MS } from '../../protocol/validation.js';
 import { deferred, untilAborted } from '../../protocol/waiting.js';
 import { StdioTransport } from './stdio.js';
@@ -164,7 +165,7 @@ export class Session {
       reason = `it answered ${status}; check the credentials in "headers"`;
     else if (status) reason = `it answered ${status} (${reason})`;
     if (this.transport instanceof StdioTransport) reason = this.transport.explain(reason);
-    return reason.replace(/[\s\p{Cc}]+/gu, ' ').slice(0, MAX_REASON_LENGTH);
+    return startOf(reason.replace(/[\s\p{Cc}]+/gu, ' '), MAX_REASON_LENGTH);
   }
 
   /** Resolves when a server that we started is gone. It never rejects. */

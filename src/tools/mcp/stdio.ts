@@ -7,6 +7,7 @@ import { ReadBuffer, serializeMessage } from '@modelcontextprotocol/sdk/shared/s
 import type { Transport } from '@modelcontextprotocol/sdk/shared/transport.js';
 import type { JSONRPCMessage } from '@modelcontextprotocol/sdk/types.js';
 import { GanglionError, hasCode, messageOf } from '../../protocol/errors.js';
+import { endOf } from '../../protocol/text.js';
 import { deferred, untilAborted } from '../../protocol/waiting.js';
 import { endWithUs, signalGroup } from '../process-group.js';
 
@@ -71,7 +72,7 @@ export class StdioTransport implements Transport {
     child.stdin.on('error', (error) => this.onerror?.(error));
     child.stdout.on('data', (chunk: Buffer) => this.#read(chunk));
     child.stderr.setEncoding('utf8').on('data', (text: string) => {
-      this.#stderr = (this.#stderr + text).slice(-STDERR_TAIL);
+      this.#stderr = endOf(this.#stderr + text, STDERR_TAIL);
     });
     await once(child, 'spawn');
   }

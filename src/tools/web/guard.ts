@@ -3,6 +3,7 @@ import { isIP, type LookupFunction } from 'node:net';
 import ipaddr from 'ipaddr.js';
 import { GanglionError, messageOf } from '../../protocol/errors.js';
 import { type Resolver, readAllowedHost } from '../../protocol/settings/web.js';
+import { startOf } from '../../protocol/text.js';
 
 const GLOBAL_UNICAST = ipaddr.parseCIDR('2000::/3');
 const NAT64 = ipaddr.parseCIDR('64:ff9b::/96');
@@ -23,7 +24,7 @@ export function webUrl(text: string, base?: URL): URL {
   if (url?.protocol === 'http:' || url?.protocol === 'https:') return url;
   throw new GanglionError(
     'TOOL_INVALID_INPUT',
-    `${JSON.stringify(text.slice(0, 200))} is not a web address. Use one that starts with http:// or https://.`,
+    `${JSON.stringify(startOf(text, 200))} is not a web address. Use one that starts with http:// or https://.`,
   );
 }
 

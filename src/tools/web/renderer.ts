@@ -146,7 +146,8 @@ async function visit(
   return {
     url: final.origin + final.pathname + final.search + final.hash,
     status,
-    html: html.toString('utf8', 0, maxBytes),
+    // Streaming holds back a character that the limit cuts in two.
+    html: new TextDecoder().decode(html.subarray(0, maxBytes), { stream: true }),
     truncated: html.length > maxBytes,
   };
 }

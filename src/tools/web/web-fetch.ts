@@ -1,5 +1,6 @@
 import { z } from 'zod';
 import { GanglionError, messageOf } from '../../protocol/errors.js';
+import { startOf } from '../../protocol/text.js';
 import type { ToolContext } from '../../protocol/tool.js';
 import { parseOrThrow } from '../../protocol/validation.js';
 import { withTimeout } from '../../protocol/waiting.js';
@@ -73,7 +74,7 @@ export function webFetch(backend: WebBackend, neurons: ToolHost['neurons']): Bui
       if (page.status >= 400)
         throw new GanglionError(
           'TOOL_FAILED',
-          `${page.url} answered HTTP ${page.status}. ${markdown.slice(0, 500)}`,
+          `${page.url} answered HTTP ${page.status}. ${startOf(markdown, 500)}`,
         );
       const heading = [
         title && `Title: ${title}`,
