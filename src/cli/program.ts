@@ -117,10 +117,17 @@ approvalCommand('clear', 'revoke saved approvals').action(async (options) =>
   (await approvalCode()).clearApprovals(options),
 );
 
-configured(program, 'check', 'report what is wrong with descriptor files')
+withModel(configured(program, 'check', 'report what is wrong with descriptor files or, with --live, models'))
   .argument('[dir]', 'a descriptor folder or file (default: registry.descriptorPaths, else .ganglion)')
+  .option('--live', 'call each configured model with your key, which costs a little')
   .option('--json', 'print one JSON document')
-  .action(async (dir, options) => (await import('./check.js')).check(dir, options));
+  .action(async (dir, options) => {
+    const { live, config: _config, dataDir: _dataDir, json: _json, ...modelFlags } = options;
+    if (live && dir !== undefined) throw new Error('--live checks models and takes no folder. Use --config.');
+    if (live) return (await import('./live-check/command.js')).checkLive(options);
+    if (Object.keys(modelFlags).length > 0) throw new Error('The flags that choose a model need --live.');
+    return (await import('./check.js')).check(dir, options);
+  });
 
 const serverCommand = (name: string, description: string): Command =>
   configured(program, name, description)

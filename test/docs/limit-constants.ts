@@ -69,6 +69,8 @@ export const CONSTANTS = {
   'Unread by an inspector': 'observe/inspector/relay MAX_UNREAD_BYTES',
   'A configuration file': 'cli/config-file MAX_BYTES',
   'Silence of stdin beside a prompt': 'cli/prompt STDIN_GRACE_MS',
+  'One check of `check --live`': 'cli/live-check/trial MAX_CHECK_MS',
+  'Model calls in its tool loop': 'cli/live-check/trial MAX_CHECK_STEPS',
   'A downloaded image': 'cli/images MAX_DOWNLOAD_BYTES',
   'Saved approvals in a file': 'cli/approvals/store MAX_LINES',
   'Arguments of a saved approval': 'cli/approvals/grant MAX_INPUT_LENGTH',

@@ -1,6 +1,7 @@
 import type { Progress } from '../../protocol/frames.js';
-import { printable, printableJson } from '../../protocol/printable.js';
+import { printableJson } from '../../protocol/printable.js';
 import type { TaskState } from '../../protocol/tasks.js';
+import { columns, oneLine } from '../render/columns.js';
 
 export const asJson = (value: unknown): string => printableJson(value ?? null, 2);
 
@@ -39,11 +40,3 @@ const statusOf = ({ status }: TaskState) =>
   status === 'pending' ? 'pending (waiting for a neuron)' : status;
 const attemptsOf = ({ attempts, maxAttempts }: TaskState) => `${attempts}/${maxAttempts}`;
 const timeOf = (ms: number) => new Date(ms).toISOString();
-const oneLine = (text: string) => printable(text).replace(/[\n\t]/g, ' ');
-
-function columns(table: string[][]): string {
-  const rows = table.map((row) => row.map(oneLine));
-  const widths = rows[0]?.map((_, column) => Math.max(...rows.map((row) => row[column]?.length ?? 0))) ?? [];
-  const line = (row: string[]) => row.map((cell, column) => cell.padEnd(widths[column] ?? 0)).join('  ');
-  return rows.map((row) => line(row).trimEnd()).join('\n');
-}
