@@ -6,6 +6,9 @@ import {
   toolCallsOf,
 } from '../protocol/messages.js';
 
+/** Models whose chat templates demand that roles alternate, wherever they are served. */
+export const ALTERNATING = /(mi[sx]|minis|magis|devs|codes|pix)tral|gemma/i;
+
 /**
  * Joins neighbouring messages of one role, since the chat templates of many models demand that roles alternate.
  * An assistant's message that says nothing is left out, as strict servers refuse it.

@@ -6,7 +6,8 @@ import { describe, expect, test } from 'vitest';
 import { errorBodyOf } from '../../src/providers/errors.js';
 import { addTool, collect, shownText, testEngine } from '../support/engine.js';
 import { scratchFolder } from '../support/folders.js';
-import { dialects, modelServer, writeEvents } from '../support/model-server.js';
+import { png } from '../support/images.js';
+import { dialects, modelServer, strictServer, writeEvents } from '../support/model-server.js';
 
 const { text, call } = dialects.openai;
 const PNG =
@@ -179,6 +180,25 @@ describe.each([
     await chat(model, { ...request, omit });
     const { messages: _, ...rest } = requests[1].body;
     expect(rest).toEqual({ model: 'm', stream: true, extra: { b: 2 } });
+  });
+
+  test('meets the rules of a strict server whose model thinks aloud and needs roles to alternate', async () => {
+    const server = await strictServer('vllm', ['{"n":1}']);
+    const model = create({ name: 'acme', baseURL: server.settings.baseURL })('mistral-small');
+    const called = { role: 'assistant', content: [{ type: 'tool-call', id: 'c', name: 'look', input: {} }] };
+    const result = { role: 'tool', callId: 'c', name: 'look', content: [{ type: 'text', text: 'ok' }] };
+    const { message } = await chat(model, { messages: [hello, hello, called, result, hello] });
+    expect(message.content).toMatchObject([{ type: 'reasoning' }, { type: 'text', text: '{"n":1}' }]);
+  });
+
+  test('shrinks an image that is too large, and sends the nearest effort that the model has', async () => {
+    const { provider, requests } = await served([text('Seen.')]);
+    const data = png(10, 9_000);
+    const reply = chat(provider('gpt-5.1'), { messages: [user({ type: 'image', data })], effort: 'max' });
+    await reply;
+    expect(requests[0].body.messages[0].content[0].image_url.url).not.toContain(data);
+    expect(requests[0].body.reasoning_effort).toBe('high');
+    expect(reply.warnings).toEqual([expect.stringContaining('smaller copy')]);
   });
 
   test("passes on the package's warnings", async () => {

@@ -1,4 +1,5 @@
 import { type AiSdkModel, type AiSdkProvider, isAiSdkModel } from '../../protocol/ai-sdk.js';
+import { EFFORTS } from '../../protocol/efforts.js';
 import { GanglionError } from '../../protocol/errors.js';
 import type {
   ModelCall,
@@ -8,7 +9,11 @@ import type {
   ProviderAdapter,
 } from '../../protocol/model.js';
 import { isRecord } from '../../protocol/validation.js';
+import { type CallRules, nearestEffort } from '../call-rules.js';
+import { factsOf } from '../catalogue/table.js';
+import { withImagesFitted } from '../images/fit.js';
 import { jsonOrText, valueAt } from '../plugin/fields.js';
+import { withThinkTagsRead } from '../think-tags.js';
 import { fromAiSdkError } from './errors.js';
 import { StreamedReply } from './reply.js';
 import { callOptionsOf, effortWarning } from './request.js';
@@ -47,6 +52,15 @@ export class AiSdkProviderAdapter implements ProviderAdapter {
   }
 
   async chat(request: ModelRequest, call: ModelCall): Promise<ModelReply> {
+    const warn = (message: string) => call.onWarning?.(message);
+    const rules = { facts: factsOf(request.model), options: {}, warn } satisfies CallRules;
+    // Whether a model can stop thinking is its package's to know.
+    const effort = request.effort === 'none' ? request.effort : nearestEffort(request, rules, EFFORTS);
+    const fitted = { ...(await withImagesFitted(request, rules)), effort };
+    return withThinkTagsRead(call, (reading) => this.#stream(fitted, reading));
+  }
+
+  async #stream(request: ModelRequest, call: ModelCall): Promise<ModelReply> {
     const { signal } = call;
     const report = (sent: unknown) => {
       const body = typeof sent === 'string' ? jsonOrText(sent) : sent;

@@ -2,6 +2,7 @@ import type { LanguageModelV4Message } from '@ai-sdk/provider';
 import type { AiSdkModel } from '../../protocol/ai-sdk.js';
 import type { AssistantMessage, ContentPart, ToolMessage } from '../../protocol/messages.js';
 import type { ModelRequest } from '../../protocol/model.js';
+import { ALTERNATING, joinedByRole } from '../joined-messages.js';
 import { leftOut, sourceOf } from '../part-source.js';
 import { wireCallId, wireName } from '../tool-calls.js';
 import { withResultsGathered } from '../unnamed-calls.js';
@@ -21,12 +22,15 @@ export async function promptOf(
     ? [{ role: 'system', content: request.system }]
     : [];
   const addUser = (content: PartOf<'user'>[]) => {
+    if (content.length === 0) return;
+    if (prompt.at(-1)?.role === 'tool' && ALTERNATING.test(request.model))
+      prompt.push({ role: 'assistant', content: [{ type: 'text', text: 'Noted.' }] });
     const last = prompt.at(-1);
     if (last?.role === 'user') last.content.push(...content);
-    else if (content.length > 0) prompt.push({ role: 'user', content });
+    else prompt.push({ role: 'user', content });
   };
   let idOf = wireCallId;
-  for (const turn of withResultsGathered(request.messages)) {
+  for (const turn of withResultsGathered(joinedByRole(request.messages))) {
     if (Array.isArray(turn)) {
       const results = turn.map((message) => resultOf(message, idOf(message.callId), links));
       prompt.push({ role: 'tool', content: results.map(({ result }) => result) });
@@ -36,9 +40,7 @@ export async function promptOf(
     } else {
       const isOwn = turn.origin?.provider === provider && turn.origin.model === request.model;
       idOf = isOwn ? (id) => id : wireCallId;
-      const content = assistantParts(turn, isOwn, idOf);
-      // Providers refuse a message with nothing in it but reasoning.
-      if (content.some(({ type }) => type !== 'reasoning')) prompt.push({ role: 'assistant', content });
+      prompt.push({ role: 'assistant', content: assistantParts(turn, isOwn, idOf) });
     }
   }
   return model.specificationVersion === 'v3' ? prompt.map(withUntaggedFiles) : prompt;
@@ -93,7 +95,10 @@ function assistantParts({ content }: AssistantMessage, isOwn: boolean, idOf: (id
       case 'text':
         return part.text || providerOptions ? [{ type: 'text', text: part.text, providerOptions }] : [];
       case 'reasoning':
-        return isOwn ? [{ type: 'reasoning', text: part.text, providerOptions }] : [];
+        // What was cut out of `<think>` tags is no reasoning block that the provider made.
+        return isOwn && part.providerMetadata?.field !== 'think'
+          ? [{ type: 'reasoning', text: part.text, providerOptions }]
+          : [];
       case 'tool-call': {
         const call = { toolCallId: idOf(part.id), toolName: wireName(part.name), input: part.input };
         return [{ type: 'tool-call', ...call, providerOptions }];

@@ -3,7 +3,7 @@ import { type AssistantMessage, toolCallsOf } from '../../protocol/messages.js';
 import type { ModelRequest } from '../../protocol/model.js';
 import type { ModelRules } from '../../protocol/settings/providers.js';
 import { bodyUnder, type CallRules, declaredTools } from '../call-rules.js';
-import { joinedByRole } from '../joined-messages.js';
+import { ALTERNATING, joinedByRole } from '../joined-messages.js';
 import { leftOut } from '../part-source.js';
 import { nineCharacterId, wireCallId, wireName } from '../tool-calls.js';
 import { wireTools } from '../tool-schema.js';
@@ -18,8 +18,6 @@ type WireMessage = OpenAI.ChatCompletionMessageParam;
 
 const MAX_CALL_ID_LENGTH = 40;
 const MISTRAL = /^https:\/\/\w+\.mistral\.ai\//;
-/** Models whose chat templates demand that roles alternate, wherever they are served. */
-const ALTERNATING = /(mi[sx]|minis|magis|devs|codes|pix)tral|gemma/i;
 const GEMINI = 'https://generativelanguage.googleapis.com/';
 /** Gemini refuses a turn whose first call is unsigned. This is its stand-in for history that it did not write. */
 const NEVER_SIGNED = { extra_content: { google: { thought_signature: 'skip_thought_signature_validator' } } };
