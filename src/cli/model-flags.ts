@@ -46,6 +46,8 @@ export function withModelFlags(config: Config, flags: ModelFlags): Config {
   const unmapped = { ...config, providers: chosen, models: { ...config.models, capabilityMapping: {} } };
   const routed = {
     ...route,
+    // A route's window is that of the model that it named.
+    ...(model && model !== route?.model && { contextTokens: undefined }),
     provider: name,
     model: model || (route?.model ?? new ModelRouter(unmapped).resolve(DEFAULT_CAPABILITY).model),
   };
