@@ -8,6 +8,7 @@ export const CONSTANTS = {
   'Revisions by a reviewer': 'phases/plan-review MAX_REVISIONS',
   "A provider's `Retry-After`": 'providers/retry MAX_WAIT_MS',
   "Characters in one of a provider's events": 'providers/objects MAX_LENGTH',
+  "Definitions written out in a tool's schema for Ollama": 'providers/schemas/families MAX_INLINED_LENGTH',
   'Recorded calls in a folder': 'providers/recorder MAX_CALLS',
   'A tool result in a prompt': 'phases/flows/large-results MAX_RESULT_TOKENS',
   'A stored result': 'context/stored-results MAX_LENGTH',

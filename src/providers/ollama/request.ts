@@ -21,7 +21,7 @@ type Body = Omit<ChatRequest, 'tools'> & { tools?: object[] };
 export function chatRequest(request: ModelRequest, provider: string, rules: CallRules): object {
   const { model, system, responseSchema } = request;
   // Ollama cannot forbid the use of a tool, so withheld ones are not declared.
-  const tools = wireTools(request.tools, 'openai', rules.warn).map(({ name, description, schema }) => ({
+  const tools = wireTools(request.tools, 'ollama', rules.warn).map(({ name, description, schema }) => ({
     type: 'function',
     function: { name, description, parameters: schema },
   }));
