@@ -91,6 +91,12 @@ export const DIALECTS: Row[] = [
   of('OpenAPI components', { $ref: '#/components/schemas/Id', nullable: true }, [1, null], ['a'], {
     components: { schemas: { Id: { ...number, example: 1, xml: { name: 'id' } } } },
   }),
+  of(
+    'an argument that is a schema',
+    { type: 'object', $ref: 'http://json-schema.org/draft-07/schema#' },
+    [string],
+    [1],
+  ),
   of('a nullable enum', { ...string, enum: ['a'], nullable: true }, ['a', null], ['b']),
   of('nullable with no type', { nullable: true, allOf: [number] }, [1, null], ['a']),
   of('not nullable', { nullable: false, allOf: [number] }, [1], [null]),

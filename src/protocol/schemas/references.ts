@@ -3,6 +3,8 @@ import { isObject, type JsonSchema, nodeAt, stepsOf } from './walk.js';
 
 /** Stands in for the address of a schema that has no `$id`. Nothing is ever fetched. */
 const NO_ADDRESS = 'schema://root/';
+/** A tool that takes a schema as an argument refers here. That argument is left to the tool to check. */
+const META_SCHEMA = /^https?:\/\/json-schema\.org\//;
 /** Their values are instances, in which an `id` names no schema. */
 const LITERALS = ['const', 'default', 'enum', 'example', 'examples'];
 
@@ -23,7 +25,8 @@ export class References {
     const steps = stepsOf(fragment);
     // Generators give a definition an id, and still write the pointers inside it from the root.
     const fromRoot = ref.startsWith('#') ? nodeAt(this.root, steps) : undefined;
-    return nodeAt(this.#byAddress.get(address), steps) ?? fromRoot;
+    const anything = META_SCHEMA.test(address) || undefined;
+    return nodeAt(this.#byAddress.get(address), steps) ?? fromRoot ?? anything;
   }
 
   #index(node: unknown, outer: string, holdsNames = false): void {
