@@ -3,6 +3,7 @@
  * into notes, kept corrections in the history, joined neighbouring messages and changed the tools on offer.
  * So only what the engine did not write is compared: what the user and the tools said.
  */
+import type { EngineConfig } from '../protocol/config.js';
 import { isRecord } from '../protocol/validation.js';
 import { valueAt } from '../providers/plugin/fields.js';
 import { CONVERSATION_FIELDS, differenceOf, isSameText, type MatchMode, SYSTEM_ROLES } from './match.js';
@@ -17,6 +18,17 @@ const RECALLED = /\[Recalled from earlier conversations\..*\](\n".*")+/g;
 /** A request to correct an answer, unless it is what the call is for. */
 const EARLIER_CORRECTION =
   /That reply cannot be used: .*? Send the corrected JSON and nothing else\.(?=\s*\S)/gs;
+
+/** The engine that made these recordings gave every model this window. */
+const WINDOW = 128_000;
+
+/** Settings under which the engine makes the calls that it made then. */
+export function withFormat1Defaults(config: EngineConfig): EngineConfig {
+  return {
+    ...config,
+    memory: { ...config.memory, contextTokenLimit: config.memory?.contextTokenLimit ?? WINDOW },
+  };
+}
 
 /** As `differenceOf`. With `request`, the recorded system prompt must still be sent, in the system prompt or in notes. */
 export function differenceFromFormat1(recorded: unknown, sent: unknown, mode: MatchMode): string | undefined {

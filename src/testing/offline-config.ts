@@ -4,10 +4,15 @@ import { GanglionError } from '../protocol/errors.js';
 import type { ProviderConfig } from '../protocol/settings/providers.js';
 import { familyNamed } from '../providers/families.js';
 import { DEFAULT_CAPABILITY } from '../providers/router.js';
+import { withFormat1Defaults } from './format-1.js';
 import type { Call } from './recording.js';
 
 /** Some families cannot be set up without an address. Nothing is sent to it. */
 const NOWHERE = 'https://replay.invalid';
+const APIS = new Map<string, ProviderConfig['api']>([
+  ['openai.chatCompletions', 'chat'],
+  ['openai.responses', 'responses'],
+]);
 
 /** Gives every provider that the configuration or the recording names a `fetch` in place of the network. */
 export function offlineConfig(
@@ -27,7 +32,10 @@ export function offlineConfig(
     const recorded = calls.filter(({ request }) => request.provider === name);
     if (isProviderSettings(entry)) {
       const offline = { apiKey: 'replay', baseURL: entry.baseURL ?? NOWHERE, fetch: fetchFor(name) };
-      return [name, { ...settingsOf(name, recorded), ...entry, ...offline }];
+      return [
+        name,
+        { ...settingsOf(name, recorded), ...entry, models: withApis(entry, recorded), ...offline },
+      ];
     }
     if (recorded.length === 0 && !isAiSdkSource(entry) && entry.family === undefined) return [name, entry];
     const message = `providers.${name} is an adapter object, which a replay cannot take off the network. Give its settings instead.`;
@@ -36,11 +44,12 @@ export function offlineConfig(
   const { provider, model } = calls.find(isChat)?.request ?? {};
   const isMapped = Object.keys(mapping).length > 0 || !provider || !model;
   const capabilityMapping = isMapped ? mapping : { [DEFAULT_CAPABILITY]: { provider, model } };
+  const base = calls.every(({ request }) => request.format === 1) ? withFormat1Defaults(config) : config;
   return {
-    ...config,
+    ...base,
     record: undefined,
     providers: Object.fromEntries(providers),
-    models: { ...config.models, capabilityMapping },
+    models: { ...base.models, capabilityMapping },
   };
 }
 
@@ -51,8 +60,18 @@ function settingsOf(name: string, recorded: readonly Call[]): ProviderConfig {
     type: familyNamed(name) ?? recorded[0]?.plugin,
     defaultModel: chat?.request.model,
     streaming: chat?.streaming,
-    api: chat?.protocol === 'openai.responses' ? 'responses' : undefined,
   };
+}
+
+/** Holds each model to the API that it was recorded on. One that changed its API is left free to do so again. */
+function withApis({ models }: ProviderConfig, recorded: readonly Call[]): ProviderConfig['models'] {
+  const rules = new Map(Object.entries(models ?? {}));
+  for (const model of new Set(recorded.flatMap(({ request }) => request.model ?? []))) {
+    const calls = recorded.filter(({ request }) => request.model === model);
+    const [api, other] = new Set(calls.flatMap(({ protocol }) => APIS.get(protocol) ?? []));
+    if (api && !other) rules.set(model, { ...rules.get(model), api });
+  }
+  return Object.fromEntries(rules);
 }
 
 function isChat({ protocol }: Call): boolean {

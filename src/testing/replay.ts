@@ -3,7 +3,7 @@ import type { EngineConfig } from '../protocol/config.js';
 import { GanglionError } from '../protocol/errors.js';
 import type { ProviderPlugin } from '../protocol/plugin.js';
 import { parseOrThrow, section } from '../protocol/validation.js';
-import { jsonOrText } from '../providers/plugin/fields.js';
+import { jsonOrText, valueAt } from '../providers/plugin/fields.js';
 import { pluginFor } from '../providers/plugins.js';
 import { differenceFromFormat1 } from './format-1.js';
 import { differenceOf, type MatchMode } from './match.js';
@@ -87,6 +87,8 @@ export class Replay {
     const exact =
       this.match === 'conversation' ? matches.find((call) => !differs(call, 'request')) : undefined;
     const call = exact ?? matches[0];
+    if (!call && this.#hasMovedToResponses(request))
+      return Response.json({ error: { message: 'Use /v1/responses for this model.' } }, { status: 400 });
     if (!call) {
       const [next] = candidates;
       throw this.#refusal(request, next ? `unlike in ${next.file}, ${differs(next, this.match)}` : undefined);
@@ -97,6 +99,19 @@ export class Replay {
     const wait = matches.length > 1 ? 0 : call.providerError?.retryAfterMs;
     if (call.providerError && wait !== undefined) headers.set('retry-after-ms', String(wait));
     return new Response(call.expectedWire.join(''), { status: call.expectedStatus, headers });
+  }
+
+  /** The refusal that sent a model from chat to Responses in mid-recording is not recorded, so it is made again. */
+  #hasMovedToResponses({ provider, path, body }: ReplayedRequest): boolean {
+    const isOn = (protocol: string) => (call: Call) =>
+      call.protocol === protocol &&
+      call.request.provider === provider &&
+      call.request.model === valueAt(body, 'model');
+    return (
+      path.endsWith('/chat/completions') &&
+      this.calls.some(isOn('openai.chatCompletions')) &&
+      [...this.#unused].some(isOn('openai.responses'))
+    );
   }
 
   /** It has no HTTP status, so the engine does not retry, repair or fall back. */

@@ -11,7 +11,7 @@ import { redacted } from '../../src/providers/recording/redact.js';
 import { addTool, testEngine } from '../support/engine.js';
 import { scratchFolder } from '../support/folders.js';
 import { runHere } from '../support/in-process.js';
-import { dialects, modelServer, writeEvents } from '../support/model-server.js';
+import { dialects, modelServer, strictServer, writeEvents } from '../support/model-server.js';
 import { CLI, runCli } from '../support/processes.js';
 
 const KEY = 'key-0123456789abcdef';
@@ -166,6 +166,36 @@ test('whole replies replay too', async () => {
   replay.assertDone();
 });
 
+test.for([
+  { how: 'is set', models: { 'gpt-6-luna': { api: 'responses' } }, refused: 0 },
+  { how: 'changes in mid-recording', models: {}, refused: 1 },
+])('each model replays on its own API, which $how', async ({ models, refused }) => {
+  const [server, folder] = [await strictServer('openai', () => 'Rain.'), scratchFolder()];
+  async function askBoth(config) {
+    const engine = testEngine(config);
+    const answerOf = async (model) =>
+      (await engine.run('Weather?', { modelOverride: { provider: 'openai', model } })).content;
+    const withoutTools = await answerOf('gpt-6-luna');
+    await addTool(engine, 'weather', () => 'rain');
+    return [withoutTools, await answerOf('gpt-6-luna'), await answerOf('gpt-4.1')];
+  }
+  await askBoth({ providers: { openai: { ...server.settings, models } }, record: folder });
+  expect(server.refusals).toHaveLength(refused);
+  const replay = await replayRecording(folder);
+  expect(await askBoth(replay.configure())).toEqual(['Rain.', 'Rain.', 'Rain.']);
+  replay.assertDone();
+});
+
+test('a turn that Claude paused replays whole', async () => {
+  const server = await strictServer('anthropic', [{ text: 'Searching.', cut: 'pause' }, 'It rains.']);
+  const folder = scratchFolder();
+  const { content } = await ask({ providers: { anthropic: server.settings }, record: folder });
+  expect(content).toMatch(/Searching.*It rains/s);
+  const replay = await replayRecording(folder);
+  expect((await ask(replay.configure())).content).toBe(content);
+  replay.assertDone();
+});
+
 describe('a run that differs from its recording', () => {
   const recorded = async (options?) => {
     const { folder } = await record('anthropic', [call('weather', {}), text('It rains.')]);
@@ -180,6 +210,17 @@ describe('a run that differs from its recording', () => {
     const lenient = await recorded({ match: 'order' });
     expect((await ask(lenient.configure(), undefined, 'snow')).content).toBe('It rains.');
     lenient.assertDone();
+  });
+
+  test("fails where a message of the model's own differs", async () => {
+    const { folder } = await record('anthropic', [call('weather', { city: 'Oslo' }), text('It rains.')]);
+    writeFileSync(
+      join(folder, '0002.fixture.ts'),
+      sourcesIn(folder)[1].replace('"city": "Oslo"', '"city": "Bergen"'),
+    );
+    const replay = await replayRecording(folder);
+    await ask(replay.configure());
+    expect(() => replay.assertDone()).toThrow(/messages\.1\..*Oslo.*Bergen/);
   });
 
   test('fails on an unused call, and on one too many', async () => {

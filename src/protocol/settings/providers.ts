@@ -16,6 +16,8 @@ export const callOptions = {
 const modelRulesSchema = section({
   /** The model's window, in tokens: prompt, tool schemas and output together. */
   contextTokens: count.optional(),
+  /** Which of OpenAI's APIs to call for this model, over the provider's `api`. */
+  api: z.enum(['chat', 'responses']).optional(),
   /** The parameter that caps the output, on OpenAI-compatible servers. */
   maxTokensParameter: z.enum(['max_tokens', 'max_completion_tokens']).optional(),
   /** Parameters that the model refuses, which are never sent. */

@@ -19,7 +19,8 @@ export class ApiChoice {
   constructor(private readonly server: Server) {}
 
   async ask(model: string, rules: CallRules, send: (api: Api) => Promise<ModelReply>): Promise<ModelReply> {
-    if (this.server.api) return send(this.server.api);
+    const chosen = rules.api ?? this.server.api;
+    if (chosen) return send(chosen);
     if (this.#switched.has(model) || this.#isKnownToNeedResponses(rules)) return send('responses');
     try {
       return await send('chat');
