@@ -5,8 +5,10 @@ import { delay, untilAborted } from '../protocol/waiting.js';
 import type { Route } from './router.js';
 import { mergedOptions } from './ruled-body.js';
 
-/** A provider that asks for a longer wait than this is given up on at once. */
+/** The longest wait of our own choosing, and the longest that is worth it while another provider could answer. */
 const MAX_WAIT_MS = 30_000;
+/** Rate limits are by the minute. A provider that asks for a longer wait than this is given up on at once. */
+const MAX_RETRY_AFTER_MS = 120_000;
 
 export interface RetryPolicy {
   maxRetries: number;
@@ -24,6 +26,8 @@ export interface CallWatcher extends Required<Pick<ModelCall, 'onRequest' | 'onC
 }
 
 export interface RetriedCall extends Omit<ModelCall, 'onActivity'> {
+  /** Another provider takes the call if this one is given up on. */
+  hasFallback?: boolean;
   /** Called before each attempt. */
   watch?(): CallWatcher | undefined;
   /** Text that the failed attempt streamed is void. */
@@ -72,7 +76,7 @@ function requestFor(route: Route, prompt: Prompt): ModelRequest {
 /** The one retry layer: the SDKs' own are off. */
 export async function withRetries<T>(
   work: () => Promise<T>,
-  call: Pick<RetriedCall, 'signal' | 'onRetry'>,
+  call: Pick<RetriedCall, 'signal' | 'onRetry' | 'hasFallback'>,
   policy: Pick<RetryPolicy, 'maxRetries' | 'retryDelayMs'>,
 ): Promise<T> {
   for (let attempt = 1; ; attempt++) {
@@ -83,7 +87,7 @@ export async function withRetries<T>(
       const error = GanglionError.from(thrown);
       if (!error.retryable || attempt > policy.maxRetries) throw error;
       const asked = error.details?.retryAfterMs;
-      if (typeof asked === 'number' && asked > MAX_WAIT_MS) {
+      if (typeof asked === 'number' && asked > (call.hasFallback ? MAX_WAIT_MS : MAX_RETRY_AFTER_MS)) {
         const resets = new Date(Date.now() + asked).toISOString();
         throw new GanglionError(
           error.code,

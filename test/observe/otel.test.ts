@@ -3,7 +3,8 @@ import { InMemorySpanExporter, NodeTracerProvider, SimpleSpanProcessor } from '@
 import { GanglionError } from 'ganglion';
 import { afterAll, beforeEach, expect, test } from 'vitest';
 import { OtelEmitter } from '../../src/observe/index.js';
-import { addTool, callTo, scriptedEngine, testNeuron, untilAbort } from '../support/engine.js';
+import { addTool, callTo, scriptedEngine, testEngine, testNeuron, untilAbort } from '../support/engine.js';
+import { modelServer } from '../support/model-server.js';
 
 const exporter = new InMemorySpanExporter();
 const open = new Set();
@@ -132,3 +133,51 @@ test('a run cancelled inside a tool leaves no span open', async () => {
   expect(named('invoke_agent ganglion').attributes['error.type']).toBe('CANCELLED');
   expect(open.size).toBe(0);
 });
+
+const RESPONSE = { id: 'r1', model: 'm-2026' };
+
+test.each([
+  [
+    'azure',
+    'azure.ai.openai',
+    [
+      { id: '', model: '', choices: [] },
+      { ...RESPONSE, choices: [{ delta: { content: 'Hi' }, finish_reason: 'stop' }] },
+    ],
+  ],
+  [
+    'anthropic',
+    'anthropic',
+    [
+      { type: 'message_start', message: { ...RESPONSE, content: [{ type: 'text', text: 'Hi' }] } },
+      { type: 'message_stop' },
+    ],
+  ],
+  [
+    'gemini',
+    'gcp.gemini',
+    [
+      {
+        responseId: 'r1',
+        modelVersion: 'm-2026',
+        candidates: [{ content: { parts: [{ text: 'Hi' }] }, finishReason: 'STOP' }],
+      },
+    ],
+  ],
+])(
+  "a call to %s under a name of the user's own is named %s, with its response",
+  async (type, name, events) => {
+    const { url } = await modelServer([events]);
+    const engine = testEngine({
+      providers: { ours: { type, apiKey: 'key', baseURL: url, defaultModel: 'm' } },
+    });
+    engine.useEmitter(new OtelEmitter());
+    await engine.run('Hi');
+    expect(named('chat m').attributes).toMatchObject({
+      'gen_ai.provider.name': name,
+      'gen_ai.response.id': 'r1',
+      'gen_ai.response.model': 'm-2026',
+      'ganglion.provider': 'ours',
+    });
+  },
+);

@@ -178,8 +178,7 @@ describe('requests', () => {
   test('reasoning that led to nothing is not sent back', () => {
     const { message: cut } = replyTo([incomplete('max_output_tokens', thought('rs'))]);
     expect(bodyFor({ messages: [userText('Hi'), cut, userText('Well?')] }).input).toMatchObject([
-      { role: 'user' },
-      { role: 'user' },
+      { role: 'user', content: [{ text: 'Hi' }, { text: 'Well?' }] },
     ]);
   });
 

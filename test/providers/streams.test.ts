@@ -52,16 +52,23 @@ describe.each(Object.entries(dialects))('%s', (_, dialect) => {
     expect(shownText(chunks)).toBe('Whole');
   });
 
-  test('a short Retry-After is waited out, in sight of the emitters and until it is cancelled', async () => {
-    const { server, engine } = await serving([status(429, { 'retry-after': '25' }), dialect.text('Early')]);
+  test('a Retry-After of a minute is waited out, in sight of the emitters and until it is cancelled', async () => {
+    const { server, engine } = await serving([status(429, { 'retry-after': '60' }), dialect.text('Early')]);
     const retries = [];
     engine.useEmitter({ emit: ({ type, payload }) => void (type === 'retry' && retries.push(payload)) });
     const output = engine.run('Hi', { sessionId: 's' });
-    await expect.poll(() => retries).toMatchObject([{ level: 'system', attempt: 1, delayMs: 25_000 }]);
+    await expect.poll(() => retries).toMatchObject([{ level: 'system', attempt: 1, delayMs: 60_000 }]);
     await engine.cancel('s');
     const { error, metadata } = await output;
     expect([error.code, server.requests.length]).toEqual(['CANCELLED', 1]);
     expect(metadata.durationMs).toBeLessThan(25_000);
+  });
+
+  test('but not while another provider can answer', async () => {
+    const { url } = await modelServer([status(429, { 'retry-after': '60' })]);
+    const providers = { ...dialect.settings(url), mock: {} };
+    const engine = testEngine({ providers, models: { providerFallbackOrder: Object.keys(providers) } });
+    expect((await engine.run('Hi')).status).toBe('success');
   });
 
   test('a long one fails with the time at which it ends', async () => {

@@ -87,8 +87,13 @@ test.each([
   ['sound settings', [], []],
   ['a lazy fsync', ['--appendfsync', 'everysec'], ['appendfsync']],
   ['weak settings', WEAK, ['appendfsync', 'appendonly', 'maxmemory-policy']],
-  ['CONFIG removed', [...WEAK, '--rename-command', 'CONFIG', ''], []],
-  ['CONFIG denied', [...WEAK, '--user', 'default', 'on', 'nopass', '~*', '+@all', '-config'], []],
+  ['CONFIG removed', [...WEAK, '--rename-command', 'CONFIG', ''], ['appendonly', 'maxmemory-policy']],
+  ['CONFIG removed from a sound server', ['--rename-command', 'CONFIG', ''], []],
+  [
+    'CONFIG denied',
+    [...WEAK, '--user', 'default', 'on', 'nopass', '~*', '+@all', '-config'],
+    ['appendonly', 'maxmemory-policy'],
+  ],
 ])('the warnings at start, with %s', async (_, args, settings) => {
   const { url } = await owned(startRedis({ args }));
   const logger = recordingLogger();

@@ -5,8 +5,17 @@ import { isRecord } from '../../protocol/validation.js';
 
 const MAX_VALUE_LENGTH = 2_000;
 
-/** Our provider names that the GenAI conventions spell differently. */
-const PROVIDER_NAMES = new Map([['gemini', 'gcp.gemini']]);
+/** The names of our families, and of the AI SDK's providers, that the GenAI conventions spell differently. */
+const PROVIDER_NAMES = new Map<unknown, string>([
+  ['gemini', 'gcp.gemini'],
+  ['google', 'gcp.gemini'],
+  ['vertex', 'gcp.vertex_ai'],
+  ['azure', 'azure.ai.openai'],
+  ['amazon-bedrock', 'aws.bedrock'],
+  ['bedrock', 'aws.bedrock'],
+  ['mistral', 'mistral_ai'],
+  ['xai', 'x_ai'],
+]);
 
 export interface SpanDescription {
   name: string;
@@ -41,14 +50,23 @@ export const describeModelCall = ({ sessionId, payload }: EngineEvent): SpanDesc
   name: `chat ${payload.model}`,
   attributes: flatten({
     'gen_ai.operation.name': 'chat',
-    'gen_ai.provider.name': PROVIDER_NAMES.get(String(payload.provider)) ?? payload.provider,
+    'gen_ai.provider.name': PROVIDER_NAMES.get(payload.provider) ?? payload.provider,
     'gen_ai.request.model': payload.model,
     'gen_ai.request.max_tokens': payload.maxOutputTokens,
     'gen_ai.request.temperature': payload.temperature,
     'gen_ai.conversation.id': sessionId,
+    'ganglion.provider': payload.provider,
     'ganglion.purpose': payload.purpose,
   }),
 });
+
+/** What an attempt's audit record adds to the span of its call. */
+export const auditedOf = ({ payload }: EngineEvent): Attributes =>
+  flatten({
+    'gen_ai.provider.name': PROVIDER_NAMES.get(payload.vendor) ?? payload.vendor,
+    'gen_ai.response.id': payload.response_id,
+    'gen_ai.response.model': payload.response_model,
+  });
 
 export const describeToolCall = ({ payload }: EngineEvent): SpanDescription => ({
   name: `execute_tool ${payload.tool}`,

@@ -2,6 +2,7 @@ import type * as Otel from '@opentelemetry/api';
 import type { EngineEvent } from '../../protocol/events.js';
 import { isRecord } from '../../protocol/validation.js';
 import {
+  auditedOf,
   describeAgent,
   describeModelCall,
   describePhase,
@@ -66,6 +67,7 @@ export class RunTrace {
         this.close(timestamp);
         break;
       default:
+        if (type === 'audit') this.#open.get(`model ${event.parentSpan}`)?.setAttributes(auditedOf(event));
         if (type === 'error') this.#fail(this.#root, payload);
         this.#parentOf(event).addEvent(type, flatten(payload), timestamp);
     }

@@ -7,6 +7,7 @@ import type { AdapterCallContext, NativeRequest, Usage } from '../../protocol/mo
 import { createAuditor } from '../../providers/plugin/auditor.js';
 import { CallLog } from '../../providers/plugin/exchange.js';
 import { pluginFor } from '../../providers/plugins.js';
+import { responseNamesIn } from '../../providers/response-names.js';
 import type { CallWatcher } from '../../providers/retry.js';
 import type { Route } from '../../providers/router.js';
 import type { Parts } from '../run/services.js';
@@ -20,6 +21,8 @@ export interface ReportedCall {
   chunks: unknown[];
   error?: unknown;
   context: AdapterCallContext;
+  /** Who sells the model, whatever the provider is called in the settings. */
+  vendor?: string;
   /** Where in a run the call was made, if in any. */
   place?: Partial<Pick<EngineEvent, 'runId' | 'phase' | 'parentSpan' | 'stepId' | 'agent'>>;
 }
@@ -27,11 +30,12 @@ export interface ReportedCall {
 /** Sends a call's audit record to the emitters, without the answer's text, and its traffic to the recorder. Never rejects. */
 export async function reportCall(
   { config, events, log }: Listeners,
-  { record, request, chunks, error, context, place }: ReportedCall,
+  { record, request, chunks, error, context, vendor, place }: ReportedCall,
 ): Promise<void> {
   const { traceId, sessionId = '', requestId = record.request_id } = context;
   const { response: _, ...payload } = record;
   if (events.wanted) {
+    const { id, model } = responseNamesIn(chunks);
     events.emit({
       type: 'audit',
       timestamp: Date.now(),
@@ -41,7 +45,7 @@ export async function reportCall(
       runId: requestId,
       phase: 'execution',
       ...place,
-      payload,
+      payload: { ...payload, vendor, response_id: id, response_model: model },
     });
   }
   const plugin = pluginFor(request?.protocol.split('.')[0], config.plugins);
@@ -96,7 +100,8 @@ export function watchCall(
           envelope,
           error === undefined ? log.done(plugin && request ? undefined : {}) : log.failed(error),
         );
-        await reportCall(parts, { record, request, chunks: log.chunks, error, context, place });
+        const vendor = adapter.profileOf?.(model).vendor;
+        await reportCall(parts, { record, request, chunks: log.chunks, error, context, vendor, place });
       } catch (err) {
         parts.log.error({ err, provider }, 'an auditor failed');
       }

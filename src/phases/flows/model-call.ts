@@ -149,6 +149,9 @@ async function ask(
             parentSpan: key,
             ...originOf(scope),
           }),
+        hasFallback: run.services.models
+          .fallbacksFor(DEFAULT_CAPABILITY, route.provider)
+          .some(({ provider }) => !abandoned.get(run)?.has(provider)),
         context: run.callContext,
         signal,
         onText,

@@ -87,11 +87,11 @@ export class AnthropicProviderAdapter implements ProviderAdapter {
         model: request.model,
         ...(headers && { headers }),
       };
-      // However often it pauses, this is one call to whoever audits it.
+      // However often it pauses, this is one call to whoever audits it. The SDK leaves a listener on each signal.
       const sent =
         continuations === 0
           ? this.#send(native, call, configured)
-          : this.#send(native, { ...call, onRequest: undefined });
+          : this.#send(native, { ...call, onRequest: undefined, signal: AbortSignal.any([call.signal]) });
       for await (const chunks of sent) {
         for (const chunk of chunks) reply.add(chunk);
       }

@@ -1,10 +1,11 @@
 import { LlmStatus } from '../../protocol/audit.js';
 import { createAuditor } from '../plugin/auditor.js';
-import { numberAt, valueAt } from '../plugin/fields.js';
+import { numberAt, stringAt, valueAt } from '../plugin/fields.js';
+import { CUT_SHORT } from './reply.js';
 
 export const geminiAuditor = createAuditor('gemini', (chunk) => {
   const usage = valueAt(chunk, 'usageMetadata');
-  const cutOff = valueAt(chunk, 'candidates', 0, 'finishReason') === 'MAX_TOKENS';
+  const cutOff = CUT_SHORT.test(stringAt(chunk, 'candidates', 0, 'finishReason') ?? '');
   return {
     usage,
     status: valueAt(chunk, 'error') ? LlmStatus.ERROR : cutOff ? LlmStatus.PARTIAL : undefined,

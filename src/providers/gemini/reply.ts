@@ -40,7 +40,7 @@ const chunkSchema = z.object({
 });
 
 const REFUSED = /SAFETY|RECITATION|BLOCKLIST|PROHIBITED_CONTENT|SPII|LANGUAGE|MODEL_ARMOR|OTHER|NO_IMAGE/;
-const CUT_SHORT = /MAX_TOKENS|CONTINUATION|TOO_MANY_TOOL_CALLS/;
+export const CUT_SHORT = /MAX_TOKENS|CONTINUATION|TOO_MANY_TOOL_CALLS/;
 /** The model botched its reply, and another attempt may well succeed. */
 const BOTCHED = /MALFORMED|UNEXPECTED_TOOL_CALL/;
 

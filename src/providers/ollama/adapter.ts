@@ -46,7 +46,7 @@ export class OllamaProviderAdapter implements ProviderAdapter {
   profileOf(model: string): ModelProfile {
     const rules = rulesFor(this.#options, model);
     const contextTokens = numberAt(rules.body, 'options', 'num_ctx') ?? rules.contextTokens;
-    return { contextTokens, defaultContextTokens: OLLAMA_WINDOW, selfHosted: true };
+    return { contextTokens, defaultContextTokens: OLLAMA_WINDOW, vendor: 'ollama', selfHosted: true };
   }
 
   async chat(request: ModelRequest, call: ModelCall): Promise<ModelReply> {

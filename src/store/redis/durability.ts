@@ -17,12 +17,23 @@ const NEEDS = [
 
 const configReply = z.tuple([z.string(), z.string()]);
 
-/** Warns once of each setting that falls short on any server. One that hides its settings is taken on trust. */
+type Server = ReturnType<RedisClient['servers']>[number];
+
+/** Hosted services often forbid `CONFIG`. `INFO` still gives two of the settings, under other names. */
+async function settingOf(server: Server, setting: string): Promise<string | undefined> {
+  const configured = configReply.safeParse(await server.config('GET', setting).catch(() => undefined)).data;
+  if (configured) return configured[1];
+  const info = await server.info();
+  if (setting === 'maxmemory-policy') return /^maxmemory_policy:(\S+)/m.exec(info)?.[1];
+  return setting === 'appendonly' && /^aof_enabled:0/m.test(info) ? 'no' : undefined;
+}
+
+/** Warns once of each setting that falls short on any server. One that hides a setting is taken on trust. */
 export async function warnOfWeakSettings(client: RedisClient, log: Logger): Promise<void> {
   const valuesOf = (setting: string) =>
     Promise.all(
       client.servers().map((server) =>
-        withTimeout(async () => configReply.parse(await server.config('GET', setting))[1], {
+        withTimeout(() => settingOf(server, setting), {
           ms: ANSWER_TIMEOUT_MS,
           onTimeout: () => new Error('no answer'),
         }).catch(() => undefined),
