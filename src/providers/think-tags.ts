@@ -23,7 +23,10 @@ export async function withThinkTagsRead(
   const { content } = reply.message;
   const first = content.find((part) => part.type === 'text');
   if (!first?.text.includes('think>')) return reply;
-  const lone = content.some(({ type }) => type === 'reasoning') ? -1 : first.text.search(LONE_CLOSE);
+  // Text beside tool calls is no answer, so it stays as it was streamed. So does that of a server that sorts reasoning itself.
+  const lone = content.some(({ type }) => type === 'reasoning' || type === 'tool-call')
+    ? -1
+    : first.text.search(LONE_CLOSE);
   const wasOpened = lone >= 0 && !first.text.slice(0, lone).includes(OPEN);
   let thought = '';
   let text = '';

@@ -69,9 +69,9 @@ describe("OpenAI's two APIs", () => {
     expect(paths()).toEqual([path]);
   });
 
-  test('settings that were written for chat stay on it', async () => {
+  test('settings that were written for chat start on it', async () => {
     const { ask, paths } = await atHome({ models: { '*': { body: { reasoning_effort: 'none' } } } });
-    await ask({ tools: [look] });
+    await ask();
     expect(paths()).toEqual(['completions']);
   });
 
@@ -377,7 +377,7 @@ describe('<think> blocks', () => {
   });
 
   test('one goes back with its tool calls', async () => {
-    const { ask } = await on('vllm', [{ calls: [{ name: 'look', id: 'c1' }] }, 'Done.']);
+    const { ask } = await on('vllm', [{ text: 'Looking.', calls: [{ name: 'look', id: 'c1' }] }, 'Done.']);
     const { message } = await ask({ tools: [look] });
     const { body } = await ask({ tools: [look], messages: [userText('Hi'), message, result] });
     expect(body.messages[1].content).toMatch(/^<think>.+<\/think>/);
