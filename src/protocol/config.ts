@@ -86,9 +86,9 @@ export const configSchema = section({
   observability: observabilitySettings.prefault({}),
   /** Limits on each run. Waiting for a person does not count as time. */
   budget: section({
-    maxTokens: count.default(80_000),
-    maxToolCalls: z.number().int().nonnegative().default(40),
-    maxWallTimeMs: milliseconds.default(300_000),
+    maxTokens: count.default(3_000_000),
+    maxToolCalls: z.number().int().nonnegative().default(200),
+    maxWallTimeMs: milliseconds.default(1_800_000),
   }).prefault({}),
   safety: safetySettings.prefault({}),
   sessions: section({

@@ -2,7 +2,7 @@ import { z } from 'zod';
 import { count, milliseconds, pattern, section } from '../validation.js';
 
 export const safetySettings = section({
-  maxInputSizeBytes: count.default(1_000_000),
+  maxInputSizeBytes: count.default(20_000_000),
   /** How deep agents may call agents. */
   maxRecursionDepth: count.max(100).default(10),
   /** The folder that file tools stay inside. Default: the working folder. */
