@@ -1,4 +1,5 @@
 import { type Message, textOf, type UserMessage, userText } from '../protocol/messages.js';
+import { startOf } from '../protocol/text.js';
 import type { Tokenizer } from './tokens.js';
 
 const RECENT_MESSAGES = 10;
@@ -32,7 +33,7 @@ export function recentTurns(history: readonly Message[]): string {
   const lines = history
     .slice(-RECENT_MESSAGES)
     .filter((message) => message.role !== 'tool' && textOf(message) !== '')
-    .map((message) => `${message.role}: ${JSON.stringify(textOf(message).slice(0, QUOTE_LENGTH))}`);
+    .map((message) => `${message.role}: ${JSON.stringify(startOf(textOf(message), QUOTE_LENGTH))}`);
   return lines.length === 0 ? '' : `Earlier conversation:\n${lines.join('\n')}`;
 }
 

@@ -3,6 +3,7 @@ import { GanglionError } from '../protocol/errors.js';
 import { newId } from '../protocol/ids.js';
 import type { Logger } from '../protocol/logger.js';
 import type { AdapterCallContext } from '../protocol/model.js';
+import { startOf } from '../protocol/text.js';
 import type { Embedder, Semantics, VectorStore } from '../protocol/vectors.js';
 import { withTimeout } from '../protocol/waiting.js';
 import { InMemoryVectorStore } from '../store/vectors/in-memory.js';
@@ -178,4 +179,4 @@ class Memories {
   }
 }
 
-const headOf = (text: string) => text.trim().slice(0, MAX_EMBEDDED_CHARACTERS);
+const headOf = (text: string) => startOf(text.trim(), MAX_EMBEDDED_CHARACTERS);

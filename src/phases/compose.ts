@@ -48,7 +48,8 @@ export function composeOutput(run: Run, error: ErrorInfo | undefined): EngineOut
     );
   }
   if (validation.verdict === 'pass' && answer) {
-    const output = withMedia(said(answer.cutOff ? 'partial' : 'success', answer.text), run.media);
+    const isWhole = [...run.results.values()].every((result) => result.status === 'failed' || !result.cutBy);
+    const output = withMedia(said(isWhole ? 'success' : 'partial', answer.text), run.media);
     return structured ? { ...output, type: 'structured', value: structured.value } : output;
   }
   if (answer?.text.trim()) return said('partial', `${answer.text}\n\n${REJECTED.userMessage}`);
@@ -95,7 +96,7 @@ function stepsOf({ plan, results }: Run, error: ErrorInfo | undefined): StepStat
     return {
       name,
       status: 'completed',
-      ...(result.cutOff && { reason: 'The answer was cut short by the output limit.' }),
+      ...(result.cutBy && { reason: `The answer was cut short by ${result.cutBy}.` }),
     };
   });
 }

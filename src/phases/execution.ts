@@ -2,6 +2,7 @@ import { brief } from '../context/briefs.js';
 import { MAIN_THREAD } from '../protocol/journal.js';
 import { type Message, textOf, toolCallsOf } from '../protocol/messages.js';
 import type { PlanStep } from '../protocol/plan.js';
+import { startOf } from '../protocol/text.js';
 import { actingAs, leadOf } from './flows/agents.js';
 import { answerOptions, makePlanTool } from './flows/answer.js';
 import { runToolLoop } from './flows/tool-loop.js';
@@ -74,7 +75,7 @@ function callsIn(run: Run, messages: Message[]): string {
   const lines = messages.flatMap((message) => {
     if (message.role === 'assistant')
       return toolCallsOf(message).map(({ name, input }) => `Called ${name} with ${JSON.stringify(input)}`);
-    return `It gave: ${JSON.stringify(textOf(message).slice(0, GROUNDWORK_LENGTH))}`;
+    return `It gave: ${JSON.stringify(startOf(textOf(message), GROUNDWORK_LENGTH))}`;
   });
   return fitted(run, lines, EARLIER_PORTION).join('\n');
 }

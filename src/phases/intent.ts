@@ -4,6 +4,7 @@ import { hasCode, messageOf } from '../protocol/errors.js';
 import { textOf } from '../protocol/messages.js';
 import { type IntentResult, intentResultSchema } from '../protocol/plan.js';
 import { checkTyped } from '../protocol/standard-schema.js';
+import { startOf } from '../protocol/text.js';
 import { systemPromptFor } from './flows/guidance.js';
 import { askForJson } from './flows/json-call.js';
 import { gateOf } from './flows/tool-loop.js';
@@ -40,7 +41,7 @@ export function analyseIntent(run: Run): void | Promise<void> {
       ...more,
       complexity,
       needsPlan,
-      intent: more?.intent || text.slice(0, SUMMARY_LENGTH),
+      intent: more?.intent || startOf(text, SUMMARY_LENGTH),
     };
   };
 

@@ -8,6 +8,7 @@ import { callerNotes } from './flows/answer.js';
 import { systemPromptFor } from './flows/guidance.js';
 import { askForJson } from './flows/json-call.js';
 import { settleStructuredAnswer } from './flows/structured.js';
+import { emptyAnswer } from './flows/unfinished.js';
 import { describeResults, describeRevisions } from './plans/report.js';
 import type { Run } from './run/run.js';
 import { scopeOf } from './run/scope.js';
@@ -63,10 +64,7 @@ function byRules(run: Run): ValidationResult {
   const hasMedia = run.media.length > 0 || run.artifacts.some(({ type }) => type === GENERATED_IMAGE);
   if (run.answer?.text.trim() || (run.answer && hasMedia)) return PASS;
   if (run.isPlanned) return { ...PASS, verdict: 'execution_issue', reason: 'the answer was empty' };
-  const remedy = run.answer?.cutOff
-    ? "It reached its output limit first. Raise the model's maxOutputTokens."
-    : 'Rephrase the request.';
-  throw new GanglionError('PROVIDER_REJECTED', `The model gave an empty answer. ${remedy}`);
+  throw emptyAnswer('The model', run.answer?.cutBy);
 }
 
 /** A judge that gives no usable verdict cannot overrule the rules, which have passed the run. */

@@ -1,5 +1,6 @@
 import { withoutCredentials } from '../protocol/address.js';
 import { type ErrorCode, GanglionError, messageOf } from '../protocol/errors.js';
+import { startOf } from '../protocol/text.js';
 import { isRecord } from '../protocol/validation.js';
 import { valueAt } from './plugin/fields.js';
 
@@ -101,7 +102,7 @@ function fromStatus(
 ): GanglionError {
   const code = codeOf(status);
   const remedy = code === 'PROVIDER_AUTH' ? ' Check its API key.' : '';
-  const said = detail.replace(/^\d{3} /, '').slice(0, MAX_DETAIL_LENGTH);
+  const said = startOf(detail.replace(/^\d{3} /, ''), MAX_DETAIL_LENGTH);
   return new GanglionError(code, `${provider} answered ${status}: ${said}${remedy}`, {
     // A refusal of the key tends to quote it.
     cause: code === 'PROVIDER_AUTH' ? undefined : body,

@@ -3,13 +3,14 @@ import type { Config } from '../../protocol/config.js';
 import type { AgentDescriptor, ToolDescriptor } from '../../protocol/descriptors.js';
 import { type ErrorInfo, GanglionError } from '../../protocol/errors.js';
 import type { EffectRecord, RecordOf } from '../../protocol/journal.js';
-import type { Message } from '../../protocol/messages.js';
+import { type Message, textOf } from '../../protocol/messages.js';
 import type { RunSettings } from '../../protocol/request.js';
 import type { Tool } from '../../protocol/tool.js';
 import { ToolGate } from '../../tools/gate.js';
 import { isModelFailure } from '../run/failures.js';
 import type { Run, StepResult } from '../run/run.js';
 import { AGENT_THREAD, type Scope, withinTime } from '../run/scope.js';
+import { emptyAnswer } from './unfinished.js';
 
 const TASK_SCHEMA = {
   type: 'object',
@@ -164,14 +165,20 @@ function agentTool(parent: Scope, agent: AgentDescriptor, runLoop: RunLoop): Too
         { ...parent, thread: `${AGENT_THREAD}${key}`, span: key, signal, streams: false },
         async (scope) => {
           const query = String(task);
+          const messages: Message[] = [brief(query)];
           const result = await runLoop(scope, {
             instructions: agent.instructions,
-            messages: [brief(query)],
+            messages,
             query,
             offersTools: true,
           });
           if (result.status === 'failed') throw failureAfter(actionsWithin(scope.run, key), result.error);
-          return result.cutOff ? `${result.text}\n[cut short by the output limit]` : result.text;
+          if (result.text.trim())
+            return result.cutBy ? `${result.text}\n[cut short by ${result.cutBy}]` : result.text;
+          const said = messages.findLast((message) => message.role === 'assistant' && textOf(message).trim());
+          const lastWords = said && ` Its last words were: ${JSON.stringify(textOf(said))}.`;
+          const error = emptyAnswer(`The agent ${agent.name}`, result.cutBy, lastWords);
+          throw failureAfter(actionsWithin(scope.run, key), error.toJSON());
         },
       ),
   };

@@ -7,10 +7,17 @@ import type { Scope } from '../run/scope.js';
 import { callModel, type ModelJob } from './model-call.js';
 import { fitToWindow } from './window.js';
 
+/**
+ * Thinking that a model left at the start of its text, where any JSON is a draft. A cut leaves the block open,
+ * and some chat templates open it in the prompt, so that the reply only closes it, on a line of its own.
+ */
+const THINKING = /^\s*<think>.*?(?:<\/think>|$)|^.*?(?:\n<\/think>|<\/think>\n)/s;
+
 export type JsonCheck<T> = (value: unknown) => Checked<T> | Promise<Checked<T>>;
 
 /** Finds the JSON in a model's text, be it bare, fenced or among other words, and checks it. */
-export async function parseJsonReply<T>(text: string, check: JsonCheck<T>): Promise<Checked<T>> {
+export async function parseJsonReply<T>(reply: string, check: JsonCheck<T>): Promise<Checked<T>> {
+  const text = reply.replace(THINKING, '');
   const fenced = /```(?:json)?[^\S\n]*\n(.*?)```/is.exec(text)?.[1];
   const between = (open: string, close: string) =>
     text.slice(text.indexOf(open), text.lastIndexOf(close) + 1);

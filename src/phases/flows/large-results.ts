@@ -5,6 +5,7 @@ import { loadTokenizer, upperBound } from '../../context/tokens.js';
 import { toolDescriptorSchema } from '../../protocol/descriptors.js';
 import { GanglionError, messageOf } from '../../protocol/errors.js';
 import { type Message, textOf, toolCallsOf, wellFormed } from '../../protocol/messages.js';
+import { characterBoundary } from '../../protocol/text.js';
 import type { ToolGate } from '../../tools/gate.js';
 import type { Run } from '../run/run.js';
 import { emitIn, type Scope } from '../run/scope.js';
@@ -93,7 +94,7 @@ async function readPage(
   if (offset >= text.length) return `The result has only ${text.length} characters.`;
   const found = find === undefined ? offset : text.indexOf(find, offset);
   if (found < 0) return `That text is not in the result after character ${offset}.`;
-  const start = Math.max(offset, found - LEAD_IN);
+  const start = characterBoundary(text, Math.max(offset, found - LEAD_IN));
   const page = (await loadTokenizer()).head(text.slice(start), max - PAGE_HEADING_TOKENS);
   const end = start + page.length;
   const next = end < text.length ? `Next offset: ${end}` : 'This is the end';

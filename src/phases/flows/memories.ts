@@ -3,6 +3,7 @@ import { lineOf } from '../../context/compression.js';
 import { type Memory, type MemoryOwner, Recall } from '../../context/recall.js';
 import { upperBound } from '../../context/tokens.js';
 import { type Message, textOf } from '../../protocol/messages.js';
+import { startOf } from '../../protocol/text.js';
 import { untilAborted } from '../../protocol/waiting.js';
 import type { Run } from '../run/run.js';
 import type { Scope } from '../run/scope.js';
@@ -76,13 +77,7 @@ function isFirstTurn({ conversation: { header, history }, recorded }: Run): bool
 
 function passagesOf(message: Message): string[] {
   if (textOf(message).trim() === '') return [];
-  // Half a character, which the cut may leave, would be refused in a later prompt.
-  return (
-    lineOf(message)
-      .slice(0, MAX_REMEMBERED)
-      .replace(/\p{Cs}/gu, '')
-      .match(PASSAGE) ?? []
-  );
+  return startOf(lineOf(message), MAX_REMEMBERED).match(PASSAGE) ?? [];
 }
 
 /** A run with neither a user nor a session has nobody to remember for. */

@@ -1,6 +1,7 @@
 import { skillText } from '../../context/system-prompt.js';
 import { toolDescriptorSchema } from '../../protocol/descriptors.js';
 import { GanglionError } from '../../protocol/errors.js';
+import { startOf } from '../../protocol/text.js';
 import { nearest } from '../../protocol/validation.js';
 import { readSkillFile } from '../../registry/discovery/skill-files.js';
 import { isDiscoverable } from '../../registry/discovery/triggers.js';
@@ -35,7 +36,7 @@ export async function offerSkills(scope: Scope, gate: ToolGate, query: string): 
     execute({ name, path }) {
       const skill = skills.find((candidate) => candidate.name === name);
       if (skill) return path ? readSkillFile(skill, String(path)) : skillText(skill);
-      const given = String(name).slice(0, 200);
+      const given = startOf(String(name), 200);
       const hint = nearest(
         given,
         skills.map((candidate) => candidate.name),

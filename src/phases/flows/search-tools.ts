@@ -1,6 +1,7 @@
 import { z } from 'zod';
 import { toolDescriptorSchema } from '../../protocol/descriptors.js';
 import { textOf } from '../../protocol/messages.js';
+import { startOf } from '../../protocol/text.js';
 import type { Tool } from '../../protocol/tool.js';
 import { isDiscoverable } from '../../registry/discovery/triggers.js';
 import type { ToolGate } from '../../tools/gate.js';
@@ -55,7 +56,7 @@ export class ToolSearch implements Tool {
     for (const { name } of finds) this.#add(name);
     const lines = finds.map(
       ({ name, description }) =>
-        `- ${JSON.stringify(name)}: ${description.replace(/\s+/g, ' ').slice(0, SUMMARY_LENGTH)}`,
+        `- ${JSON.stringify(name)}: ${startOf(description.replace(/\s+/g, ' '), SUMMARY_LENGTH)}`,
     );
     return `You can now call:\n${lines.join('\n')}`;
   }

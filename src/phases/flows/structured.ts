@@ -7,6 +7,7 @@ import { scopeOf } from '../run/scope.js';
 import { answerOptions } from './answer.js';
 import { type JsonCheck, parseJsonReply, repairRequest } from './json-call.js';
 import { callModel } from './model-call.js';
+import { cutBy } from './unfinished.js';
 import { visionFor } from './vision.js';
 import { fitToWindow } from './window.js';
 
@@ -40,14 +41,17 @@ export async function settleStructuredAnswer(run: Run): Promise<void> {
     if (run.stream.text) run.stream.push({ type: 'reset', reason: 'retry' });
     const reply = await callModel(scope, { key: scope.thread, purpose: 'repair', capability, prompt });
     answer.text = textOf(reply.message);
-    answer.cutOff = reply.finishReason === 'length';
+    answer.cutBy = cutBy(reply);
     checked = await parseJsonReply(answer.text, check);
   }
-  if (!checked.ok)
+  if (!checked.ok) {
+    const cut = answer.cutBy && `The answer was cut short by ${answer.cutBy}.`;
     throw new GanglionError(
       'INVALID_OUTPUT',
-      `The answer does not match outputSchema: ${checked.problems.join('; ')}.`,
+      `The answer does not match outputSchema: ${checked.problems.join('; ')}.${cut ? ` ${cut}` : ''}`,
+      { userMessage: cut && `${cut} Try asking for less, or in another way.` },
     );
+  }
   answer.text = checked.value.json;
   run.structured = { value: checked.value.value };
 }

@@ -8,6 +8,7 @@ import {
   toolError,
   wellFormed,
 } from '../../protocol/messages.js';
+import { startOf } from '../../protocol/text.js';
 import type { Tool } from '../../protocol/tool.js';
 import { isRecord } from '../../protocol/validation.js';
 import type { ToolGate, Verdict } from '../../tools/gate.js';
@@ -123,7 +124,7 @@ export class ToolCall {
     run.stream.push({
       type: 'tool-call-start',
       ...about,
-      argumentsPreview: JSON.stringify(input).slice(0, PREVIEW_LENGTH),
+      argumentsPreview: startOf(JSON.stringify(input), PREVIEW_LENGTH),
     });
     emitIn(scope, 'tool_call_start', { callId, tool, input }, key);
 
@@ -250,7 +251,7 @@ export class ToolCall {
   }
 
   #failure(error: ErrorInfo): CallOutcome {
-    const message = wellFormed(error.message.slice(0, MAX_ERROR_LENGTH));
+    const message = wellFormed(startOf(error.message, MAX_ERROR_LENGTH));
     return { message: toolError(this.call, `Error: ${message}`), error: { ...error, message } };
   }
 }

@@ -7,6 +7,7 @@ import type { StepResult } from '../run/run.js';
 import { originOf, type Scope, withinTime } from '../run/scope.js';
 import { gateFor } from './agents.js';
 import { LoopEffects, type LoopOptions } from './loop-effects.js';
+import { cutBy } from './unfinished.js';
 
 const loops = new Map<string, LoopEffects>();
 
@@ -65,7 +66,7 @@ async function runActor(scope: Scope, options: LoopOptions): Promise<StepResult>
     return {
       status: 'completed',
       text: loop.reply ? textOf(loop.reply.message) : '',
-      cutOff: loop.reply?.finishReason === 'length',
+      cutBy: loop.reply && cutBy(loop.reply),
       handedOver: actor.getSnapshot().matches('handedOver'),
     };
   } finally {

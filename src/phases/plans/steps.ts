@@ -6,6 +6,7 @@ import { actionsWithin } from '../flows/agents.js';
 import { answerOptions } from '../flows/answer.js';
 import { ToolCall } from '../flows/tool-call.js';
 import { gateOf, runToolLoop } from '../flows/tool-loop.js';
+import { emptyAnswer } from '../flows/unfinished.js';
 import { conversationFor } from '../flows/window.js';
 import type { Run, StepResult } from '../run/run.js';
 import { emitIn, type Scope, scopeOf, withinTime } from '../run/scope.js';
@@ -87,8 +88,8 @@ async function carryOut(scope: Scope, step: PlanStep): Promise<StepResult> {
   if (step.kind === 'tool') {
     const finishedOf: ResultOf = (id) => {
       const result = run.results.get(id);
-      if (result?.status !== 'completed' || !result.cutOff) return resultOf(id);
-      throw invalidPlan(`the text of "${id}" was cut short by the output limit, so it cannot be an argument`);
+      if (result?.status !== 'completed' || !result.cutBy) return resultOf(id);
+      throw invalidPlan(`the text of "${id}" was cut short by ${result.cutBy}, so it cannot be an argument`);
     };
     return callTool(scope, step.tool, (schema) => fillObject(step.input, schema, finishedOf));
   }
@@ -106,12 +107,16 @@ async function carryOut(scope: Scope, step: PlanStep): Promise<StepResult> {
       `Your part now: ${task}`,
     ),
   ];
-  return runToolLoop(scope, {
+  const result = await runToolLoop(scope, {
     ...answerOptions(scope),
     messages,
     query,
     offersTools: step.kind === 'tool-use',
   });
+  // The last step may answer with an image alone, so validation judges that one.
+  if (result.status === 'completed' && !scope.streams && !result.text.trim())
+    throw emptyAnswer('The model', result.cutBy);
+  return result;
 }
 
 /** A step passes the same gate as a call that a model makes. */

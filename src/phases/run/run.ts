@@ -19,6 +19,7 @@ import { encodePayload } from '../../protocol/tasks.js';
 import type { ToolSource } from '../../protocol/tool.js';
 import { parseOrThrow } from '../../protocol/validation.js';
 import type { Route } from '../../providers/router.js';
+import type { CutBy } from '../flows/unfinished.js';
 import { ActiveClock } from './active-clock.js';
 import { Budget } from './budget.js';
 import { contentOf, type RunRequest } from './request.js';
@@ -34,7 +35,7 @@ export type StepResult =
       text: string;
       /** All of it, where `text` may be only a part. */
       whole?: string;
-      cutOff?: boolean;
+      cutBy?: CutBy;
       /** The model asked for a plan instead of answering. */
       handedOver?: boolean;
     }
