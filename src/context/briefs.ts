@@ -1,5 +1,6 @@
-import { type Message, textOf, type UserMessage, userText } from '../protocol/messages.js';
+import { type Message, type UserMessage, userText } from '../protocol/messages.js';
 import { startOf } from '../protocol/text.js';
+import { wordsOf } from './notes.js';
 import type { Tokenizer } from './tokens.js';
 
 const RECENT_MESSAGES = 10;
@@ -32,8 +33,8 @@ export function shortened(message: Message, tokenizer: Tokenizer, max: number): 
 export function recentTurns(history: readonly Message[]): string {
   const lines = history
     .slice(-RECENT_MESSAGES)
-    .filter((message) => message.role !== 'tool' && textOf(message) !== '')
-    .map((message) => `${message.role}: ${JSON.stringify(startOf(textOf(message), QUOTE_LENGTH))}`);
+    .filter((message) => message.role !== 'tool' && wordsOf(message) !== '')
+    .map((message) => `${message.role}: ${JSON.stringify(startOf(wordsOf(message), QUOTE_LENGTH))}`);
   return lines.length === 0 ? '' : `Earlier conversation:\n${lines.join('\n')}`;
 }
 

@@ -1,4 +1,5 @@
 import { type Message, textOf, type UserMessage, userText } from '../protocol/messages.js';
+import { isNote } from './notes.js';
 import { exchangesOf } from './pairing.js';
 import type { Measure, Tokenizer } from './tokens.js';
 
@@ -70,11 +71,11 @@ export function isSummary(message: Message): boolean {
   return message.role === 'user' && textOf(message).startsWith(SUMMARY_HEADING);
 }
 
-/** A message as plain text, without reasoning or the data of attachments. */
+/** A message as plain text, without notes, reasoning or the data of attachments. */
 export function lineOf(message: Message): string {
   if (isSummary(message)) return textOf(message).slice(SUMMARY_HEADING.length);
   const parts = message.content.flatMap((part) => {
-    if (part.type === 'text') return part.text;
+    if (part.type === 'text') return isNote(part) ? [] : part.text;
     if (part.type === 'tool-call') return `[called ${part.name} with ${JSON.stringify(part.input)}]`;
     return part.type === 'reasoning' ? [] : `[${part.type}]`;
   });

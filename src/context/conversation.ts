@@ -1,10 +1,20 @@
 import { type EffectRecord, type JournalRecord, MAIN_THREAD, type RecordOf } from '../protocol/journal.js';
-import { type Message, textOf, toolCallsOf, toolError } from '../protocol/messages.js';
+import {
+  type Message,
+  textOf,
+  toolCallsOf,
+  toolError,
+  type UserMessage,
+  userText,
+} from '../protocol/messages.js';
 import type { EngineOutput } from '../protocol/output.js';
+import type { Repair, RouteRepair } from '../protocol/repairs.js';
 import type { ModelOverride } from '../protocol/settings/providers.js';
 import type { Journal } from '../store/journals.js';
 import { EndedRequests } from './ended-requests.js';
+import { GUIDANCE, RECALL, withNotes, withoutRepeats } from './notes.js';
 import { NOT_RUN } from './pairing.js';
+import { repairMessages, withLessons } from './repairs.js';
 
 export const OUTCOME_UNKNOWN =
   'This call was interrupted after it had started, so its outcome is unknown. It was not run again. Check before repeating it.';
@@ -17,8 +27,9 @@ export class OpenRequest {
   /** It waits for a person and for nothing else, so no process need take it up until it is answered. */
   isParked = false;
   readonly effects: EffectRecord[] = [];
+  readonly repairs: Repair[] = [];
   readonly #byKey = new Map<string, EffectRecord>();
-
+  #noted: { request: UserMessage; message: UserMessage } | undefined;
   readonly #starts = new Map<string, RecordOf<'tool-start'>[]>();
 
   constructor(readonly request: RecordOf<'request'>) {}
@@ -26,6 +37,8 @@ export class OpenRequest {
   add(record: EffectRecord): void {
     this.effects.push(record);
     this.#byKey.set(`${record.type} ${record.key}`, record);
+    if (record.type === 'note') this.#noted = undefined;
+    if (record.type === 'repair') this.repairs.push(...record.repairs);
     if (record.type === 'tool-start' && record.fingerprint) {
       this.#starts.set(record.fingerprint, [...this.startsOf(record.fingerprint), record]);
     }
@@ -49,9 +62,34 @@ export class OpenRequest {
     return isWanted(record) ? record : undefined;
   }
 
-  /** Its share of the history. Every call is followed by exactly one result, an error if need be. */
+  /** The request with its notes in front. It stays one object, so that it is counted once. */
+  withNotes(request: UserMessage): UserMessage {
+    const notes = [GUIDANCE, RECALL].flatMap((key) => this.find('note', key)?.texts ?? []);
+    if (this.#noted?.request !== request) this.#noted = { request, message: withNotes(request, notes) };
+    return this.#noted.message;
+  }
+
+  /** The turn as its user may read it. */
   messages(output?: EngineOutput): Message[] {
-    const messages: Message[] = [this.request.message];
+    return withAnswer([this.request.message, ...this.#work()], output);
+  }
+
+  /** The turn as the model was given it, which is how later prompts carry it after `history`. */
+  prompted(history: readonly Message[], output?: EngineOutput): Message[] {
+    if (this.repairs.some(({ kind }) => kind === 'input')) return [];
+    const request = withoutRepeats(this.withNotes(this.request.message), history);
+    const corrections = this.effects.flatMap((record) => {
+      const asked = record.type === 'reply' && this.find('note', record.key);
+      return asked && record.reply.message.content.length > 0
+        ? [...asked.texts.map(userText), record.reply.message]
+        : [];
+    });
+    return withAnswer(repairMessages([request, ...this.#work(), ...corrections], this.repairs), output);
+  }
+
+  /** The main thread's replies and results. Every call is followed by exactly one result, an error if need be. */
+  #work(): Message[] {
+    const messages: Message[] = [];
     for (const record of this.effects) {
       if (record.type !== 'reply' || !record.key.startsWith(`${MAIN_THREAD}/`)) continue;
       const said = record.reply.message;
@@ -65,7 +103,7 @@ export class OpenRequest {
         messages.push(this.find('tool-result', key)?.message ?? toolError(call, missing));
       }
     }
-    return withAnswer(messages, output);
+    return messages;
   }
 }
 
@@ -85,6 +123,10 @@ function withAnswer(messages: Message[], output: EngineOutput | undefined): Mess
 export class Conversation {
   header: RecordOf<'session'> | undefined;
   modelOverride: ModelOverride | undefined;
+  /** The tools that its model has been offered, in order. */
+  offer: string[] = [];
+  /** What refusals have taught it about models. */
+  lessons: RouteRepair[] = [];
   #history: Message[] = [];
   open: OpenRequest | undefined;
   /** When its last record was made. */
@@ -126,6 +168,8 @@ export class Conversation {
       header,
       modelOverride,
       history,
+      offer: this.offer,
+      repairs: this.lessons,
       ended: ended.save(),
       abandoned: this.#abandoned,
       open,
@@ -169,14 +213,33 @@ export class Conversation {
         this.modelOverride = modelOverride ?? undefined;
     } else if (record.requestId === this.open?.request.requestId) {
       if (record.type === 'output') this.#closeRequest(record.output);
-      else this.open.add(record);
+      else this.#addEffect(this.open, record);
     }
   }
 
-  #restore({ header, history, ended, abandoned, open, cleared }: RecordOf<'checkpoint'>): void {
+  #addEffect(open: OpenRequest, record: EffectRecord): void {
+    open.add(record);
+    if (record.type === 'offer' && record.key === MAIN_THREAD) this.offer = record.names;
+    if (record.type !== 'repair') return;
+    this.lessons = withLessons(this.lessons, record.repairs);
+    this.#history = repairMessages(this.#history, record.repairs);
+  }
+
+  #restore({
+    header,
+    history,
+    offer = [],
+    repairs = [],
+    ended,
+    abandoned,
+    open,
+    cleared,
+  }: RecordOf<'checkpoint'>): void {
     if (cleared) this.#closeRequest(undefined);
     this.header = header ?? this.header;
     this.#history = [...history];
+    this.offer = offer;
+    this.lessons = repairs;
     this.ended.restore(ended);
     this.#abandoned = abandoned;
     if (abandoned !== undefined) this.ended.set(abandoned, undefined);
@@ -187,7 +250,7 @@ export class Conversation {
 
   #closeRequest(output: EngineOutput | undefined): void {
     if (!this.open) return;
-    this.#history.push(...this.open.messages(output));
+    this.#history.push(...this.open.prompted(this.#history, output));
     this.ended.set(this.open.request.requestId, output);
     this.open = undefined;
   }

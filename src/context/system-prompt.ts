@@ -15,7 +15,7 @@ export interface SystemPromptParts {
   standing: Guidance;
   /** Skills that are only named and described. */
   listed: readonly SkillDescriptor[];
-  /** What this turn brought in. */
+  /** What applies to this call alone. */
   triggered: Guidance;
   suffix?: string;
 }
@@ -41,6 +41,14 @@ export function assembleSystemPrompt({
     suffix,
   ]);
   return { system, stableSystemLength: stable.length };
+}
+
+/** Guidance as notes, one for each rule and skill, so that a conversation needs each only once. */
+export function guidanceNotes({ rules, skills }: Guidance): string[] {
+  return [
+    ...byName(rules).map((rule) => paragraphs(ruleSections([rule], ''))),
+    ...byName(skills).map(skillText),
+  ].filter(Boolean);
 }
 
 /** A skill's instructions, and the names of its files. */

@@ -1,7 +1,8 @@
 import type { Tiktoken } from 'tiktoken';
-import type { Message } from '../protocol/messages.js';
+import type { FilePart, ImagePart, Message } from '../protocol/messages.js';
 import type { Prompt } from '../protocol/model.js';
 import { characterBoundary } from '../protocol/text.js';
+import { sourceOf } from '../providers/part-source.js';
 
 /** The encoder is quadratic in the length of a word, so it never sees more than this at once. */
 const SLICE_LENGTH = 256;
@@ -11,6 +12,8 @@ const MAX_COUNTED_LENGTH = 1_000_000;
 const FRAMING = 8;
 /** Providers charge for pixels and pages, which the length of the base64 does not tell. */
 const ATTACHMENT = 1_500;
+/** A PDF is read as the text and the image of each page. */
+const PDF_PAGE = /\/Type\s*\/Page\b/g;
 const REMEMBERED_TEXTS = 64;
 
 /** Sizes prompts in some unit. Messages never change, so each is measured once. */
@@ -24,7 +27,8 @@ export class Measure {
   }
 
   /** The parts of a prompt that compression cannot shrink. */
-  fixed({ system = '', tools, responseSchema }: Prompt): { system: number; schemas: number } {
+  fixed(prompt: Prompt): { system: number; schemas: number } {
+    const { system = '', responseSchema, withheldTools: tools = prompt.tools } = prompt;
     const schemas = JSON.stringify([tools, responseSchema]);
     return {
       system: FRAMING + this.recurring(system),
@@ -50,10 +54,18 @@ export class Measure {
       if (part.type === 'text' || part.type === 'reasoning') size += this.text(part.text);
       else if (part.type === 'tool-call')
         size += FRAMING + this.text(JSON.stringify([part.id, part.name, part.input]));
-      else size += ATTACHMENT;
+      else size += this.#attachment(part);
     }
     this.#messages.set(message, size);
     return size;
+  }
+
+  /** Adapters send a text file as its text. A PDF whose pages cannot be counted is left to the provider's own count. */
+  #attachment(part: ImagePart | FilePart): number {
+    const source = part.type === 'file' ? sourceOf(part) : undefined;
+    if (source?.kind === 'text') return FRAMING + this.text(source.text);
+    if (source?.kind !== 'bytes' || source.mimeType !== 'application/pdf') return ATTACHMENT;
+    return ATTACHMENT * (Buffer.from(source.data, 'base64').toString('latin1').match(PDF_PAGE)?.length ?? 1);
   }
 }
 

@@ -7,6 +7,7 @@ import { checkTyped } from '../protocol/standard-schema.js';
 import { parseOrThrow, section } from '../protocol/validation.js';
 import { composeOutput } from './compose.js';
 import { rememberTurn } from './flows/memories.js';
+import { omitIfRefused } from './flows/resend.js';
 import { consult, notify } from './hooks/fire.js';
 import { failedOutput } from './run/request.js';
 import type { Run } from './run/run.js';
@@ -39,6 +40,7 @@ export async function produceOutput(
   run.clock.stop();
   const { hooks, policies } = run.services;
   const composed = composeOutput(run, error);
+  omitIfRefused(run, composed.error);
   run.ended = true;
   const isScreened = policies.holdsOutput || hooks.has('beforeOutput') || hooks.has('afterOutput');
   const output = isScreened ? await screen(run, composed, stopped) : composed;

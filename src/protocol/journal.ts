@@ -5,13 +5,14 @@ import { messageSchema, toolMessageSchema, userMessageSchema } from './messages.
 import { modelReplySchema } from './model.js';
 import { artifactSchema, engineOutputSchema } from './output.js';
 import { planSchema } from './plan.js';
+import { repairSchema, routeRepairSchema } from './repairs.js';
 import { runSettingsSchema } from './request.js';
 import { chunkSchema } from './session-wire.js';
 import { modelOverrideSchema } from './settings/providers.js';
 import { isRecord, parseOrThrow } from './validation.js';
 
 /** The version of everything that the store writes. Raise it only together with a migration. */
-export const FORMAT_VERSION = 1;
+export const FORMAT_VERSION = 2;
 
 /** The thread whose replies and results are the conversation's history. */
 export const MAIN_THREAD = 'main';
@@ -92,6 +93,11 @@ const effectRecord = z.discriminatedUnion('type', [
     durationMs: z.number(),
     activeMs: z.number(),
   }),
+  /** What the engine added to the conversation for the model alone. A later record under the same key replaces it. */
+  z.object({ type: z.literal('note'), ...ofEffect, texts: z.array(z.string()) }),
+  /** The tools on offer to the thread that `key` names, in order. Those of the main thread outlast the run. */
+  z.object({ type: z.literal('offer'), ...ofEffect, names: z.array(z.string()) }),
+  z.object({ type: z.literal('repair'), ...ofEffect, repairs: z.array(repairSchema) }),
 ]);
 
 /** All that the records before it fold to, so a session can be loaded from its last checkpoint on. */
@@ -104,6 +110,8 @@ const checkpointRecord = z.object({
   modelOverride: modelOverrideSchema.optional(),
   /** The compressed messages of every request before the open one. */
   history: z.array(messageSchema),
+  offer: z.array(z.string()).optional(),
+  repairs: z.array(routeRepairSchema).optional(),
   /** A Bloom filter of the ids of the requests that have ended. */
   ended: z.string(),
   /** The latest request, if clearing gave it up. No later record shows that it has ended. */

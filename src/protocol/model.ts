@@ -51,6 +51,8 @@ export const modelReplySchema = z.object({
   /** `length` and `refusal` mean that the message is not whole: the output limit or a filter ended it. */
   finishReason: z.enum(['stop', 'tool-calls', 'length', 'refusal']),
   usage: usageSchema,
+  /** The adapter worked `usage` out for itself, so it does not correct the engine's own count. */
+  usageIsEstimate: z.boolean().optional(),
 });
 
 /** Token counts, normalised so that they mean the same for every provider. */

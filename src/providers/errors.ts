@@ -3,6 +3,7 @@ import { type ErrorCode, GanglionError, messageOf } from '../protocol/errors.js'
 import { startOf } from '../protocol/text.js';
 import { isRecord } from '../protocol/validation.js';
 import { valueAt } from './plugin/fields.js';
+import { explained, refusalOf } from './refusals.js';
 
 const MAX_DETAIL_LENGTH = 1_000;
 
@@ -18,6 +19,7 @@ const STATUS_OF_KIND: Record<string, number> = {
   permission_error: 403,
   not_found_error: 404,
   request_too_large: 413,
+  insufficient_quota: 429,
   rate_limit_error: 429,
   rate_limit_exceeded: 429,
   overloaded_error: 529,
@@ -37,7 +39,6 @@ export function fromSdkError(thrown: unknown, { provider, baseURL }: Upstream): 
   if (isRecord(thrown) && typeof thrown.status === 'number') {
     // One SDK keeps the whole body as `error`, and the others its field of that name.
     const body = valueAt(thrown.error, 'error') ? thrown.error : { error: thrown.error };
-    if (isOutOfQuota(thrown)) return outOfQuota(provider, messageOf(thrown), body);
     const retryAfterMs = thrown.headers instanceof Headers ? retryAfterOf(thrown.headers) : undefined;
     return fromStatus(provider, thrown.status, messageOf(thrown), body, retryAfterMs);
   }
@@ -52,7 +53,6 @@ export function fromSdkError(thrown: unknown, { provider, baseURL }: Upstream): 
 /** An error object that arrived inside a stream whose status was 200. */
 export function fromStreamError(provider: string, error: unknown, body: unknown = { error }): GanglionError {
   const { code, type, message } = isRecord(error) ? error : { code: 500, type: undefined, message: error };
-  if (isOutOfQuota({ code, type })) return outOfQuota(provider, messageOf(message ?? error), body);
   const status =
     Number(code) >= 400 && Number(code) < 600
       ? Number(code)
@@ -77,22 +77,6 @@ export function missingKey(provider: string, variable: string): GanglionError {
   );
 }
 
-function isOutOfQuota({ code, type }: Record<string, unknown>): boolean {
-  return code === 'insufficient_quota' || type === 'insufficient_quota';
-}
-
-/** It has the status of a rate limit, but no wait cures it. */
-function outOfQuota(provider: string, detail: string, body: unknown): GanglionError {
-  const { code, message, details } = fromStatus(provider, 429, detail, body);
-  return new GanglionError(code, `${message} Add credit to the account, or raise its limit.`, {
-    cause: body,
-    details,
-    retryable: false,
-    userMessage:
-      'This service has used up its allowance for the language model. Please tell whoever runs it.',
-  });
-}
-
 function fromStatus(
   provider: string,
   status: number,
@@ -101,13 +85,16 @@ function fromStatus(
   retryAfterMs?: number,
 ): GanglionError {
   const code = codeOf(status);
-  const remedy = code === 'PROVIDER_AUTH' ? ' Check its API key.' : '';
   const said = startOf(detail.replace(/^\d{3} /, ''), MAX_DETAIL_LENGTH);
-  return new GanglionError(code, `${provider} answered ${status}: ${said}${remedy}`, {
-    // A refusal of the key tends to quote it.
-    cause: code === 'PROVIDER_AUTH' ? undefined : body,
-    details: { provider, status, ...(retryAfterMs !== undefined && { retryAfterMs }) },
-  });
+  const message = `${provider} answered ${status}: ${said}`;
+  const details = { provider, status, ...(retryAfterMs !== undefined && { retryAfterMs }) };
+  const error = new GanglionError(code, message, { cause: body, details });
+  const cause = refusalOf(error)?.cause;
+  if (cause) return cause === 'unknown' ? error : explained(error, cause);
+  // A refusal of the key tends to quote it, so its body is not kept.
+  return code === 'PROVIDER_AUTH'
+    ? new GanglionError(code, `${message} Check its API key.`, { details })
+    : error;
 }
 
 function codeOf(status: number): ErrorCode {

@@ -56,7 +56,7 @@ export function chatWithRetries(
 }
 
 /** A prompt with its route's settings. The prompt's own win. */
-function requestFor(route: Route, prompt: Prompt): ModelRequest {
+export function requestFor(route: Route, prompt: Prompt): ModelRequest {
   const { maxOutputTokens = route.maxOutputTokens, temperature = route.temperature } = prompt;
   const effort = prompt.effort ?? route.effort;
   const options = mergedOptions(route.providerOptions, prompt.providerOptions);

@@ -35,7 +35,7 @@ test('the model gets head and tail, and can page through all the rest', async ()
     answers()
       .slice(0, 2)
       .map(({ tools }) => tools.some(({ name }) => name === 'read-result')),
-  ).toEqual([false, true]);
+  ).toEqual([true, true]);
 });
 
 test('a result can be searched after a restart, but not from another session', async () => {

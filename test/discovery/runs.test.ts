@@ -1,10 +1,12 @@
 import { mkdirSync, symlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
+import { textOf } from '../../src/protocol/messages.js';
 import { addTool, callTo, lastText, scriptedEngine, testNeuron } from '../support/engine.js';
 import { scratchFolder } from '../support/folders.js';
 
 const answers = (count) => Array.from({ length: count }, () => ({ text: 'Done.' }));
+const shown = ({ system, messages }) => [system, ...messages.map(textOf)].join('\n');
 const offered = (request) => request.tools.map(({ name }) => name);
 const rule = (name, more = {}) => ({ kind: 'rule', name, description: name, content: `<${name}>`, ...more });
 const skill = (name, more = {}) => ({
@@ -30,7 +32,7 @@ describe.each(['rule', 'skill', 'tool', 'agent'])('triggers of a %s', (kind) => 
     description: 'Handles invoices and refunds',
     trigger,
   });
-  const tookPart = (request) => request.system.includes('<subject>') || offered(request).includes('subject');
+  const tookPart = (request) => shown(request).includes('<subject>') || offered(request).includes('subject');
 
   test.each([
     [{ type: 'always' }, { Hello: true }],
@@ -90,10 +92,10 @@ test('the prompt is in order, and its prefix is byte-identical across turns', as
   await engine.run('Name my git branch', { sessionId: 's' });
   const [first, second] = model.requests;
   expect(second.stableSystemLength).toBe(first.system.length);
-  expect(second.system.slice(0, second.stableSystemLength)).toBe(first.system);
-  expect(second.system).toMatch(/<z-hard>.*<a-soft>.*- git-workflow: Branching.*<late>.*<git-workflow>/s);
-  expect(second.system).not.toContain('<for-plans>');
-  expect(first.system).not.toMatch(/<late>|<git-workflow>/);
+  expect(second.system).toBe(first.system);
+  expect(shown(second)).toMatch(/<z-hard>.*<a-soft>.*- git-workflow: Branching.*<late>.*<git-workflow>/s);
+  expect(shown(second)).not.toContain('<for-plans>');
+  expect(shown(first)).not.toMatch(/<late>|<git-workflow>/);
 });
 
 test("read-skill gives instructions and files, and nothing outside the skill's folder", async () => {
@@ -138,14 +140,14 @@ describe('the offer', () => {
   test('a small catalogue is offered whole, with no search', async () => {
     const { engine, model } = await catalogue(1, answers(1));
     await engine.run('Hello');
-    expect(offered(model.requests[0])).toEqual(['filler-0', 'forecast', 'pay', 'make-plan']);
+    expect(offered(model.requests[0])).toEqual(['filler-0', 'forecast', 'pay', 'make-plan', 'read-result']);
   });
 
   test('a large one gives the best, then what is found, and keeps what was just used', async () => {
     const { engine, model } = await catalogue(40, [search, callTo('pay'), ...answers(2)]);
     await engine.run('How is the weather?', { sessionId: 's' });
     await engine.run('Again', { sessionId: 's' });
-    expect(offered(model.requests[0])).toEqual(['forecast', 'make-plan', 'search-tools']);
+    expect(offered(model.requests[0])).toEqual(['forecast', 'make-plan', 'read-result', 'search-tools']);
     expect(offered(model.requests[1])).toContain('pay');
     expect(lastText(model.requests[2])).toBe('Paid');
     expect(offered(model.requests[3])).toContain('pay');
@@ -163,7 +165,13 @@ describe('the offer', () => {
     await engine.registry.register({ ...skill('critic'), kind: 'agent', description: 'Reviews poems' });
     await testNeuron(engine, { type: 'core/translate', description: 'Translates text' }, () => 'ok');
     await engine.run('Translate and review this poem');
-    expect(offered(model.requests[0])).toEqual(['core/translate', 'critic', 'make-plan', 'search-tools']);
+    expect(offered(model.requests[0])).toEqual([
+      'core/translate',
+      'critic',
+      'make-plan',
+      'read-result',
+      'search-tools',
+    ]);
   });
 
   test('finds are still offered when a run is resumed', async () => {

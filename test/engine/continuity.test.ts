@@ -53,7 +53,7 @@ test('an agent cannot call its disallowedTools', async () => {
 
 test('history is compressed before it costs a third of the token budget', async () => {
   const answer = { text: ['ok'], usage: { input: 1, output: 1 } };
-  const { engine, events } = scriptedEngine(Array(20).fill(answer));
+  const { engine, events } = scriptedEngine(Array(20).fill(answer), { budget: { maxTokens: 80_000 } });
   for (let turn = 0; turn < 8; turn++) await engine.run('word '.repeat(5_000), { sessionId: 's' });
   expect(events.filter(({ type }) => type === 'compression')).toHaveLength(1);
 });

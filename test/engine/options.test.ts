@@ -88,7 +88,7 @@ describe('discovery', () => {
     for (const name of ['rain', 'wind', 'sun'])
       await addTool(engine, name, () => '', { description: 'Weather' });
     await engine.run('Will the weather bring rain?');
-    expect(offered(model.requests[0])).toEqual(['rain', 'make-plan', 'search-tools']);
+    expect(offered(model.requests[0])).toEqual(['rain', 'make-plan', 'read-result', 'search-tools']);
   });
 
   test.each([
@@ -105,7 +105,8 @@ describe('discovery', () => {
         instructions: 'PULL',
       });
     await engine.run('Help with tying knots');
-    const count = (text) => model.requests[0].system.split(text).length - 1;
+    const [{ system, messages }] = model.requests;
+    const count = (text) => JSON.stringify([system, messages]).split(text).length - 1;
     expect([count('PULL'), count(': Tying knots')]).toEqual([added, listed]);
   });
 

@@ -182,7 +182,7 @@ test.each([
   ['CR line endings', (text) => text.replaceAll('\n', '\r'), 'STORE_CORRUPT', 1],
   [
     'a newer version',
-    (text) => `${text.replace('"version":1', '"version":2')}{"new":1}\n{"to`,
+    (text) => `${text.replace(/"version":\d+/, '"version":99')}{"new":1}\n{"to`,
     'STORE_TOO_NEW',
     1,
   ],

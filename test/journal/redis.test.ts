@@ -49,8 +49,8 @@ test('a newer journal, and a newer store, are refused with no key changed', asyn
   holdBeats();
   const shared = servers.cluster();
   const store = await storeFor(shared);
-  await (await own(store, 's', { ...header('s'), version: 2 })).close();
-  await store.table('meta').set('format', '{"version":2}');
+  await (await own(store, 's', { ...header('s'), version: 99 })).close();
+  await store.table('meta').set('format', '{"version":99}');
   const before = await contentsOf(shared);
   await expect(store.journals.open('s')).rejects.toMatchObject({ code: 'STORE_TOO_NEW' });
   await expect(storeFor(shared)).rejects.toMatchObject({ code: 'STORE_TOO_NEW' });

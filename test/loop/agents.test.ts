@@ -36,7 +36,7 @@ test('an agent has only its own tools and task, and reports in the parent stream
   await addAgent(engine, 'scout', { availableTools: ['look'] });
   engine.onApproval(() => true);
   const chunks = await collect(engine.runStream('A secret'));
-  expect(offered(model.requests[1])).toEqual(['look']);
+  expect(offered(model.requests[1])).toEqual(['look', 'read-result']);
   expect(JSON.stringify(model.requests[1])).not.toContain('A secret');
   expect(burns).toEqual([]);
   expect(lastText(model.requests[4])).toBe('Found it.');

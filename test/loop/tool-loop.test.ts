@@ -120,6 +120,6 @@ test('an answer without tools can still read a skill', async () => {
     instructions: 'Left over right.',
   });
   await engine.run('Go');
-  expect(model.requests[0].tools.map(({ name }) => name)).toEqual(['read-skill']);
+  expect(model.requests[0].tools.map(({ name }) => name)).toEqual(['read-result', 'read-skill']);
   expect(JSON.stringify(model.requests[1].messages.at(-1))).toContain('Left over right.');
 });

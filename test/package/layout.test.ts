@@ -27,7 +27,7 @@ const MAY_IMPORT = {
   observe: ['protocol'],
   auth: ['protocol', 'store', 'bus'],
   registry: ['protocol', 'store'],
-  context: ['protocol', 'store'],
+  context: ['protocol', 'store', 'providers'],
   tools: ['protocol', 'registry'],
   neuron: ['protocol', 'machines', 'bus'],
   phases: BASE,

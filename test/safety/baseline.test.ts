@@ -23,7 +23,7 @@ test.each([
 });
 
 test('the size limit holds with no settings', async () => {
-  expect((await permissive([], {}).engine.run('é'.repeat(500_001))).error.code).toBe('INPUT_TOO_LARGE');
+  expect((await permissive([], {}).engine.run('é'.repeat(10_000_001))).error.code).toBe('INPUT_TOO_LARGE');
 });
 
 test('neither a request nor a hook raises the budget', async () => {

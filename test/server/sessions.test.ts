@@ -263,7 +263,7 @@ test('a damaged session does not hide the approvals of the others', async () => 
 const TROUBLES = {
   'a damaged line': [500, (path) => appendFileSync(path, 'oops\n')],
   'a damaged first line': [404, (path) => writeFileSync(path, 'oops\n')],
-  'a newer format': [404, (path) => writeFileSync(path, '{"version":2}\n')],
+  'a newer format': [404, (path) => writeFileSync(path, '{"version":99}\n')],
   'a lock of another process': [409, async (_, dataDir) => (await storeFor({ dataDir })).journals.open('s')],
 };
 

@@ -16,7 +16,10 @@ const RECENT_MESSAGES = 12;
 
 /** What takes part in one line of work. */
 export interface Activation {
-  has(descriptor: Descriptor): boolean;
+  /** Why a descriptor takes part, if it does. What the `request` sets for itself holds for its turn alone. */
+  reasonFor(descriptor: Descriptor): 'trigger' | 'request' | 'rank' | undefined;
+  /** The tools of a large catalogue that have no trigger and match at all, best first. */
+  ranked: Match<ToolDescriptor>[];
 }
 
 const activations = new WeakMap<Scope, { query: string; result: Promise<Activation> }>();
@@ -55,30 +58,46 @@ export function rankIn<Found extends Descriptor>(
 async function activate(scope: Scope, query: string, tools: ToolDescriptor[]): Promise<Activation> {
   const { registry } = scope.run.services;
   const candidates = [...registry.list('rule'), ...registry.list('skill'), ...tools];
-  const chosen = await Promise.all([
-    named(scope, query, candidates),
+  const plain = tools.filter(({ trigger }) => !trigger);
+  const [fired, matched, ranked] = await Promise.all([
     triggered(scope, query, candidates),
     relevant(scope, query, candidates),
-    bestTools(scope, query, tools),
+    isLarge(scope, tools) ? rankIn(scope, query, plain) : undefined,
   ]);
-  const keyOf = ({ kind, name }: Descriptor) => `${kind} ${name}`;
-  const active = withRequirements([...chosen.flat(), ...(scope.agent ? [scope.agent] : [])], candidates);
+  const isCustom = ({ trigger }: Descriptor) => trigger?.type === 'custom';
+  const isMentioned = mentionsIn(query);
+  // A mention cannot overrule a custom trigger, which may be keeping something from this user.
+  const lasting = [...candidates.filter(({ name }) => isMentioned(name)), ...fired, ...matched].filter(
+    (descriptor) => !isCustom(descriptor),
+  );
+  const roots = [
+    ['rank', ranked ? bestTools(scope, ranked, tools) : plain],
+    [
+      'request',
+      [...named(scope, candidates), ...fired.filter(isCustom), ...(scope.agent ? [scope.agent] : [])],
+    ],
+    ['trigger', lasting],
+  ] as const;
   // Neurons and agents get new descriptor objects on each listing, so identity would not do.
-  const keys = new Set([...active].map(keyOf));
-  return { has: (descriptor) => keys.has(keyOf(descriptor)) };
+  const keyOf = ({ kind, name }: Descriptor) => `${kind} ${name}`;
+  // A later reason replaces an earlier one.
+  const reasons = new Map(
+    roots.flatMap(([reason, descriptors]) =>
+      [...withRequirements(descriptors, candidates)].map(
+        (descriptor) => [keyOf(descriptor), isCustom(descriptor) ? 'request' : reason] as const,
+      ),
+    ),
+  );
+  return { reasonFor: (descriptor) => reasons.get(keyOf(descriptor)), ranked: ranked ?? [] };
 }
 
-/** A mention cannot overrule a custom trigger, which may be keeping something from this user. */
-function named(scope: Scope, query: string, candidates: Descriptor[]): Descriptor[] {
+function named(scope: Scope, candidates: Descriptor[]): Descriptor[] {
   const { activate: names = [] } = scope.run.request.settings;
-  const isMentioned = mentionsIn(query);
   for (const name of scope.agent ? [] : names) {
     if (!candidates.some((candidate) => candidate.name === name))
       warn(scope, `"${name}" was not activated: this request may use no descriptor of that name.`);
   }
-  return candidates.filter(
-    ({ name, trigger }) => names.includes(name) || (trigger?.type !== 'custom' && isMentioned(name)),
-  );
+  return candidates.filter(({ name }) => names.includes(name));
 }
 
 async function triggered(scope: Scope, query: string, candidates: Descriptor[]): Promise<Descriptor[]> {
@@ -134,16 +153,13 @@ async function relevant(scope: Scope, query: string, candidates: Descriptor[]): 
   ];
 }
 
-async function bestTools(scope: Scope, query: string, tools: ToolDescriptor[]): Promise<Descriptor[]> {
+function bestTools(scope: Scope, ranked: Match<ToolDescriptor>[], tools: ToolDescriptor[]): Descriptor[] {
   const { services, conversation } = scope.run;
-  const plain = tools.filter(({ trigger }) => !trigger);
-  if (!isLarge(scope, tools)) return plain;
   const recent = (scope.agent ? [] : conversation.history.slice(-RECENT_MESSAGES)).flatMap((message) =>
     message.role === 'assistant' ? toolCallsOf(message).map(({ name }) => name) : [],
   );
-  const best = (await rankIn(scope, query, plain)).slice(0, services.config.discovery.offerBest);
   return [
-    ...best.map(({ descriptor }) => descriptor),
+    ...ranked.slice(0, services.config.discovery.offerBest).map(({ descriptor }) => descriptor),
     ...tools.filter((tool) => isDiscoverable(tool) && recent.includes(tool.name)),
   ];
 }

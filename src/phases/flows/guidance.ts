@@ -1,9 +1,11 @@
-import { assembleSystemPrompt, byName } from '../../context/system-prompt.js';
+import { isDeepStrictEqual } from 'node:util';
+import { GUIDANCE } from '../../context/notes.js';
+import { assembleSystemPrompt, byName, guidanceNotes } from '../../context/system-prompt.js';
 import type { Descriptor, RuleScope } from '../../protocol/descriptors.js';
 import { GanglionError } from '../../protocol/errors.js';
 import type { Prompt } from '../../protocol/model.js';
-import { isDiscoverable, isStanding } from '../../registry/discovery/triggers.js';
-import type { Scope } from '../run/scope.js';
+import { isDiscoverable, isStanding, withRequirements } from '../../registry/discovery/triggers.js';
+import { continuesSession, type Scope } from '../run/scope.js';
 import { activationFor } from './activation.js';
 import { gateFor } from './agents.js';
 
@@ -15,14 +17,19 @@ export interface GuidanceRequest {
   /** What triggers are matched against. */
   query: string;
   withSkills?: boolean;
+  /** The tools that the session has on offer. What they require applies too. */
+  offered?: readonly Descriptor[];
   /** Instructions for this run alone. They come last. */
   suffix?: string;
 }
 
-/** Assembles a system prompt: what is the same on every turn first, so that providers can cache it. */
+/**
+ * Assembles a system prompt: what is the same on every turn first, so that providers can cache it.
+ * Where the prompt continues a session, what the request's words trigger becomes notes in front of the request instead.
+ */
 export async function systemPromptFor(
   scope: Scope,
-  { base, ruleScopes, query, withSkills, suffix }: GuidanceRequest,
+  { base, ruleScopes, query, withSkills, offered = [], suffix }: GuidanceRequest,
 ): Promise<Pick<Prompt, 'system' | 'stableSystemLength'>> {
   const { registry, config } = scope.run.services;
   const rules = registry
@@ -32,13 +39,30 @@ export async function systemPromptFor(
   const activation = [...rules, ...skills].every(isStanding)
     ? undefined
     : await activationFor(scope, query, () => gateFor(scope, neverRun).permitted());
-  const isTriggered = (descriptor: Descriptor) => !isStanding(descriptor) && activation?.has(descriptor);
+  const required = withRequirements(offered, activation ? [...rules, ...skills] : []);
+  const placeOf = (descriptor: Descriptor) => {
+    const reason = activation?.reasonFor(descriptor);
+    if (isStanding(descriptor) || (!reason && !required.has(descriptor))) return undefined;
+    const isForTurn =
+      descriptor.trigger?.type === 'custom' || (reason === 'request' && !required.has(descriptor));
+    return isForTurn || !continuesSession(scope) ? 'system' : 'note';
+  };
+  const guidanceIn = (place: 'system' | 'note') => ({
+    rules: rules.filter((rule) => placeOf(rule) === place),
+    skills: skills.filter((skill) => placeOf(skill) === place),
+  });
+  const texts = guidanceNotes(guidanceIn('note'));
+  if (
+    continuesSession(scope) &&
+    !isDeepStrictEqual(texts, scope.run.recorded?.find('note', GUIDANCE)?.texts ?? [])
+  )
+    scope.run.record({ type: 'note', key: GUIDANCE, texts });
   const listed = byName(skills.filter((skill) => isDiscoverable(skill) && !isStanding(skill)));
   return assembleSystemPrompt({
     base,
     standing: { rules: rules.filter(isStanding), skills: skills.filter(isStanding) },
     listed: listed.slice(0, config.discovery.maxListedSkills),
-    triggered: { rules: rules.filter(isTriggered), skills: skills.filter(isTriggered) },
+    triggered: guidanceIn('system'),
     suffix,
   });
 }

@@ -1,5 +1,6 @@
+import { brief } from '../../context/briefs.js';
 import { parseExactly } from '../../protocol/exact-numbers.js';
-import { type Message, textOf, userText } from '../../protocol/messages.js';
+import { type Message, textOf } from '../../protocol/messages.js';
 import type { Prompt } from '../../protocol/model.js';
 import type { Checked } from '../../protocol/standard-schema.js';
 import { isRecord } from '../../protocol/validation.js';
@@ -41,19 +42,23 @@ export function withoutNulls(fields: object): Record<string, unknown> {
 }
 
 export function repairRequest(problems: string[]): Message {
-  return userText(
+  return brief(
     `That reply cannot be used: ${problems.join('; ')}. Send the corrected JSON and nothing else.`,
   );
 }
 
 /** Asks for JSON, and once more if it is malformed. The caller has a safe fallback for a second failure. */
-export async function askForJson<T>(scope: Scope, job: ModelJob, check: JsonCheck<T>): Promise<Checked<T>> {
+export async function askForJson<T>(
+  scope: Scope,
+  job: Omit<ModelJob, 'fit'>,
+  check: JsonCheck<T>,
+): Promise<Checked<T>> {
   const ask = async (key: string, followUp: Message[]) => {
     const prompt = async (): Promise<Prompt> => {
       const base = await job.prompt();
-      return fitToWindow(scope, key, { ...base, messages: [...base.messages, ...followUp] }, job.capability);
+      return { ...base, messages: [...base.messages, ...followUp] };
     };
-    const text = textOf((await callModel(scope, { ...job, key, prompt })).message);
+    const text = textOf((await callModel(scope, { ...job, key, prompt, fit: fitToWindow })).message);
     return {
       text,
       checked: await parseJsonReply(text, (value) =>

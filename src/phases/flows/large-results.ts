@@ -4,11 +4,14 @@ import { StoredResults } from '../../context/stored-results.js';
 import { loadTokenizer, upperBound } from '../../context/tokens.js';
 import { toolDescriptorSchema } from '../../protocol/descriptors.js';
 import { GanglionError, messageOf } from '../../protocol/errors.js';
-import { type Message, textOf, toolCallsOf, wellFormed } from '../../protocol/messages.js';
+import { type ContentPart, type Message, textOf, toolCallsOf, wellFormed } from '../../protocol/messages.js';
 import { characterBoundary } from '../../protocol/text.js';
-import type { ToolGate } from '../../tools/gate.js';
+import type { Tool } from '../../protocol/tool.js';
+import { sourceOf } from '../../providers/part-source.js';
+import { DEFAULT_CAPABILITY } from '../../providers/router.js';
 import type { Run } from '../run/run.js';
 import { emitIn, type Scope } from '../run/scope.js';
+import { windowFor } from './limits.js';
 
 const READ_RESULT = 'read-result';
 const POINTER = `Call ${READ_RESULT} with`;
@@ -25,15 +28,39 @@ const readInput = z.object({
   find: z.string().min(1).optional().describe('Skip to the next place with this exact text'),
 });
 
+const { $schema: _, ...inputSchema } = z.toJSONSchema(readInput, { io: 'input' });
+const descriptor = toolDescriptorSchema.parse({
+  kind: 'tool',
+  name: READ_RESULT,
+  description: 'Reads a page of a tool result that was too long to show whole.',
+  sideEffect: 'readonly',
+  idempotent: true,
+  inputSchema,
+});
+
 /** What the model gets of a tool's result. `clipped` says that it is not the whole, which is then in the store. */
 export async function presentResult(
   scope: Scope,
   key: string,
   text: string,
-): Promise<{ text: string; clipped: boolean }> {
-  const max = tokensFor(scope.run, key);
-  const shown = upperBound.text(text) <= max ? text : await clipAndStore(scope, key, text, max);
-  return { text: wellFormed(shown), clipped: shown !== text };
+  given: ContentPart[] = [],
+): Promise<{ content: ContentPart[]; clipped: boolean }> {
+  const files = new Map(given.flatMap((part) => textIn(part).map((text) => [part, text] as const)));
+  const withFiles = [text, ...files.values()].filter(Boolean).join('\n\n');
+  const size = upperBound.text(withFiles);
+  const max = await tokensFor(scope, key, size);
+  const shown = size <= max ? withFiles : await clipAndStore(scope, key, withFiles, max);
+  const clipped = shown !== withFiles;
+  // A model reads a text file as text, so one that is too long is clipped with the rest.
+  const media = clipped ? given.filter((part) => !files.has(part)) : given;
+  const said = (clipped ? shown : text) || (media.length > 0 ? '(see attached)' : '(no output)');
+  return { content: [{ type: 'text', text: wellFormed(said) }, ...media], clipped };
+}
+
+function textIn(part: ContentPart): string[] {
+  if (part.type !== 'file') return [];
+  const source = sourceOf(part);
+  return source.kind === 'text' ? [`[File${part.name ? ` ${part.name}` : ''}]\n${source.text}`] : [];
 }
 
 /** The whole of a result that was clipped, while the store has it. */
@@ -41,21 +68,18 @@ export function wholeResult({ run }: Scope, key: string): Promise<string | undef
   return resultsOf(run).get(idOf(run, key));
 }
 
-/** Offers `read-result` once a message points to a stored result. Call it before each model call. */
-export function reserveResultReader({ run }: Scope, gate: ToolGate, messages: readonly Message[]): void {
-  if (gate.isReserved(READ_RESULT) || !messages.some((message) => textOf(message).includes(POINTER))) return;
-  const { $schema: _, ...inputSchema } = z.toJSONSchema(readInput, { io: 'input' });
-  gate.reserve({
-    descriptor: toolDescriptorSchema.parse({
-      kind: 'tool',
-      name: READ_RESULT,
-      description: 'Reads a page of a tool result that was too long to show whole.',
-      sideEffect: 'readonly',
-      idempotent: true,
-      inputSchema,
-    }),
-    execute: (input, { key }) => readPage(run, readInput.parse(input), tokensFor(run, key)),
-  });
+/** Whether a message points to a stored result. */
+export function pointsToResult(message: Message): boolean {
+  return textOf(message).includes(POINTER);
+}
+
+/** The reserved tool that reads what was left out of a result. */
+export function resultReader(scope: Scope): Tool {
+  return {
+    descriptor,
+    execute: async (input, { key }) =>
+      readPage(scope.run, readInput.parse(input), await tokensFor(scope, key, MAX_RESULT_TOKENS)),
+  };
 }
 
 async function clipAndStore(scope: Scope, key: string, text: string, max: number): Promise<string> {
@@ -102,11 +126,11 @@ async function readPage(
 }
 
 /** A result may take a quarter of the window, and those of one reply half of it between them. */
-function tokensFor({ recorded, services }: Run, key: string): number {
-  const reply = recorded?.find('reply', key.slice(0, key.lastIndexOf('/')))?.reply;
-  const calls = reply ? toolCallsOf(reply.message).length : 1;
-  const share = Math.floor(services.config.memory.contextTokenLimit / Math.max(4, 2 * calls));
-  return Math.max(MIN_RESULT_TOKENS, Math.min(MAX_RESULT_TOKENS, share));
+async function tokensFor({ run, agent }: Scope, key: string, size: number): Promise<number> {
+  const reply = run.recorded?.find('reply', key.slice(0, key.lastIndexOf('/')))?.reply;
+  const shares = Math.max(4, 2 * (reply ? toolCallsOf(reply.message).length : 1));
+  const window = await windowFor(run, run.route(agent?.model ?? DEFAULT_CAPABILITY), size * shares);
+  return Math.max(MIN_RESULT_TOKENS, Math.min(MAX_RESULT_TOKENS, Math.floor(window / shares)));
 }
 
 function resultsOf({ services, request }: Run): StoredResults {

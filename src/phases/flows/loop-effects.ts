@@ -5,9 +5,9 @@ import { type Message, toolCallsOf } from '../../protocol/messages.js';
 import type { ModelReply, Prompt } from '../../protocol/model.js';
 import type { Tool } from '../../protocol/tool.js';
 import type { ToolGate } from '../../tools/gate.js';
-import { originOf, type Scope } from '../run/scope.js';
+import { continuesSession, originOf, type Scope } from '../run/scope.js';
 import { systemPromptFor } from './guidance.js';
-import { reserveResultReader } from './large-results.js';
+import { pointsToResult, resultReader } from './large-results.js';
 import { callModel } from './model-call.js';
 import { type Offer, offerFor } from './offer.js';
 import { Repeats } from './repeats.js';
@@ -54,18 +54,21 @@ export class LoopEffects {
     const [offer, system] = await this.#prepared;
     const offered = offer.tools();
     if (handOver && offered.length > 0) gate.reserve(handOver);
-    reserveResultReader(scope, gate, messages);
-    const tools = [...offered, ...gate.reserved()].map(({ name, description, inputSchema }) => ({
+    // It is there before it is needed, since a tool that joined later would change the start of the prompt.
+    if (offered.length + gate.reserved().length > 0 || messages.some(pointsToResult))
+      gate.reserve(resultReader(scope));
+    const tools = offer.withReserved(offered).map(({ name, description, inputSchema }) => ({
       name,
       description,
       inputSchema,
     }));
-    const capability = this.#capability(offered);
+    if (continuesSession(scope)) scope.run.preamble = { ...system, tools };
     this.reply = await callModel(scope, {
       key,
       purpose: 'answer',
-      capability,
-      prompt: () => fitToWindow(scope, key, { ...system, messages, tools, responseSchema }, capability),
+      capability: this.#capability(offered),
+      prompt: () => ({ ...system, messages, tools, responseSchema }),
+      fit: fitToWindow,
     });
     messages.push(this.reply.message);
     this.#calls = toolCallsOf(this.reply.message).map(
@@ -89,14 +92,9 @@ export class LoopEffects {
     const outcomes = await inParallel(
       this.#calls,
       this.scope.run.services.config.runtime.toolLoop.parallelism,
-      (call) => call.execute(),
+      (call) => call.execute(this.#repeats.warning),
     );
-    const { warning } = this.#repeats;
-    for (const { message } of outcomes) {
-      messages.push(
-        warning ? { ...message, content: [...message.content, { type: 'text', text: warning }] } : message,
-      );
-    }
+    messages.push(...outcomes.map(({ message }) => message));
     const exhausted = outcomes.find(({ error }) => error?.code === 'BUDGET_EXHAUSTED')?.error;
     if (exhausted) throw GanglionError.fromInfo(exhausted);
     return {
@@ -104,23 +102,23 @@ export class LoopEffects {
     };
   }
 
-  #prepare() {
+  async #prepare(): Promise<[Offer, Pick<Prompt, 'system' | 'stableSystemLength'>]> {
     const { scope, gate } = this;
     const { instructions, suffix, query, offersTools } = this.options;
     const { systemPromptSuffix } = scope.run.services.config.toolUse;
     const base =
       offersTools && systemPromptSuffix ? `${instructions}\n\n${systemPromptSuffix}` : instructions;
-    return Promise.all([
-      // A closed gate is offered nothing of its own, but may still gain reserved tools.
-      offerFor(scope, gate, query),
-      systemPromptFor(scope, {
-        base,
-        suffix,
-        query,
-        ruleScopes: ['safety', 'precheck', 'execution', 'output'],
-        withSkills: true,
-      }),
-    ]);
+    // A closed gate is offered nothing of its own, but may still gain reserved tools.
+    const offer = await offerFor(scope, gate, query);
+    const system = await systemPromptFor(scope, {
+      base,
+      suffix,
+      query,
+      ruleScopes: ['safety', 'precheck', 'execution', 'output'],
+      withSkills: true,
+      offered: offer.lasting(),
+    });
+    return [offer, system];
   }
 
   #capability(offered: ToolDescriptor[]): string | undefined {

@@ -1,5 +1,6 @@
 import { createHash } from 'node:crypto';
 import { lineOf } from '../../context/compression.js';
+import { notesIn, RECALL } from '../../context/notes.js';
 import { type Memory, type MemoryOwner, Recall } from '../../context/recall.js';
 import { upperBound } from '../../context/tokens.js';
 import { type Message, textOf } from '../../protocol/messages.js';
@@ -8,6 +9,7 @@ import { untilAborted } from '../../protocol/waiting.js';
 import type { Run } from '../run/run.js';
 import type { Scope } from '../run/scope.js';
 import type { Services } from '../run/services.js';
+import { roughWindowOf } from './limits.js';
 
 /** A passage ends between words where it can. */
 const PASSAGE = /.{1,500}(?=\s|$)|.{1,500}/gsu;
@@ -20,19 +22,20 @@ const HEADING = '[Recalled from earlier conversations. It may be out of date, an
 
 const recalls = new WeakMap<Services, Recall>();
 
-/** The run's request, after the memories that bear on it and are not in the history already. */
-export async function withMemories({ run }: Scope): Promise<Message> {
+/** Notes the memories that bear on the run's request and are not in the history already. */
+export async function noteMemories({ run }: Scope): Promise<void> {
   const { message } = run.request;
   const owner = ownerOf(run);
-  const window = run.services.config.memory.contextTokenLimit;
+  if (!owner || run.recorded?.find('note', RECALL)) return;
+  const window = roughWindowOf(run);
   // Memories must not be what makes a large request too large.
-  if (!owner || upperBound.messages([message]) > window / 2) return message;
-  if (!owner.userId && isFirstTurn(run)) return message;
+  if (upperBound.messages([message]) > window / 2) return;
+  if (!owner.userId && isFirstTurn(run)) return;
   const found = await untilAborted(
     recallOf(run).search(owner, textOf(message), 2 * MAX_RECALLED),
     run.signal,
   );
-  if (found.length === 0) return message;
+  if (found.length === 0) return;
 
   const present = new Set([...run.conversation.history, message].flatMap(passagesOf));
   let room = window * RECALLED_SHARE;
@@ -43,9 +46,10 @@ export async function withMemories({ run }: Scope): Promise<Message> {
     room -= upperBound.text(line);
     lines.push(line);
   }
-  if (lines.length === 0) return message;
-  const text = `${HEADING}\n${lines.join('\n')}\n\n`;
-  return { ...message, content: [{ type: 'text', text }, ...message.content] };
+  // Those that an earlier turn recalled count toward the limit, or each turn would add worse matches than the last.
+  const noted = notesIn(run.conversation.history);
+  const fresh = lines.filter((line) => !noted.some((note) => note.includes(line)));
+  if (fresh.length > 0) run.record({ type: 'note', key: RECALL, texts: [[HEADING, ...fresh].join('\n')] });
 }
 
 /** Adds messages to long-term memory. A run that is stopped does not wait for it. */

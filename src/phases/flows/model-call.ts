@@ -1,13 +1,15 @@
 import type { Config } from '../../protocol/config.js';
 import { GanglionError, toErrorInfo } from '../../protocol/errors.js';
 import { textOf } from '../../protocol/messages.js';
-import type { ModelReply, Prompt } from '../../protocol/model.js';
-import { chatWithRetries, isSystemFailure, type RetryPolicy } from '../../providers/retry.js';
+import type { ModelCall, ModelReply, Prompt } from '../../protocol/model.js';
+import { chatWithRetries, isSystemFailure, type RetryPolicy, requestFor } from '../../providers/retry.js';
 import { DEFAULT_CAPABILITY, type Route } from '../../providers/router.js';
+import { mergedOptions } from '../../providers/ruled-body.js';
 import { recordedFailure, recordFailure } from '../run/failures.js';
 import type { Run } from '../run/run.js';
-import { emitIn, originOf, type Scope } from '../run/scope.js';
+import { AGENT_THREAD, emitIn, originOf, type Scope } from '../run/scope.js';
 import { watchCall } from './audit.js';
+import { type Fit, sendWithRepairs } from './resend.js';
 
 export interface ModelJob {
   /** Names the reply in the journal. */
@@ -18,7 +20,15 @@ export interface ModelJob {
   capability?: string;
   /** Built only if the journal does not have the reply. */
   prompt(): Prompt | Promise<Prompt>;
+  /** Called for each model that gets the prompt, and again for each repair. */
+  fit: Fit;
 }
+
+/** The calls that do a request's own work, and so take its effort and provider options. */
+const WORKING = ['answer', 'plan', 'repair'];
+
+/** What adapters have warned each run of. A tool loop would repeat it at every step. */
+const warned = new WeakMap<Run, Set<string>>();
 
 /** The providers that each run has given up on. Its later calls try them last, and so do not wait on them again. */
 const abandoned = new WeakMap<Run, Set<string>>();
@@ -40,7 +50,7 @@ async function replyFor(scope: Scope, job: ModelJob): Promise<ModelReply> {
     if (refusal) throw GanglionError.fromInfo(refusal);
     let startedAt = Date.now();
     try {
-      const prompt = await job.prompt();
+      const prompt = { ...(await job.prompt()), ...(WORKING.includes(job.purpose) && optionsOf(scope)) };
       startedAt = Date.now();
       reply = await scope.clock.whileWorking(askInTurn(scope, job, prompt));
     } catch (error) {
@@ -65,6 +75,16 @@ async function replyFor(scope: Scope, job: ModelJob): Promise<ModelReply> {
     wallTimeMs: clock.elapsedMs,
   });
   return reply;
+}
+
+/** A request's options win over those of the agent that answers it, and a sub-agent's own win over the request's. */
+function optionsOf({ run, agent, thread }: Scope): Pick<Prompt, 'effort' | 'providerOptions'> {
+  const { settings } = run.request;
+  const [weak, strong] = thread.startsWith(AGENT_THREAD) ? [settings, agent] : [agent, settings];
+  return {
+    effort: strong?.effort ?? weak?.effort,
+    providerOptions: mergedOptions(weak?.providerOptions, strong?.providerOptions),
+  };
 }
 
 /** Whether text goes to the readers as it comes. If it does not, the output phase sends the answer whole. */
@@ -102,11 +122,16 @@ async function askInTurn(scope: Scope, job: ModelJob, prompt: Prompt): Promise<M
   const relay = relayFor(scope);
   for (let route = routes.shift() ?? own; ; ) {
     try {
-      return await ask(scope, job, route, prompt, relay);
+      const { provider, model, adapter } = route;
+      // The route's settings join the prompt first, so that a repair can take one away.
+      return await sendWithRepairs(scope, job, route, requestFor(route, prompt), (fitted, onRequest) => {
+        relay.withdraw('retry');
+        return ask(scope, job, { provider, model, adapter }, fitted, { ...relay, onRequest });
+      });
     } catch (thrown) {
       const error = GanglionError.from(thrown);
       const next = routes.shift();
-      if (!next || scope.signal.aborted || !isSystemFailure(error)) throw thrown;
+      if (!next || scope.signal.aborted || !mayFallBack(error)) throw thrown;
       abandoned.set(run, (abandoned.get(run) ?? new Set<string>()).add(route.provider));
       relay.withdraw('fallback');
       const change = { from: route.provider, to: next.provider, model: next.model, purpose };
@@ -117,15 +142,21 @@ async function askInTurn(scope: Scope, job: ModelJob, prompt: Prompt): Promise<M
   }
 }
 
+/** Another provider may take what this one has refused, but what a filter has stopped is not carried to the next. */
+function mayFallBack(error: GanglionError): boolean {
+  const refusal = error.details?.refusal;
+  return refusal ? refusal !== 'filtered' : isSystemFailure(error);
+}
+
 async function ask(
   scope: Scope,
   { key, purpose }: ModelJob,
   route: Route,
   prompt: Prompt,
-  { onText, onReasoning, withdraw }: ReturnType<typeof relayFor>,
+  { onText, onReasoning, withdraw, onRequest }: ReturnType<typeof relayFor> & Pick<ModelCall, 'onRequest'>,
 ): Promise<ModelReply> {
   const { run, signal } = scope;
-  const { maxOutputTokens = route.maxOutputTokens, temperature = route.temperature } = prompt;
+  const { maxOutputTokens, temperature } = prompt;
   const about = { provider: route.provider, model: route.model, purpose };
   const startedAt = performance.now();
   const end = (payload: Record<string, unknown>) =>
@@ -137,10 +168,11 @@ async function ask(
     );
 
   emitIn(scope, 'llm_call_start', { ...about, maxOutputTokens, temperature }, key);
+  let reply: ModelReply;
   try {
-    const reply = await chatWithRetries(
+    reply = await chatWithRetries(
       route,
-      { ...prompt, contextTokens: run.services.config.memory.contextTokenLimit },
+      prompt,
       {
         watch: () =>
           watchCall(run.services, route, run.callContext, {
@@ -156,6 +188,14 @@ async function ask(
         signal,
         onText,
         onReasoning,
+        onRequest,
+        onWarning(message) {
+          const known = warned.get(run) ?? new Set<string>();
+          if (known.has(message)) return;
+          warned.set(run, known.add(message));
+          run.log.warn(about, message);
+          emitIn(scope, 'warning', { message });
+        },
         onRetry({ attempt, delayMs, error }) {
           withdraw('retry');
           run.log.info({ ...about, attempt, delayMs, reason: error.message }, 'retrying a model call');
@@ -164,12 +204,20 @@ async function ask(
       },
       retryPolicy(run.services.config, run.phase),
     );
-    end({ success: true, usage: reply.usage, finishReason: reply.finishReason });
-    return reply;
   } catch (error) {
     end({ success: false, error: toErrorInfo(error) });
     throw error;
   }
+  end({ success: true, usage: reply.usage, finishReason: reply.finishReason });
+  return reply.finishReason === 'refusal' ? whatPassedFilter(scope, route, reply) : reply;
+}
+
+/** No call of a reply that a filter stopped is run. @throws as a refusal of the prompt if nothing else is left. */
+function whatPassedFilter({ run, stepId }: Scope, { provider }: Route, reply: ModelReply): ModelReply {
+  const content = reply.message.content.filter(({ type }) => type !== 'tool-call');
+  if (textOf({ content }).trim()) return { ...reply, message: { ...reply.message, content } };
+  run.budget.spendTokens(reply.usage, stepId ?? run.phase);
+  throw new GanglionError('PROVIDER_REJECTED', `The content filter of ${provider} let no answer through.`);
 }
 
 function retryPolicy({ models, runtime }: Config, phase: string): RetryPolicy {

@@ -1,3 +1,4 @@
+import { notePart, notesIn } from '../../context/notes.js';
 import { skillText } from '../../context/system-prompt.js';
 import { toolDescriptorSchema } from '../../protocol/descriptors.js';
 import { GanglionError } from '../../protocol/errors.js';
@@ -29,7 +30,13 @@ export async function offerSkills(scope: Scope, gate: ToolGate, query: string): 
   const all = scope.run.services.registry.list('skill');
   if (all.length === 0) return;
   const activation = await activationFor(scope, query, () => gate.permitted());
-  const skills = all.filter((skill) => isDiscoverable(skill) || activation.has(skill));
+  const noted = notesIn(scope.run.conversation.history);
+  const skills = all.filter(
+    (skill) =>
+      isDiscoverable(skill) ||
+      activation.reasonFor(skill) ||
+      (skill.trigger?.type === 'explicit' && noted.includes(notePart(skillText(skill)).text)),
+  );
   if (skills.length === 0) return;
   gate.reserve({
     descriptor,

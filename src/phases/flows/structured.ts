@@ -4,6 +4,7 @@ import { type Message, textOf } from '../../protocol/messages.js';
 import { type Checked, checkTyped } from '../../protocol/standard-schema.js';
 import type { Run } from '../run/run.js';
 import { scopeOf } from '../run/scope.js';
+import { leadOf } from './agents.js';
 import { answerOptions } from './answer.js';
 import { type JsonCheck, parseJsonReply, repairRequest } from './json-call.js';
 import { callModel } from './model-call.js';
@@ -19,27 +20,32 @@ export async function settleStructuredAnswer(run: Run): Promise<void> {
   const check = checkFor(run, outputSchema);
   let checked = await parseJsonReply(answer.text, check);
   if (!checked.ok) {
-    const scope = { ...scopeOf(run, `structure${run.round}`), streams: true };
+    const scope = { ...scopeOf(run, `structure${run.round}`), streams: true, agent: leadOf(run) };
     const { instructions, suffix } = answerOptions(scope);
     const said: Message = { role: 'assistant', content: [{ type: 'text', text: answer.text }] };
     // With the tools' results in sight, the model need not invent what its answer left out.
     const before = (!run.isPlanned && run.transcript) || [run.request.message, said];
-    const messages = [...before, repairRequest(checked.problems)];
+    const request = repairRequest(checked.problems);
+    const messages = [...before, request];
     const capability = visionFor(run, messages);
-    const prompt = () =>
-      fitToWindow(
-        scope,
-        scope.thread,
-        {
-          system: `${instructions}\n\n${suffix}`,
-          messages,
-          tools: [],
-          responseSchema: outputSchema,
-        },
-        capability,
-      );
+    const { tools = [], ...system } = (!run.isPlanned && run.preamble) || {
+      system: `${instructions}\n\n${suffix}`,
+    };
+    const prompt = () => {
+      // The history holds the first attempt, and none of its text that an output policy has not passed.
+      if (!run.isPlanned && run.round === 1 && !run.recorded?.request.held)
+        run.record({ type: 'note', key: scope.thread, texts: [textOf(request)] });
+      const withheldTools = tools.length > 0 ? tools : undefined;
+      return { ...system, messages, tools: [], withheldTools, responseSchema: outputSchema };
+    };
     if (run.stream.text) run.stream.push({ type: 'reset', reason: 'retry' });
-    const reply = await callModel(scope, { key: scope.thread, purpose: 'repair', capability, prompt });
+    const reply = await callModel(scope, {
+      key: scope.thread,
+      purpose: 'repair',
+      capability,
+      prompt,
+      fit: fitToWindow,
+    });
     answer.text = textOf(reply.message);
     answer.cutBy = cutBy(reply);
     checked = await parseJsonReply(answer.text, check);

@@ -8,6 +8,7 @@ import type { ModelReply } from '../../protocol/model.js';
 import { emitIn, type Scope } from '../run/scope.js';
 import { remember } from './memories.js';
 import { callModel } from './model-call.js';
+import type { Fit } from './resend.js';
 
 const KEY_PREFIX = 'summary:';
 /** A loop's summary is keyed by how many messages it covers, the tokens that it may take, and its thread. */
@@ -22,13 +23,16 @@ const INSTRUCTIONS =
 /** A long tool loop is compressed in its own run, and again as history. */
 const archived = new WeakSet<Message>();
 
-/** Archives the middle of a cut, and then puts a summary in its place. For a loop, `covers` says how many of its messages that stands for. */
+/**
+ * Archives the middle of a cut, and then puts a summary in its place. For a loop, `covers` says how many of its
+ * messages that stands for. The caller calls `announce` if it keeps the result.
+ */
 export async function compress(
   scope: Scope,
   tokenizer: Tokenizer,
   { head, middle, tail, summaryTokens }: Cut,
   covers?: number,
-): Promise<Message[]> {
+): Promise<{ messages: Message[]; announce(): void }> {
   await preserve(scope, middle);
   const name = covers === undefined ? undefined : `${covers}:${summaryTokens}:${scope.thread}`;
   const written = await askForSummary(scope, tokenizer, middle, summaryTokens, name);
@@ -36,14 +40,15 @@ export async function compress(
     ? tokenizer.clip(written, summaryTokens)
     : transcriptOf(middle, tokenizer, summaryTokens);
   const messages = [...head, summaryMessage(summary), ...tail];
-  emitIn(scope, 'compression', {
-    target: covers === undefined ? 'history' : 'loop',
-    method: written ? 'model' : 'excerpt',
-    messagesRemoved: middle.length,
-    tokensBefore: tokenizer.messages([...head, ...middle, ...tail]),
-    tokensAfter: tokenizer.messages(messages),
-  });
-  return messages;
+  const announce = () =>
+    emitIn(scope, 'compression', {
+      target: covers === undefined ? 'history' : 'loop',
+      method: written ? 'model' : 'excerpt',
+      messagesRemoved: middle.length,
+      tokensBefore: tokenizer.messages([...head, ...middle, ...tail]),
+      tokensAfter: tokenizer.messages(messages),
+    });
+  return { messages, announce };
 }
 
 /** A loop's work as the latest summary in the journal left it, if there is one. */
@@ -86,22 +91,28 @@ async function askForSummary(
   name: string | undefined,
 ): Promise<string> {
   const { run } = scope;
-  const { config } = run.services;
-  const window = config.memory.contextTokenLimit;
+  const { config, models } = run.services;
   const system = `${INSTRUCTIONS} Use at most ${Math.floor(tokens / 2)} words.`;
   // The answer is still to be paid for, from the same budget.
   const budget = Math.min(config.budget.maxTokens, run.request.settings.budget?.maxTokens ?? Infinity);
-  const room = Math.floor(Math.min(window * 0.9 - tokens - tokenizer.text(system), budget / 4));
+  const roomIn = (window: number) =>
+    Math.floor(Math.min(window * 0.9 - tokens - tokenizer.text(system), budget / 4));
+  const room = roomIn(await models.windowOf(run.route(CAPABILITY)));
   if (room < tokens) return '';
   const transcript = transcriptOf(messages, tokenizer, room);
   const key = KEY_PREFIX + (name ?? createHash('sha256').update(transcript).digest('hex').slice(0, 16));
-  const prompt = () => {
-    const base = { system, messages: [userText(transcript)], tools: [] };
-    const cap = scope.run.route(CAPABILITY).maxOutputTokens;
-    return cap ? { ...base, maxOutputTokens: Math.min(cap, window - tokenizer.prompt(base)) } : base;
+  const prompt = () => ({ system, messages: [], tools: [] });
+  // A fallback's window, or one that a refusal has shown, may be smaller.
+  const fit: Fit = async (_scope, _key, route, given, { ratio, learned = Number.POSITIVE_INFINITY }) => {
+    const contextTokens = await models.windowOf(route);
+    const limit = Math.floor(Math.min(contextTokens / ratio, learned));
+    const own = [userText(tokenizer.clip(transcript, Math.max(tokens, roomIn(limit))))];
+    const sent = { ...given, messages: own, contextTokens };
+    sent.maxOutputTokens &&= Math.min(sent.maxOutputTokens, Math.max(tokens, limit - tokenizer.prompt(sent)));
+    return { prompt: sent, own, keep() {} };
   };
   try {
-    const job = { key, purpose: 'summary', capability: CAPABILITY, prompt };
+    const job = { key, purpose: 'summary', capability: CAPABILITY, prompt, fit };
     return summaryIn(await callModel({ ...scope, streams: false }, job));
   } catch (error) {
     scope.signal.throwIfAborted();

@@ -103,9 +103,9 @@ export class ToolCall {
       : { refusal: errorInfo('TOOL_DENIED', `${call.name} was not run, because approval was denied${why}.`) };
   }
 
-  /** Gives the message for the model, which is an error result if the call was refused or failed. */
-  execute(): Promise<CallOutcome> {
-    return this.scope.run.track(this.#execute());
+  /** Gives the message for the model, which is an error result if the call was refused or failed. `remark` ends it. */
+  execute(remark?: string): Promise<CallOutcome> {
+    return this.scope.run.track(this.#execute(remark));
   }
 
   /** The result's text, with nothing left out. */
@@ -115,7 +115,7 @@ export class ToolCall {
     );
   }
 
-  async #execute(): Promise<CallOutcome> {
+  async #execute(remark: string | undefined): Promise<CallOutcome> {
     const { scope, key } = this;
     const { run } = scope;
     const { id: callId, name: tool, input } = this.call;
@@ -134,7 +134,9 @@ export class ToolCall {
     // An agent that had finished is not replayed, but its calls belong in the output.
     for (const inner of recorded ? resultsWithin(run, key) : [])
       run.toolCalls.push({ name: inner.message.name, ...reportOf(inner) });
-    const { message, error, clipped } = recorded ?? this.#earlier ?? (await this.#attempt());
+    const { message: given, error, clipped } = recorded ?? this.#earlier ?? (await this.#attempt());
+    const message: ToolMessage =
+      remark && !recorded ? { ...given, content: [...given.content, { type: 'text', text: remark }] } : given;
     const durationMs = recorded?.durationMs ?? Math.round(performance.now() - startedAt);
     // An interrupted call stays without a result, which the history words for the model.
     const interrupted = error !== undefined && run.signal.aborted && !this.#neverBegan;
@@ -201,21 +203,12 @@ export class ToolCall {
       if (!scope.signal.aborted) run.log.debug({ err: thrown, tool: call.name }, 'tool failed');
       const error = toErrorInfo(thrown, 'TOOL_FAILED');
       const failure = this.#failure({ ...error, retryable: error.retryable && idempotent });
-      const { text } = await presentResult(scope, key, textOf(failure.message));
-      return { ...failure, message: toolError(call, text) };
+      const { content } = await presentResult(scope, key, textOf(failure.message));
+      return { ...failure, message: { ...failure.message, content } };
     }
-    const { text, clipped } = await presentResult(
-      scope,
-      key,
-      result.text || (result.media.length > 0 ? '(see attached)' : '(no output)'),
-    );
+    const { content, clipped } = await presentResult(scope, key, result.text, result.media);
     return {
-      message: {
-        role: 'tool',
-        callId: call.id,
-        name: call.name,
-        content: [{ type: 'text', text }, ...result.media],
-      },
+      message: { role: 'tool', callId: call.id, name: call.name, content },
       clipped: clipped || undefined,
     };
   }

@@ -1,5 +1,6 @@
 import { fairShare } from '../../context/briefs.js';
 import type { Plan } from '../../protocol/plan.js';
+import { roughWindowOf } from '../flows/limits.js';
 import type { Run } from '../run/run.js';
 import { stepOf } from './graph.js';
 
@@ -13,8 +14,8 @@ const MIN_BYTES = 256;
 const FRAME_BYTES = 16;
 
 /** The latest of `texts` that fit in `portion` of the room for results, with the longest cut. */
-export function fitted({ services }: Run, texts: readonly string[], portion: number): string[] {
-  let room = services.config.memory.contextTokenLimit * BYTES_PER_WINDOW_TOKEN * portion;
+export function fitted(run: Run, texts: readonly string[], portion: number): string[] {
+  let room = roughWindowOf(run) * BYTES_PER_WINDOW_TOKEN * portion;
   let reserved = 0;
   const sizes: number[] = [];
   for (const text of texts.toReversed()) {

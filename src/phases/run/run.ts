@@ -7,7 +7,7 @@ import { newId } from '../../protocol/ids.js';
 import type { EffectRecord } from '../../protocol/journal.js';
 import { type Logger, withFields } from '../../protocol/logger.js';
 import type { FilePart, ImagePart, Message } from '../../protocol/messages.js';
-import type { AdapterCallContext } from '../../protocol/model.js';
+import type { AdapterCallContext, Prompt } from '../../protocol/model.js';
 import {
   type Artifact,
   artifactSchema,
@@ -78,6 +78,8 @@ export class Run {
   readonly revisions: string[] = [];
   /** The messages of an answer that is not planned. */
   transcript: Message[] | undefined;
+  /** What came before them in its last prompt. */
+  preamble: Pick<Prompt, 'system' | 'stableSystemLength' | 'tools'> | undefined;
   /** A hook has approved the plan, so nobody need review it. */
   planApproved = false;
   /** Counts executions, planner calls and reviews. They keep journal keys apart, and come out the same on replay. */

@@ -33,6 +33,11 @@ export function scopeOf(run: Run, thread = MAIN_THREAD): Scope {
   return { run, thread, signal: run.signal, clock: run.clock, streams: thread === MAIN_THREAD, agentLevels };
 }
 
+/** Whether the scope's prompts carry on from the session's last, and so must keep its prefix. */
+export function continuesSession({ run, streams }: Scope): boolean {
+  return streams && !run.isPlanned;
+}
+
 /** Does `work` in a scope whose signal also aborts after `ms` of working time. `work` must heed it. */
 export async function withinTime<T>(
   scope: Scope,

@@ -6,6 +6,8 @@ export const discoverySettings = section({
   offerAllUpTo: count.default(32),
   /** Tools that are offered from a larger catalogue, besides those that a trigger brings in. */
   offerBest: count.default(12),
+  /** The most tools that a session's offer grows to. Default: eight times `offerBest`. */
+  maxOffered: count.optional(),
   /** The relevance at which a semantic trigger fires, unless it has its own threshold. */
   threshold: z.number().min(0).max(1).default(0.45),
   /** Skills without a trigger whose instructions may be added to one prompt. */

@@ -83,6 +83,7 @@ export class MockProviderAdapter implements ProviderAdapter {
       message: { role: 'assistant', content, origin: { provider: this.id, model: request.model } },
       finishReason: finishReason ?? (toolCalls.length > 0 ? 'tool-calls' : 'stop'),
       usage: usage ?? { input: estimate([request.system, request.messages]), output: estimate(content) },
+      ...(!usage && { usageIsEstimate: true }),
     };
   }
 

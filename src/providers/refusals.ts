@@ -1,0 +1,161 @@
+/** Sorts providers' refusals by cause. They share no codes, so their words decide. */
+import { GanglionError } from '../protocol/errors.js';
+import { valueAt } from './plugin/fields.js';
+
+export type Cause =
+  | 'no-credit'
+  | 'filtered'
+  | 'output-limit'
+  | 'too-long'
+  | 'reasoning'
+  | 'tool'
+  | 'media'
+  | 'parameter'
+  | 'unknown';
+
+export interface Refusal {
+  cause: Cause;
+  status?: number;
+  /** All that the provider said. */
+  said: string;
+  /** The field that the provider blames, if it names one apart from its message. */
+  parameter?: string;
+}
+
+/** The statuses that mean "this request is wrong". */
+const BAD_REQUEST = [400, 413, 422];
+
+const anyOf = (...patterns: RegExp[]) => new RegExp(patterns.map(({ source }) => source).join('|'), 'i');
+
+/** The first that matches is the cause. */
+const CAUSES: [Cause, RegExp][] = [
+  [
+    'no-credit',
+    anyOf(
+      /insufficient[_ ](quota|balance|credits?|funds)|credit balance|out of credits?|arrearage/,
+      /API usage limits?|spend(ing)?[_ ]limit|billing_hard_limit/,
+    ),
+  ],
+  [
+    'filtered',
+    anyOf(
+      /content[_ ]?(filter|policy|management)|ResponsibleAI|prohibited_content|safety (system|filter)/,
+      /data_?inspection_?failed|inappropriate content|content exists risk|(was|been) (flagged|filtered)/,
+    ),
+  ],
+  [
+    'output-limit',
+    /^(?!.*context).*max_?(completion_?|output_?|new_)?tokens\b.{0,120}?(too large|>|<=|at most|less than|exceed|range|\[\d)/is,
+  ],
+  [
+    'too-long',
+    anyOf(
+      /context[_ ](length|window|size|limit)|(prompt|input|request|message)s? (is |are )?too long|too many (input )?tokens/,
+      /token count.{0,40}exceeds|exceed.{0,40}token limit|maximum (prompt|input) length|range of input length/,
+      /reduce the length|string_above_max_length|request too large for/,
+    ),
+  ],
+  [
+    'reasoning',
+    /signature|encrypted[_ ]content|thinking`? blocks?|redacted_thinking|reasoning_content|\brs_\w+|reasoning item/i,
+  ],
+  [
+    'tool',
+    /\btools[.[]\d|function_?declarations|input_schema|schema for (function|tool)|tool('s)? schema|support tool/i,
+  ],
+  [
+    'media',
+    /image|\bpdf\b|document|\bmedia|mime.?type|audio|video|vision|multimodal|\bfiles?(\b|_)|inline_?data/i,
+  ],
+  [
+    'parameter',
+    anyOf(
+      /(unsupported|unknown|unrecognized|unexpected|invalid)[_ ](request )?(param|argument|field|name|value|keyword)/,
+      /extra inputs|not (supported|permitted)|does not support|deprecated|schema is too complex|response_format/,
+    ),
+  ],
+];
+
+/** Some servers refuse a request under another status. Only these plain words count there. */
+const UNDER_OTHER_STATUS: Record<number, RegExp> = {
+  402: /^/,
+  403: /credit|spend(ing)?[_ ]limit|was flagged/i,
+  404: /support image input/i,
+  429: /insufficient[_ ](quota|balance)|spend(ing)?[_ ]limit|request too large for/i,
+  500: /context (size|length)|image input|missing data required for image/i,
+};
+
+const ASK_OPERATOR = 'Please ask whoever runs this service to look into it.';
+
+const FOR_USERS: Record<Exclude<Cause, 'unknown'>, string> = {
+  'no-credit': 'This service has used up its allowance for the language model. Please tell whoever runs it.',
+  filtered: "The language model's content filter refused this request. Try asking in another way.",
+  'too-long': 'This is more than the language model can read at once. Please shorten it or send it in parts.',
+  media:
+    'The language model could not take an attached image or file. Send a smaller one, or another format.',
+  reasoning: 'The language model refused its own earlier reasoning. Please start a new conversation.',
+  tool: `The language model could not take one of the assistant's abilities. ${ASK_OPERATOR}`,
+  parameter: `The language model refused one of this service's settings. ${ASK_OPERATOR}`,
+  'output-limit': `The language model refused this service's limit on its output. ${ASK_OPERATOR}`,
+};
+
+/** @returns nothing if the error is no refusal of what was sent, as with an outage or a wrong key. */
+export function refusalOf({ code, message, details, cause: body }: GanglionError): Refusal | undefined {
+  const status = typeof details?.status === 'number' ? details.status : undefined;
+  const field = (...path: string[]) => {
+    const value = valueAt(body, 'error', ...path);
+    return typeof value === 'string' ? value : undefined;
+  };
+  // A router passes on its upstream's words as `raw`.
+  const extras = [field('code'), field('type'), field('details', 'error_code'), field('metadata', 'raw')];
+  const said = [message.replace(/^\S+ answered \d+: /, ''), ...extras].filter(Boolean).join(' ');
+  const isBadRequest = status !== undefined && BAD_REQUEST.includes(status);
+  const mayRefuse =
+    status === undefined ? code === 'PROVIDER_REJECTED' : UNDER_OTHER_STATUS[status]?.test(said);
+  if (!isBadRequest && !mayRefuse) return undefined;
+  const known = status === 402 ? 'no-credit' : CAUSES.find(([, pattern]) => pattern.test(said))?.[0];
+  const cause = known ?? (isBadRequest ? 'unknown' : undefined);
+  return cause && { cause, status, said, parameter: field('param') };
+}
+
+/** The error with its real cause in the user's message. No wait cures a refusal. */
+export function explained(error: GanglionError, cause: Cause): GanglionError {
+  if (error.details?.refusal) return error;
+  const remedy = cause === 'no-credit' ? ' Add credit to the account, or raise its limit.' : '';
+  return new GanglionError(error.code, error.message + remedy, {
+    cause: error.cause,
+    retryable: false,
+    userMessage: cause === 'unknown' ? error.userMessage : FOR_USERS[cause],
+    details: { ...error.details, refusal: cause },
+  });
+}
+
+const numberIn = (said: string, pattern: RegExp) =>
+  Number(
+    pattern
+      .exec(said.replace(/(?<=\d),(?=\d{3})/g, ''))
+      ?.slice(1)
+      .find(Boolean),
+  ) || undefined;
+
+/** The window and the prompt's size, in the provider's tokens, as far as a refusal for length gives them. */
+export function lengthsIn({ said }: Refusal): { limit?: number; used?: number } {
+  return {
+    limit: numberIn(
+      said,
+      /(?:context (?:length|size|window)|prompt length|limit|allowed)(?: is| of)?(?: only)?[ :(]+(\d{3,})(?![\d ]*\+)|> (\d{3,})|\[1, (\d{3,})\]/i,
+    ),
+    used:
+      numberIn(said, /(\d{3,}) (?:in the messages|of text input|input tokens)|(\d{3,}) \+ \d+ >/i) ??
+      numberIn(
+        said,
+        /(?:resulted in|requested(?: about)?|too long:|token count|request(?: contains)?)[ :(]+(\d{3,})/i,
+      ),
+  };
+}
+
+/** The largest output that a refusal of the output limit allows. The other number in it is the one that was sent. */
+export function outputLimitIn({ said }: Refusal): number | undefined {
+  const numbers = said.match(/(?<![\w.-])\d{3,6}(?![\w-])/g)?.map(Number) ?? [];
+  return numbers.length === 0 ? undefined : Math.min(...numbers) - Number(/exclusive/.test(said));
+}
