@@ -163,6 +163,20 @@ describe('Claude', () => {
     },
   );
 
+  test.each([
+    ['unions', 16, { type: ['string', 'null'] }, true],
+    ['optional fields', 24, { type: 'string' }, false],
+  ])('an output schema with too many %s, %d, is left to the prompt', async (_, limit, field, isRequired) => {
+    const { ask } = await on('anthropic');
+    const formatWith = async (length) => {
+      const names = Array.from({ length }, (_, index) => `f${index}`);
+      const properties = Object.fromEntries(names.map((name) => [name, field]));
+      const responseSchema = { type: 'object', properties, required: isRequired ? names : [] };
+      return (await ask({ responseSchema })).body.output_config?.format.type;
+    };
+    expect([await formatWith(limit - 1), await formatWith(limit)]).toEqual(['json_schema', undefined]);
+  });
+
   test('a turn that never stops pausing counts as cut off', async () => {
     const { ask, requests } = await on('anthropic', () => ({ text: 'More.', cut: 'pause' }));
     expect([(await ask()).finishReason, requests.length]).toEqual(['length', 11]);

@@ -2,9 +2,9 @@ import type Anthropic from '@anthropic-ai/sdk';
 import type { JsonSchema } from '../../protocol/json-schema.js';
 import { isRecord } from '../../protocol/validation.js';
 
-/** The API refuses a schema with more optional properties, or more unions, than these. */
-const MAX_OPTIONAL = 24;
-const MAX_UNIONS = 16;
+/** The API refuses a schema with this many optional properties, or this many unions. */
+const TOO_MANY_OPTIONAL = 24;
+const TOO_MANY_UNIONS = 16;
 
 /**
  * An output schema in the subset that the API enforces. There is none for a schema that the subset would
@@ -15,8 +15,8 @@ export async function outputFormat(schema: JsonSchema): Promise<Anthropic.JSONOu
   const unions = nodes.filter(({ anyOf, oneOf, type }) => anyOf || oneOf || Array.isArray(type));
   if (
     !nodes.every(isEnforceable) ||
-    unions.length > MAX_UNIONS ||
-    nodes.flatMap(optionalIn).length > MAX_OPTIONAL
+    unions.length >= TOO_MANY_UNIONS ||
+    nodes.flatMap(optionalIn).length >= TOO_MANY_OPTIONAL
   )
     return undefined;
   const { transformJSONSchema } = await import('@anthropic-ai/sdk/lib/transform-json-schema');
