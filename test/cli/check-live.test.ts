@@ -43,7 +43,7 @@ test.each([
   ['openai', {}],
   ['anthropic', {}],
   ['gemini', {}],
-  ['ollama', { defaultModel: 'gemma3', models: { '*': { body: { options: { num_ctx: 16_384 } } } } }],
+  ['ollama', { defaultModel: 'gemma3' }],
 ])('a working model of %s passes every check', async (family, more) => {
   const server = await strictServer(family, able);
   const report = await live({ providers: { [family]: { ...server.settings, ...more } } });

@@ -247,6 +247,32 @@ describe.each([
     expect(reply.sent).toMatchObject([{ temperature: 1 }]);
   });
 
+  test('the engine drops a parameter that is refused, and later turns keep the repair', async () => {
+    const error = { message: "Unsupported parameter: 'reasoning_effort'.", param: 'reasoning_effort' };
+    const { model, requests } = await served([refuse(400, error), text('One.'), text('Two.')]);
+    const engine = testEngine({ providers: { acme: model } });
+    for (const content of ['One.', 'Two.'])
+      expect(await engine.run('Hi', { sessionId: 's', effort: 'low' })).toMatchObject({ content });
+    expect(requests.map(({ body }) => body.reasoning_effort)).toEqual(['low', undefined, undefined]);
+  });
+
+  test("the engine puts a note in place of a tool's file that the package will not send", async () => {
+    const { model, requests } = await served([call('listen', {}), text('Done.')]);
+    const engine = testEngine({ providers: { acme: model } });
+    const sound = new ToolContent([{ type: 'file', mimeType: 'audio/flac', data: 'AAAA' }]);
+    await addTool(engine, 'listen', () => sound, { sideEffect: 'readonly' });
+    expect(await engine.run('Listen')).toMatchObject({ status: 'success', content: 'Done.' });
+    expect(requests[1].body.messages.at(-1).content).toContain('left out');
+  });
+
+  test('an account with no credit gives way to the next provider', async () => {
+    const { model } = await served([refuse(429, { message: 'Pay.', code: 'insufficient_quota' })]);
+    const spare = await served([text('Hi.')]);
+    const providers = { acme: model, spare: spare.model };
+    const engine = testEngine({ providers, models: { providerFallbackOrder: ['acme', 'spare'] } });
+    expect((await engine.run('Hi')).content).toBe('Hi.');
+  });
+
   test('the engine retries a rate limit', async () => {
     const { model } = await served([refuse(429, { message: 'Wait' }, { 'retry-after': '0' }), text('Hi.')]);
     expect((await testEngine({ providers: { acme: model } }).run('Hi')).content).toBe('Hi.');

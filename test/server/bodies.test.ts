@@ -4,6 +4,7 @@ import { text } from 'node:stream/consumers';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { deferred } from '../../src/protocol/waiting.js';
 import { lastText, scriptedEngine } from '../support/engine.js';
+import { png } from '../support/images.js';
 import { clientOf } from './session-client.js';
 
 const MESSAGE = '{"input":"café"}';
@@ -68,4 +69,27 @@ test('a request has five minutes to arrive, and its answer any time', async () =
 test('a page on another origin can read Retry-After', async () => {
   const { headers } = await (await api())('s/cancel');
   expect(headers.get('access-control-expose-headers')).toBe('retry-after');
+});
+
+test("a phone's photo of 12 MiB needs no setting, and a client may set effort but no provider options", async () => {
+  const { engine, model } = scriptedEngine(['Seen.', 'Seen again.']);
+  const { url } = await engine.listen({ port: 0 });
+  const token = await engine.issueToken({ userId: 'ann', uses: ['sessions', 'providers'] });
+  const headers = { authorization: `Bearer ${token}`, 'content-type': 'application/json' };
+  const post = (path, body) =>
+    fetch(`${url}/v1/${path}`, { method: 'POST', headers, body: JSON.stringify(body) });
+  const data = png(4032, 3024, 12 * 2 ** 20);
+  const providerOptions = { mock: { model: 'dear' } };
+
+  expect((await post('sessions', { input: 'Hi', providerOptions })).status).toBe(400);
+  expect((await post('sessions', { input: 'Hi', effort: 'huge' })).status).toBe(400);
+  const sent = await post('sessions', { input: [{ type: 'image', data }], effort: 'low' });
+  expect(await sent.json()).toMatchObject({ output: { content: 'Seen.' } });
+  const content = [{ type: 'image_url', image_url: { url: `data:image/png;base64,${data}` } }];
+  const chat = { model: 'ganglion', messages: [{ role: 'user', content }], reasoning_effort: 'high' };
+  expect((await post('chat/completions', { ...chat, providerOptions })).status).toBe(200);
+  expect(model.requests.map((request) => [request.effort, request.providerOptions])).toEqual([
+    ['low', undefined],
+    ['high', undefined],
+  ]);
 });
