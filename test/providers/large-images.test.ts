@@ -36,11 +36,10 @@ async function fitted(...images) {
   return { parts: request.messages[0].content, warnings };
 }
 
-test('a phone photo is shrunk and turned upright, and every turn sends the same copy', async () => {
+test('a phone photo succeeds with no setting, and every turn sends the same copy', async () => {
   const server = await strictServer('anthropic', () => 'A cat.');
   const engine = testEngine({
     providers: { anthropic: server.settings },
-    safety: { maxInputSizeBytes: 20_000_000 },
   });
   const content = [{ type: 'image', mimeType: 'image/jpeg', data: photo(4_032, 3_024, 6, 5_000_000) }];
   const first = await engine.run({ content }, { sessionId: 's' });
