@@ -64,6 +64,14 @@ test('a warning is shown on stderr, once in each turn', async () => {
   expect(stderr.match(/^warning: The input may be a prompt injection/gm)).toHaveLength(2);
 });
 
+test('a warning that is both logged and emitted is shown once', async () => {
+  const server = await strictServer('openai', ['Hi.']);
+  const args = ['run', 'Hi', ...reach('openai', server), '--model', 'gpt-4.1', '--effort', 'high'];
+  server.options.retiredModels = true;
+  const { stderr } = await runHere(args, { cwd: scratchFolder() });
+  expect(stderr.match(/no levels of effort/g)).toHaveLength(1);
+});
+
 test("a failure is shown in the provider's words, and a partial answer with its reason", async () => {
   const server = await strictServer('anthropic', [{ fail: 'no credit' }, { text: 'First,', cut: 'length' }]);
   const run = () => runHere(['run', 'Hi', ...reach('anthropic', server)], { cwd: scratchFolder() });

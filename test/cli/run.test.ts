@@ -74,7 +74,7 @@ describe('the prompt', () => {
     ['no prompt', [], {}, 'There is no prompt'],
     ['a missing file', ['--input', 'p'], {}, 'p does not exist'],
     ['a binary file', ['--input', 'p'], { p: Buffer.from('89504e470d0a1a0a0000000d', 'hex') }, 'p is binary'],
-    ['a huge file', ['--input', 'p'], { p: 'x'.repeat(5e6) }, 'p is above the limit of 1000000 bytes'],
+    ['a huge file', ['--input', 'p'], { p: 'x'.repeat(21e6) }, 'p is above the limit of 20000000 bytes'],
     ['bad JSON', ['--json', '{a'], {}, 'The prompt is not valid JSON'],
     [
       'a broken config',

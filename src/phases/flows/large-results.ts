@@ -98,8 +98,9 @@ async function clipAndStore(scope: Scope, key: string, text: string, max: number
     return shown;
   } catch (err) {
     // The tool has done its work, so the model must still hear of it.
-    run.log.warn({ err }, 'could not store a large tool result');
-    emitIn(scope, 'warning', { message: `A large tool result was not stored: ${messageOf(err)}` });
+    const message = `A large tool result was not stored: ${messageOf(err)}`;
+    run.log.warn({ err }, message);
+    emitIn(scope, 'warning', { message });
     return tokenizer.clip(text, max, (from, to) => `\n[${to - from} characters left out, and not kept.]\n`);
   }
 }

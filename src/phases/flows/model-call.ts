@@ -194,7 +194,7 @@ async function ask(
           if (known.has(message)) return;
           warned.set(run, known.add(message));
           run.log.warn(about, message);
-          emitIn(scope, 'warning', { message });
+          emitIn(scope, 'warning', { message, ...about });
         },
         onRetry({ attempt, delayMs, error }) {
           withdraw('retry');

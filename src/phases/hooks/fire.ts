@@ -58,7 +58,7 @@ export async function consult(
       const details = { point, hook: handler.id };
       if (handler.failureBehavior === 'abort')
         throw new GanglionError('HOOK_FAILED', message, { cause, details });
-      run.log.warn({ err: cause, ...details }, 'a hook failed and was skipped');
+      run.log.warn({ err: cause, ...details }, message);
       run.emit('warning', { message, ...details });
     }
     if (step) return step();
