@@ -68,6 +68,8 @@ export const configSchema = section({
     prices: z.record(z.string(), priceSettings).default({}),
     /** How often a failed model call is repeated. */
     maxRetries: z.number().int().min(0).max(10).default(2),
+    /** How often a refused call is repaired and sent to one model again. With 0, a refusal changes nothing in the session. */
+    maxResends: z.number().int().min(0).max(20).default(8),
     /** The wait before the first repeat; it doubles each time. */
     retryDelayMs: z.number().min(0).max(60_000).default(500),
   }).prefault({}),

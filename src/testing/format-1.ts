@@ -22,11 +22,12 @@ const EARLIER_CORRECTION =
 /** The engine that made these recordings gave every model this window. */
 const WINDOW = 128_000;
 
-/** Settings under which the engine makes the calls that it made then. */
-export function withFormat1Defaults(config: EngineConfig): EngineConfig {
+/** Settings under which the engine makes the calls that it made then, when it repaired no refusal. */
+export function withFormat1Defaults({ memory, models, ...config }: EngineConfig): EngineConfig {
   return {
     ...config,
-    memory: { ...config.memory, contextTokenLimit: config.memory?.contextTokenLimit ?? WINDOW },
+    memory: { ...memory, contextTokenLimit: memory?.contextTokenLimit ?? WINDOW },
+    models: { ...models, maxResends: 0 },
   };
 }
 

@@ -35,7 +35,6 @@ export const CONSTANTS = {
   'Rendering a page on a neuron': 'tools/web/web-fetch RENDER_WAIT_MS',
   'Files listed for a skill': 'registry/files/walk MAX_RESOURCES',
   "A skill's file": 'registry/discovery/skill-files MAX_RESOURCE_BYTES',
-  'Resends of a refused call to one model': 'phases/flows/resend MAX_RESENDS',
   'Repairs that a session keeps about models': 'context/repairs MAX_ROUTE_REPAIRS',
   '`@` mentions in a request': 'registry/discovery/triggers MAX_MENTIONS',
   'A query or description that is ranked': 'registry/discovery/ranker MAX_TEXT_LENGTH',

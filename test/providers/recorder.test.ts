@@ -186,6 +186,18 @@ test.for([
   replay.assertDone();
 });
 
+test('a refusal and its repair replay as they were recorded', async () => {
+  const [server, folder] = [await strictServer('openai', () => 'Rain.'), scratchFolder()];
+  const models = {
+    capabilityMapping: { 'high-reasoning': { provider: 'openai', model: 'gpt-5', temperature: 0 } },
+  };
+  await ask({ providers: { openai: server.settings }, models, record: folder });
+  const replay = await replayRecording(folder, { match: 'request' });
+  expect((await ask(replay.configure({ models }))).content).toBe('Rain.');
+  replay.assertDone();
+  expect(replay.requests.map(({ body }) => body.temperature)).toEqual([0, undefined]);
+});
+
 test('a turn that Claude paused replays whole', async () => {
   const server = await strictServer('anthropic', [{ text: 'Searching.', cut: 'pause' }, 'It rains.']);
   const folder = scratchFolder();

@@ -13,8 +13,6 @@ import type { Run } from '../run/run.js';
 import { emitIn, type Scope } from '../run/scope.js';
 import { combined, guesses, namedRemedy, type Refused, type Remedy } from './remedies.js';
 
-/** How often one model is sent one call again. */
-const MAX_RESENDS = 8;
 /** Messages of fewer bytes are not compressed on a guess. */
 const MIN_COMPRESSED_BYTES = 4_000;
 /** In a smaller prompt, what a provider adds of its own would distort the ratio of its count to ours. */
@@ -96,6 +94,7 @@ export async function sendWithRepairs(
   send: Send,
 ): Promise<ModelReply> {
   const name = `${route.provider}/${route.model}`;
+  const { maxResends } = scope.run.services.config.models;
   const ladder = new Ladder();
   const refused: Prompt[] = [];
   do {
@@ -129,7 +128,7 @@ export async function sendWithRepairs(
       return reply;
     } catch (thrown) {
       const error = GanglionError.from(thrown);
-      const refusal = scope.signal.aborted ? undefined : refusalOf(error);
+      const refusal = scope.signal.aborted || maxResends === 0 ? undefined : refusalOf(error);
       if (!refusal) throw thrown;
       refused.push(prompt);
       const isLarge =
@@ -140,7 +139,7 @@ export async function sendWithRepairs(
       );
       ladder.hear(error, refusal, { route: name, prompt, body, own, tokens });
     }
-  } while (refused.length <= MAX_RESENDS && ladder.climb());
+  } while (refused.length <= maxResends && ladder.climb());
   throw ladder.blamed && explained(ladder.blamed.error, ladder.blamed.refusal.cause);
 }
 

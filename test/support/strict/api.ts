@@ -63,7 +63,7 @@ export interface Refusal {
 export interface Reply {
   text?: string;
   calls?: Call[];
-  /** Why the reply is not whole. Only Anthropic can `pause`. */
+  /** Why the reply is not whole. Only Anthropic can `pause`, and Ollama calls every cut `length`. */
   cut?: 'length' | 'filter' | 'pause';
   /** Tokens that the model thinks for. If the request allows fewer, the reply is empty and cut. */
   thinks?: number;

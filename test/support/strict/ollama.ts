@@ -70,7 +70,7 @@ export const ollamaChat: Api = {
     const asks = calls.length > 0 ? { tool_calls: toolCalls } : {};
     const end = {
       done: true,
-      done_reason: cut === 'length' ? 'length' : 'stop',
+      done_reason: cut ? 'length' : 'stop',
       prompt_eval_count: tokens,
       eval_count: outputTokens,
     };
