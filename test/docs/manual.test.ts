@@ -2,7 +2,7 @@ import { existsSync, mkdirSync, readdirSync, readFileSync, symlinkSync, writeFil
 import { dirname, join } from 'node:path';
 import { expect, test } from 'vitest';
 import { ROOT, scratchFolder } from '../support/folders.js';
-import { dialects, modelServer } from '../support/model-server.js';
+import { strictServer } from '../support/model-server.js';
 import { runCommand } from '../support/processes.js';
 
 const DOCS = readdirSync(join(ROOT, 'docs')).flatMap((name) => (name.endsWith('.md') ? `docs/${name}` : []));
@@ -66,10 +66,9 @@ test('every TypeScript sample compiles against the built package', async () => {
 });
 
 test("the README's program runs as it stands", async () => {
-  const { call, text, lastResult } = dialects.openai;
-  const model = await modelServer([
-    call('add', { a: 19, b: 23 }),
-    (body) => text('It is ', lastResult(body)),
+  const model = await strictServer('openai', [
+    { calls: [{ name: 'add', input: { a: 19, b: 23 } }] },
+    ({ turns }) => `It is ${turns.at(-1).text}`,
   ]);
   const cwd = project();
   writeFileSync(join(cwd, 'main.js'), samplesOf('README.md')[0]);
