@@ -16,6 +16,7 @@ const readNotes = defineCapability({
   input: z.object({}),
   output: z.string(),
   sideEffect: 'readonly',
+  idempotent: true,
 });
 
 const neuron = new Neuron({ neuronId: `notes-${user}`, gatewayUrl: gateway, auth: () => token });

@@ -10,6 +10,7 @@ await engine.registry.register(
     description: 'Refunds an order',
     input: z.object({ order: z.string() }),
     sideEffect: 'irreversible',
+    idempotent: false,
     requiresApproval: true,
     execute: ({ order }) => `Order ${order} is refunded.`,
   }),

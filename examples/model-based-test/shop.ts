@@ -13,11 +13,23 @@ export async function openShop(config: EngineConfig) {
   const neuron = new Neuron({ neuronId: 'till', transport: engine.neuronTransport() });
   const common = { concurrency: 4, input: z.object({ amount: z.number().positive() }) };
   neuron.handle(
-    defineCapability({ ...common, type: 'core/find', description: 'Finds an order', sideEffect: 'readonly' }),
+    defineCapability({
+      ...common,
+      type: 'core/find',
+      description: 'Finds an order',
+      sideEffect: 'readonly',
+      idempotent: true,
+    }),
     async ({ amount }) => `One order is for ${amount}.`,
   );
   neuron.handle(
-    defineCapability({ ...common, type: 'core/refund', description: 'Refunds it', requiresApproval: true }),
+    defineCapability({
+      ...common,
+      type: 'core/refund',
+      description: 'Refunds it',
+      idempotent: false,
+      requiresApproval: true,
+    }),
     async ({ amount }) => refunds.push(amount),
   );
   await neuron.start();

@@ -12,6 +12,7 @@ const countWords = defineCapability({
   input: z.object({ text: z.string() }),
   output: z.number(),
   sideEffect: 'readonly',
+  idempotent: true,
   concurrency: 8,
 });
 

@@ -15,6 +15,7 @@ export function repoNeuron(transport: Transport, inspect?: NeuronOptions['inspec
       scope: 'any',
       concurrency: 4,
       sideEffect: 'readonly',
+      idempotent: true,
       inputSchema: {
         type: 'object',
         properties: { folder: { type: 'string', pattern: '^[a-z-]+$', description: 'Such as "machines"' } },

@@ -24,7 +24,7 @@ export interface CapabilityDefinition<TInput = unknown, TOutput = unknown>
  * zod schemas themselves. `scope` defaults to `any` and `concurrency` to 1; `handle` can override both.
  *
  * @example
- * const add = defineCapability({ type: 'core/add', input: z.object({ a: z.number(), b: z.number() }), output: z.number() });
+ * const add = defineCapability({ type: 'core/add', input: z.object({ a: z.number(), b: z.number() }), output: z.number(), idempotent: true });
  * neuron.handle(add, ({ a, b }) => a + b);
  */
 export function defineCapability<TInput = unknown, TOutput = unknown>(

@@ -57,6 +57,8 @@ export type ToolExecutor = (input: Record<string, unknown>, context: ToolContext
 export interface Tool {
   descriptor: ToolDescriptor;
   execute: ToolExecutor;
+  /** Its author left `idempotent` out, so the descriptor holds the default. */
+  omitsIdempotent?: boolean;
   /**
    * Set when `execute` checks its own input, so that `inputSchema` only informs the model. It gives the arguments as
    * plain JSON with defaults filled in. `isShown` says that a person may be asked, who should not see a call that is sure to be refused.

@@ -23,6 +23,7 @@ import {
   newestFirst,
   parseVersion,
   versionOf,
+  warningsAbout,
 } from './entry.js';
 import { InForce } from './in-force.js';
 
@@ -67,7 +68,10 @@ export class Catalogue implements ToolSource {
 
   /** Adds a descriptor, or the result of `defineTool`. @throws if it is malformed, or its name and version are taken. */
   async register(entry: DescriptorInput | Tool): Promise<void> {
-    await (isTool(entry) ? this.#add(entry.descriptor, { code: entry }) : this.#add(entry, {}));
+    const [fields, code] = isTool(entry) ? [entry.descriptor, entry] : [entry];
+    const descriptor = await this.#add(fields, { code });
+    const omitsIdempotent = code?.omitsIdempotent || fields.idempotent === undefined;
+    for (const { message } of warningsAbout(descriptor, omitsIdempotent)) this.log.warn({}, message);
   }
 
   /** Adds a built-in tool from its descriptor file, with its code. @returns what is wrong with the file. */
@@ -195,8 +199,6 @@ export class Catalogue implements ToolSource {
       this.#remove(key, (other) => other === entry);
       throw error;
     });
-    if (descriptor.deprecated && !entry.origin)
-      this.log.warn({}, `The ${key} is deprecated: ${descriptor.deprecatedMessage}`);
     return descriptor;
   }
 

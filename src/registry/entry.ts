@@ -45,6 +45,27 @@ export function invalid(field: string, message: string): GanglionError {
   return new GanglionError('INVALID_DESCRIPTOR', message, { details: { field } });
 }
 
+/** What to tell the author of a descriptor that is valid, each with the field that it concerns. */
+export function warningsAbout(
+  descriptor: Descriptor,
+  omitsIdempotent: boolean,
+): { field: string; message: string }[] {
+  const key = keyOf(descriptor);
+  const warnings = [];
+  if (descriptor.deprecated)
+    warnings.push({
+      field: 'deprecated',
+      message: `The ${key} is deprecated: ${descriptor.deprecatedMessage}`,
+    });
+  if (descriptor.kind === 'tool' && descriptor.sideEffect !== 'readonly' && omitsIdempotent) {
+    warnings.push({
+      field: 'sideEffect',
+      message: `The ${key} has a side effect and does not say whether it is idempotent, so a call that a crash interrupts is run again. Set idempotent: false if it must never run twice, or idempotent: true if that is harmless.`,
+    });
+  }
+  return warnings;
+}
+
 export async function parseVersion(descriptor: Descriptor): Promise<SemVer> {
   const { default: parse } = await import('semver/functions/parse.js');
   const version = parse(descriptor.version);

@@ -14,7 +14,7 @@ export interface ToolDefinition<Input> {
   input: TypedSchema<unknown, Input>;
   /** Default: `readonly`. */
   sideEffect?: SideEffect;
-  /** Default: true. If false, a call is never repeated after a crash. */
+  /** Default: true. If false, a call is never repeated after a crash. A tool with a side effect should say which. */
   idempotent?: boolean;
   requiresApproval?: boolean;
   /** Milliseconds. Default: 30,000. */
@@ -29,7 +29,13 @@ export interface ToolDefinition<Input> {
  *
  * @example
  * await engine.registry.register(
- *   defineTool({ name: 'add', description: 'Adds', input: z.object({ a: z.number(), b: z.number() }), execute: ({ a, b }) => a + b }),
+ *   defineTool({
+ *     name: 'add',
+ *     description: 'Adds',
+ *     input: z.object({ a: z.number(), b: z.number() }),
+ *     idempotent: true,
+ *     execute: ({ a, b }) => a + b,
+ *   }),
  * );
  */
 export function defineTool<Input>({ input, execute, ...fields }: ToolDefinition<Input>): Tool {
@@ -40,6 +46,7 @@ export function defineTool<Input>({ input, execute, ...fields }: ToolDefinition<
   };
   return {
     descriptor: parseOrThrow(toolDescriptorSchema, descriptor, 'INVALID_DESCRIPTOR', 'tool'),
+    omitsIdempotent: fields.idempotent === undefined,
     prepareInput: (given, isShown) => prepareTyped(input, given, isShown),
     async execute(raw, context) {
       const checked = await checkTyped(input, raw);

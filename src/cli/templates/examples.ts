@@ -13,6 +13,7 @@ const TOOL = `---
 name: look-up-order
 description: Find an order by its number
 sideEffect: readonly
+idempotent: true
 trigger: { type: explicit }
 inputSchema:
   type: object

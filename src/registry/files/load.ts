@@ -2,7 +2,7 @@ import { readFile, stat } from 'node:fs/promises';
 import type { Descriptor, DescriptorKind, DescriptorProblem } from '../../protocol/descriptors.js';
 import { GanglionError, messageOf } from '../../protocol/errors.js';
 import { decodeText } from '../../protocol/text-file.js';
-import { keyOf, type Origin } from '../entry.js';
+import { type Origin, warningsAbout } from '../entry.js';
 import { fieldsOf, keysOf, kindOf } from './fields.js';
 import { errorAt, type Markdown, parseMarkdown, type Warn } from './front-matter.js';
 import { respelt } from './spelling.js';
@@ -65,7 +65,8 @@ async function addFile(
   const { lineOf } = markdown;
   if (!kind && 'name' in markdown.fields) throw errorAt(lineOf('kind'), NO_KIND);
   if (!kind) return warn(lineOf('kind'), `The file is passed over. ${NO_KIND}`);
-  const descriptor = await add(fieldsOf(kind, markdown, found, warn), { path: found.path, lineOf });
-  if (descriptor.deprecated)
-    warn(lineOf('deprecated'), `The ${keyOf(descriptor)} is deprecated: ${descriptor.deprecatedMessage}`);
+  const fields = fieldsOf(kind, markdown, found, warn);
+  const descriptor = await add(fields, { path: found.path, lineOf });
+  for (const { field, message } of warningsAbout(descriptor, fields.idempotent === undefined))
+    warn(lineOf(field), message);
 }
