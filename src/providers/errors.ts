@@ -2,8 +2,8 @@ import { withoutCredentials } from '../protocol/address.js';
 import { type ErrorCode, GanglionError, messageOf } from '../protocol/errors.js';
 import { startOf } from '../protocol/text.js';
 import { isRecord } from '../protocol/validation.js';
-import { valueAt } from './plugin/fields.js';
-import { explained, refusalOf } from './refusals.js';
+import { listAt, stringAt, valueAt } from './plugin/fields.js';
+import { ASK_OPERATOR, explained, faultOf, refusalOf } from './refusals.js';
 
 const MAX_DETAIL_LENGTH = 1_000;
 
@@ -85,16 +85,32 @@ function fromStatus(
   retryAfterMs?: number,
 ): GanglionError {
   const code = codeOf(status);
-  const said = startOf(detail.replace(/^\d{3} /, ''), MAX_DETAIL_LENGTH);
+  const said = startOf(invalidFieldsIn(body) || detail.replace(/^\d{3} /, ''), MAX_DETAIL_LENGTH);
   const message = `${provider} answered ${status}: ${said}`;
   const details = { provider, status, ...(retryAfterMs !== undefined && { retryAfterMs }) };
   const error = new GanglionError(code, message, { cause: body, details });
   const cause = refusalOf(error)?.cause;
   if (cause) return cause === 'unknown' ? error : explained(error, cause);
+  const fault = code === 'PROVIDER_AUTH' ? 'key' : faultOf(error);
   // A refusal of the key tends to quote it, so its body is not kept.
-  return code === 'PROVIDER_AUTH'
-    ? new GanglionError(code, `${message} Check its API key.`, { details })
-    : error;
+  if (fault === 'key')
+    return new GanglionError('PROVIDER_AUTH', `${message} Check its API key.`, { details });
+  // The model wrote something that its own server could not read, and may do better next time.
+  if (fault === 'generation')
+    return new GanglionError('PROVIDER_UNAVAILABLE', message, { cause: body, details });
+  const userMessage = `The language model that this service asks for is not available to it. ${ASK_OPERATOR}`;
+  return fault ? new GanglionError(code, message, { cause: body, details, userMessage }) : error;
+}
+
+/** Servers built on Pydantic list the invalid fields, each with a copy of its value, which must not be read as the reason. */
+function invalidFieldsIn(body: unknown): string {
+  return [...listAt(body, 'error', 'detail'), ...listAt(body, 'error', 'message', 'detail')]
+    .flatMap((item) => {
+      const path = listAt(item, 'loc').filter((key) => key !== 'body');
+      const problem = stringAt(item, 'msg');
+      return problem ? `${path.join('.')}: ${problem}` : [];
+    })
+    .join('; ');
 }
 
 function codeOf(status: number): ErrorCode {

@@ -1,6 +1,6 @@
 /** Sorts providers' refusals by cause. They share no codes, so their words decide. */
 import { GanglionError } from '../protocol/errors.js';
-import { valueAt } from './plugin/fields.js';
+import { stringAt } from './plugin/fields.js';
 
 export type Cause =
   | 'no-credit'
@@ -27,6 +27,30 @@ const BAD_REQUEST = [400, 413, 422];
 
 const anyOf = (...patterns: RegExp[]) => new RegExp(patterns.map(({ source }) => source).join('|'), 'i');
 
+/** What is wrong when a request fails although no change to it could help. */
+export type Fault = 'key' | 'model' | 'account' | 'generation';
+
+/** Some servers report these as a bad request. A repair would be in vain, or would be kept for a chance success. */
+const FAULTS: [Fault, RegExp][] = [
+  ['key', /(incorrect|invalid) api[_ ]key|api[_ ]key (is )?(not valid|invalid|expired)/i],
+  [
+    'model',
+    anyOf(
+      /model[_ ]not[_ ](found|exist)|model \S+ (does not exist|(was )?not found)|decommissioned/,
+      /not a valid model|(invalid|unknown) model( name|:)|model identifier is invalid/,
+    ),
+  ],
+  ['account', /location is not supported|must be verified to (use|stream)|organization has been disabled/i],
+  ['generation', /tool_use_failed|output_parse_failed|json_validate_failed/i],
+];
+
+/** The model, or the way its server was started, allows no tools at all. */
+const NO_TOOLS = anyOf(
+  /(not|that) support (tools|tool (use|calling)|function calling)(?! with| in| when)/,
+  /(tool|function) calling\W* is not (supported|enabled)(?! with (?!this model))/,
+  /--enable-auto-tool-choice|tools param requires --jinja/,
+);
+
 /** The first that matches is the cause. */
 const CAUSES: [Cause, RegExp][] = [
   [
@@ -45,14 +69,16 @@ const CAUSES: [Cause, RegExp][] = [
   ],
   [
     'output-limit',
-    /^(?!.*context).*max_?(completion_?|output_?|new_)?tokens\b.{0,120}?(too large|>|<=|at most|less than|exceed|range|\[\d)/is,
+    /^(?!.*(context|inputs\W* tokens)).*max_?(completion_?|output_?|new_)?tokens\b.{0,120}?(too large|>|<=|at most|less than|exceed|range|\[\d)/is,
   ],
   [
     'too-long',
     anyOf(
       /context[_ ](length|window|size|limit)|(prompt|input|request|message)s? (is |are )?too long|too many (input )?tokens/,
       /token count.{0,40}exceeds|exceed.{0,40}token limit|maximum (prompt|input) length|range of input length/,
-      /reduce the length|string_above_max_length|request too large for/,
+      /reduce the length|string_above_max_length|request (body )?too large for/,
+      /(input|prompt)( length| tokens)?[ \d]* exceeds? |maximum model length|inputs\W* tokens \+/,
+      /max_tokens must be at least 1, got -/,
     ),
   ],
   [
@@ -61,11 +87,14 @@ const CAUSES: [Cause, RegExp][] = [
   ],
   [
     'tool',
-    /\btools[.[]\d|function_?declarations|input_schema|schema for (function|tool)|tool('s)? schema|support tool/i,
+    anyOf(
+      /\btools[.[]\d|function_?declarations|input_schema|schema for (function|tool)|tool('s)? schema|support tool/,
+      NO_TOOLS,
+    ),
   ],
   [
     'media',
-    /image|\bpdf\b|document|\bmedia|mime.?type|audio|video|vision|multimodal|\bfiles?(\b|_)|inline_?data/i,
+    /image|\bpdf\b|document(?!ation)|\bmedia|mime.?type|audio|video|\bvision|multimodal|\bfiles?(\b|_)|inline_?data/i,
   ],
   [
     'parameter',
@@ -80,12 +109,12 @@ const CAUSES: [Cause, RegExp][] = [
 const UNDER_OTHER_STATUS: Record<number, RegExp> = {
   402: /^/,
   403: /credit|spend(ing)?[_ ]limit|was flagged/i,
-  404: /support image input/i,
+  404: /support (image input|tool use)/i,
   429: /insufficient[_ ](quota|balance)|spend(ing)?[_ ]limit|request too large for/i,
-  500: /context (size|length)|image input|missing data required for image/i,
+  500: /context (size|length)|image input|missing data required for image|requires --jinja/i,
 };
 
-const ASK_OPERATOR = 'Please ask whoever runs this service to look into it.';
+export const ASK_OPERATOR = 'Please ask whoever runs this service to look into it.';
 
 const FOR_USERS: Record<Exclude<Cause, 'unknown'>, string> = {
   'no-credit': 'This service has used up its allowance for the language model. Please tell whoever runs it.',
@@ -99,23 +128,41 @@ const FOR_USERS: Record<Exclude<Cause, 'unknown'>, string> = {
   'output-limit': `The language model refused this service's limit on its output. ${ASK_OPERATOR}`,
 };
 
-/** @returns nothing if the error is no refusal of what was sent, as with an outage or a wrong key. */
-export function refusalOf({ code, message, details, cause: body }: GanglionError): Refusal | undefined {
-  const status = typeof details?.status === 'number' ? details.status : undefined;
-  const field = (...path: string[]) => {
-    const value = valueAt(body, 'error', ...path);
-    return typeof value === 'string' ? value : undefined;
-  };
+/** All that the provider said, without its links, whose words say nothing of the cause. */
+function wordsOf({ message, cause: body }: GanglionError): string {
+  const field = (...path: string[]) => stringAt(body, 'error', ...path);
   // A router passes on its upstream's words as `raw`.
   const extras = [field('code'), field('type'), field('details', 'error_code'), field('metadata', 'raw')];
   const said = [message.replace(/^\S+ answered \d+: /, ''), ...extras].filter(Boolean).join(' ');
-  const isBadRequest = status !== undefined && BAD_REQUEST.includes(status);
+  return said.replace(/https?:\/\/[^\s"']+/g, '');
+}
+
+/** What is really at fault, where a provider blames the request. */
+export function faultOf(error: GanglionError): Fault | undefined {
+  const status = Number(error.details?.status);
+  const said = wordsOf(error);
+  if (status === 404) return UNDER_OTHER_STATUS[status]?.test(said) ? undefined : 'model';
+  return BAD_REQUEST.includes(status) ? FAULTS.find(([, pattern]) => pattern.test(said))?.[0] : undefined;
+}
+
+/** @returns nothing if the error is no refusal of what was sent, as with an outage or a wrong key. */
+export function refusalOf(error: GanglionError): Refusal | undefined {
+  const { code, details, cause: body } = error;
+  if (faultOf(error)) return undefined;
+  const status = typeof details?.status === 'number' ? details.status : undefined;
+  const said = wordsOf(error);
+  const isBadRequest = code === 'PROVIDER_REJECTED' && status !== undefined && BAD_REQUEST.includes(status);
   const mayRefuse =
     status === undefined ? code === 'PROVIDER_REJECTED' : UNDER_OTHER_STATUS[status]?.test(said);
   if (!isBadRequest && !mayRefuse) return undefined;
   const known = status === 402 ? 'no-credit' : CAUSES.find(([, pattern]) => pattern.test(said))?.[0];
   const cause = known ?? (isBadRequest ? 'unknown' : undefined);
-  return cause && { cause, status, said, parameter: field('param') };
+  return cause && { cause, status, said, parameter: stringAt(body, 'error', 'param') };
+}
+
+/** Whether a refusal is of tools as such, and not of one schema. */
+export function allowsNoTools({ said }: Refusal): boolean {
+  return NO_TOOLS.test(said);
 }
 
 /** The error with its real cause in the user's message. No wait cures a refusal. */
@@ -143,13 +190,19 @@ export function lengthsIn({ said }: Refusal): { limit?: number; used?: number } 
   return {
     limit: numberIn(
       said,
-      /(?:context (?:length|size|window)|prompt length|limit|allowed)(?: is| of)?(?: only)?[ :(]+(\d{3,})(?![\d ]*\+)|> (\d{3,})|\[1, (\d{3,})\]/i,
+      anyOf(
+        /(?:(?:context|prompt|model|allowed input) length|context (?:size|window)|max size|limit|allowed)(?: is| of)?(?: only)?[ :(]+(\d{3,})(?![\d ]*\+)/,
+        /(?:>|<=) (\d{3,})|\[1, (\d{3,})\]|(\d{3,}) maximum context/,
+      ),
     ),
     used:
-      numberIn(said, /(\d{3,}) (?:in the messages|of text input|input tokens)|(\d{3,}) \+ \d+ >/i) ??
       numberIn(
         said,
-        /(?:resulted in|requested(?: about)?|too long:|token count|request(?: contains)?)[ :(]+(\d{3,})/i,
+        /(\d{3,}) (?:in the messages|in your prompt|of text input|`?inputs?`? tokens)|(\d{3,}) \+ \d+ >/i,
+      ) ??
+      numberIn(
+        said,
+        /(?:resulted in|requested(?: about)?|too long:|token count(?: of)?|request|contains|input length|\(length)[ :(]+(\d{3,})/i,
       ),
   };
 }

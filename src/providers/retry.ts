@@ -2,6 +2,7 @@ import { GanglionError } from '../protocol/errors.js';
 import { textOf } from '../protocol/messages.js';
 import type { ModelCall, ModelReply, ModelRequest, Prompt, Usage } from '../protocol/model.js';
 import { delay, untilAborted } from '../protocol/waiting.js';
+import { faultOf } from './refusals.js';
 import type { Route } from './router.js';
 import { mergedOptions } from './ruled-body.js';
 
@@ -105,7 +106,9 @@ export async function withRetries<T>(
 }
 
 /** Whether the provider is at fault rather than the request, so that another one may do better. */
-export function isSystemFailure({ code, details }: GanglionError): boolean {
+export function isSystemFailure(error: GanglionError): boolean {
+  const { code, details } = error;
+  if (faultOf(error)) return true;
   // 402 is an account out of credit, and 404 a model that the provider does not have.
   if (code === 'PROVIDER_REJECTED') return details?.status === 402 || details?.status === 404;
   return code.startsWith('PROVIDER_') || code === 'MISSING_API_KEY' || code === 'INTERNAL';

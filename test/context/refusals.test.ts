@@ -82,6 +82,42 @@ test('of two images, only the one that is refused goes', async () => {
   expect(has(rig.answers().at(-1), GOOD_IMAGE.data)).toBe(true);
 });
 
+test('two faults behind one vague refusal do not cost the conversation its text', async () => {
+  const rig = picky(
+    (request) =>
+      has(request, 'Third') && (has(request, IMAGE.data) || request.effort) && refuse('Bad Request'),
+  );
+  await rig.engine.run({ content: [{ type: 'text', text: 'First' }, IMAGE] }, SESSION);
+  expect((await rig.engine.run('Third', { ...SESSION, effort: 'high' })).status).toBe('success');
+  expect(has(rig.answers().at(-1), 'First')).toBe(true);
+});
+
+test.each([
+  'library/small:latest does not support tools',
+  '"auto" tool choice requires --enable-auto-tool-choice and --tool-call-parser to be set',
+])('a model that takes no tools answers without them: %s', async (said) => {
+  const rig = picky((request) => request.tools.length > 0 && refuse(said));
+  await addTool(rig.engine, 'fetch', () => 'A page');
+  for (const text of ['First', 'Second'])
+    expect((await rig.engine.run(text, SESSION)).status).toBe('success');
+  expect(rig.refused).toHaveLength(1);
+  expect(repairsIn(rig)).toEqual([
+    { refusal: 'tool', message: expect.stringContaining('without any tools') },
+  ]);
+});
+
+test('a count that includes the allowed output does not shrink the window beyond the limit', async () => {
+  const rig = picky(
+    ({ maxOutputTokens = 32_000 }) =>
+      maxOutputTokens > 7_900 && refuse('Request too large for m (TPM): Limit 8000, Requested 32100', 413),
+  );
+  await rig.engine.run('First', SESSION);
+  expect((await rig.engine.run('Second', SESSION)).status).toBe('success');
+  expect(rig.answers().at(-1).maxOutputTokens).toBe(1_600);
+  expect(has(rig.answers().at(-1), 'First')).toBe(true);
+  expect(rig.refused).toHaveLength(1);
+});
+
 describe('filtered content', () => {
   const objection = (request) => has(request, 'FORBIDDEN') && refuse('The prompt was filtered.');
 

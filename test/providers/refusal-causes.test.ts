@@ -1,6 +1,7 @@
 import { expect, test } from 'vitest';
 import { fromSdkError } from '../../src/providers/errors.js';
 import { lengthsIn, outputLimitIn, refusalOf } from '../../src/providers/refusals.js';
+import { isSystemFailure } from '../../src/providers/retry.js';
 
 const errorOf = (status, message, more = {}) =>
   fromSdkError({ status, message, error: { message, ...more } }, { provider: 'p' });
@@ -42,6 +43,28 @@ test.each([
   ['no-credit', 429, 'No.', { details: { error_code: 'enforced_spend_limit_reached' } }],
   ['unknown', 413, 'Payload Too Large'],
   ['unknown', 400, 'Bad Request'],
+  ['too-long', 400, 'Prompt exceeds max length'],
+  ['too-long', 400, 'max_tokens must be at least 1, got -1247.'],
+  [
+    'too-long',
+    400,
+    'The prompt (length 7000) is longer than the maximum model length of 6000. For image inputs…',
+  ],
+  ['too-long', 422, '`inputs` tokens + `max_new_tokens` must be <= 6000.'],
+  ['parameter', 400, 'Unknown parameter: seed. See the documentation at https://example.test/files/vision'],
+  [
+    'parameter',
+    422,
+    'No.',
+    { detail: [{ loc: ['body', 'user'], msg: 'Extra inputs are not permitted', input: 'credit balance' }] },
+  ],
+  [
+    'tool',
+    422,
+    'No.',
+    { message: { detail: [{ loc: ['body', 'tools', 2, 'function'], msg: 'Field required' }] } },
+  ],
+  ['tool', 404, 'No endpoints found that support tool use.'],
   [undefined, 429, 'You exceeded your current quota of tokens per minute. Retry in 20s.'],
   [undefined, 401, 'Invalid signature'],
   [undefined, 403, 'The request signature does not match'],
@@ -70,6 +93,11 @@ test.each([
     1_048_576,
     1_200_000,
   ],
+  ['prompt token count of 7000 exceeds the limit of 6000', 6_000, 7_000],
+  ['Input length 7000 exceeds the maximum allowed input length of 6000 tokens.', 6_000, 7_000],
+  ['Prompt contains 7000 tokens, too large for model with 6000 maximum context length', 6_000, 7_000],
+  ['The prompt (length 7000) is longer than the maximum model length of 6000.', 6_000, 7_000],
+  ['`inputs` tokens + `max_new_tokens` must be <= 6000. Given: 7000 `inputs` tokens', 6_000, 7_000],
   ['Range of input length should be [1, 30720]', 30_720, undefined],
   ['Your input exceeds the context window of this model.', undefined, undefined],
 ])('the lengths in "%s"', (said, limit, used) => {
@@ -85,4 +113,24 @@ test.each([
   ],
 ])('the output limit in "%s"', (said, limit) => {
   expect(outputLimitIn(sorted(400, said))).toBe(limit);
+});
+
+test.each([
+  ['PROVIDER_AUTH', 'credentials', 400, 'Incorrect API key provided: xa***.'],
+  ['PROVIDER_AUTH', 'credentials', 400, 'API key not valid. Please pass a valid API key.'],
+  ['PROVIDER_REJECTED', 'not available', 400, 'Model Not Exist'],
+  ['PROVIDER_REJECTED', 'not available', 400, 'acme/large is not a valid model ID'],
+  ['PROVIDER_REJECTED', 'not available', 400, 'The model `m-vision` has been decommissioned.'],
+  ['PROVIDER_REJECTED', 'not available', 400, 'User location is not supported for the API use.'],
+  ['PROVIDER_REJECTED', 'not available', 404, 'Not Found'],
+  ['PROVIDER_UNAVAILABLE', 'try again', 400, 'Failed to call a function.', { code: 'tool_use_failed' }],
+])('no fault of the prompt: %s (%s) for %i %s', (code, told, ...given) => {
+  const error = errorOf(...given);
+  expect(error).toMatchObject({
+    code,
+    userMessage: expect.stringContaining(told),
+    retryable: code === 'PROVIDER_UNAVAILABLE',
+  });
+  expect(refusalOf(error)).toBeUndefined();
+  expect(isSystemFailure(error)).toBe(true);
 });

@@ -7,11 +7,11 @@ import {
   schemaDigest,
 } from '../../context/repairs.js';
 import type { AssistantPart, Message } from '../../protocol/messages.js';
-import type { Prompt } from '../../protocol/model.js';
+import type { Prompt, ToolSpec } from '../../protocol/model.js';
 import type { Repair } from '../../protocol/repairs.js';
 import { isRecord } from '../../protocol/validation.js';
 import { valueAt } from '../../providers/plugin/fields.js';
-import { lengthsIn, outputLimitIn, type Refusal } from '../../providers/refusals.js';
+import { allowsNoTools, lengthsIn, outputLimitIn, type Refusal } from '../../providers/refusals.js';
 
 /** This many parts are tried one at a time, before they go together. */
 const MAX_SINGLES = 3;
@@ -19,6 +19,8 @@ const MAX_SINGLES = 3;
 const SHARES = [0.9, 0.5, 0.25];
 /** No model's window is smaller, so a guess below this is not kept. */
 const MIN_WINDOW = 2_000;
+/** A count of more tokens than this for each of ours is taken to include the output that the request allows. */
+const MAX_COUNT_RATIO = 2;
 
 /** Without these there is no request. */
 const STRUCTURE = /^(model|messages|input|contents|system|systemInstruction|instructions|tools|stream)$/;
@@ -55,6 +57,8 @@ export interface Refused {
   tokens: number | undefined;
 }
 
+const isMedia = ({ type }: AssistantPart) => type === 'image' || type === 'file';
+
 export function combined(remedies: Remedy[]): Remedy {
   return {
     repairs: remedies.flatMap(({ repairs }) => repairs),
@@ -66,19 +70,19 @@ export function combined(remedies: Remedy[]): Remedy {
 /** The remedy for a parameter or tool that the provider itself points to. */
 export function namedRemedy(refusal: Refusal, refused: Refused): Remedy | undefined {
   const { cause } = refusal;
-  if (cause === 'tool') return withoutTool(refusal, refused)[0];
+  if (cause === 'tool') return withoutTools(refused, blamedTools(refusal, refused))[0];
   if (cause === 'too-long' || cause === 'filtered') return undefined;
   const tokens = cause === 'output-limit' ? outputLimitIn(refusal) : undefined;
   if (tokens) return outputLimit(refused, tokens);
   // A refusal of reasoning or of an image may mention a parameter only as advice.
-  const said = cause === 'reasoning' || cause === 'media' ? '' : refusal.said;
+  const hasMedia = refused.prompt.messages.some(({ content }) => content.some(isMedia));
+  const said = cause === 'reasoning' || (cause === 'media' && hasMedia) ? '' : refusal.said;
   return withoutParameters(refused, blamedParameters({ ...refusal, said }, refused))[0];
 }
 
 /** What else may help, each to be tried alone. A cause can be mistaken, so most lists end as that of an unknown one. */
 export function guesses(refusal: Refusal, refused: Refused): Remedy[] {
   const parts = partsOf(refused);
-  const isMedia = ({ type }: AssistantPart) => type === 'image' || type === 'file';
   const media = parts.filter(({ part }) => isMedia(part));
   const fresh = (some: Placed[]) => some.filter(({ isFresh }) => isFresh);
   const singly = (some: Placed[]) => some.slice(0, MAX_SINGLES).flatMap((one) => withNotes([one]));
@@ -90,16 +94,18 @@ export function guesses(refusal: Refusal, refused: Refused): Remedy[] {
   ]);
   const schemas = looseSchemas(refused);
   const noMedia = [...withNotes(fresh(media)), ...withNotes(media)];
-  const everything = combined([...reasoning, ...tuning, ...schemas, ...withNotes(parts)]);
+  const together = (some: Placed[]) => combined([...reasoning, ...tuning, ...schemas, ...withNotes(some)]);
   const results = fresh(parts).filter(({ part, role }) => role !== 'assistant' || isMedia(part));
   const general = [
     ...reasoning,
     ...tuning,
-    ...noMedia,
+    ...noMedia.slice(0, 1),
     ...schemas,
     ...compressed,
+    // Two faults at once must not cost the conversation its text.
+    together(media),
     ...withNotes(results),
-    everything,
+    together(parts),
   ];
 
   switch (refusal.cause) {
@@ -198,11 +204,12 @@ function smallerWindows(refusal: Refusal, refused: Refused): Remedy[] {
   const guessed = SHARES.map((share) => size * share).map((window) =>
     window < MIN_WINDOW ? compression(window) : lasting(window),
   );
-  const { limit, used = size } = lengthsIn(refusal);
+  const { limit, used: counted = size } = lengthsIn(refusal);
   if (!limit) return guessed;
+  const used = counted > size * MAX_COUNT_RATIO ? size : counted;
   const stated = lasting(Math.min(limit, (size * limit) / used));
   // A prompt that fits by itself was refused for the output that it leaves no room for.
-  const isForOutput = used < limit && SPELLINGS.maxOutputTokens.test(refusal.said);
+  const isForOutput = used < limit && (used < counted || SPELLINGS.maxOutputTokens.test(refusal.said));
   return [
     stated,
     ...(isForOutput ? [combined([stated, outputLimit(refused, Math.floor(limit / 5))])] : []),
@@ -253,7 +260,10 @@ function withoutParameters({ route, prompt }: Refused, given: string[]): Remedy[
 }
 
 /** Providers point to a tool by its place in their own body, or by a name that the adapter may have respelled. */
-function withoutTool({ said, parameter }: Refusal, { route, prompt, body }: Refused): Remedy[] {
+function blamedTools(refusal: Refusal, { prompt, body }: Refused): ToolSpec[] {
+  const { said, parameter } = refusal;
+  const tools = prompt.withheldTools ?? prompt.tools;
+  if (allowsNoTools(refusal)) return [...tools];
   const places = `${parameter} ${said}`;
   const [, group, declaration] = /tools[.[](\d+)(?:\]\.function_?declarations\[(\d+))?/i.exec(places) ?? [];
   const listed = valueAt(body, 'tools', Number(group));
@@ -263,16 +273,20 @@ function withoutTool({ said, parameter }: Refusal, { route, prompt, body }: Refu
     valueAt(sent, 'function', 'name') ??
     /(?:function|tool) ['"`]([^'"`]+)/i.exec(said)?.[1];
   const plain = (text: string) => text.replace(/[^a-z0-9]/gi, '');
-  const tools = prompt.withheldTools ?? prompt.tools;
   const tool =
     tools.find((spec) => spec.name === name) ??
     tools.find((spec) => typeof name === 'string' && plain(spec.name) === plain(name)) ??
     (body ? undefined : tools[Number(declaration ?? group)]);
-  if (!tool) return [];
+  return tool ? [tool] : [];
+}
+
+function withoutTools({ route }: Refused, tools: ToolSpec[]): Remedy[] {
+  const [first] = tools;
+  if (!first) return [];
   return [
     {
-      repairs: [{ kind: 'tool', route, name: tool.name, digest: schemaDigest(tool) }],
-      changes: [`without the tool ${tool.name}`],
+      repairs: tools.map((tool) => ({ kind: 'tool', route, name: tool.name, digest: schemaDigest(tool) })),
+      changes: [tools.length === 1 ? `without the tool ${first.name}` : 'without any tools'],
     },
   ];
 }
