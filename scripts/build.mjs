@@ -9,20 +9,16 @@ const entries = [...Object.values(exports), bin.ganglion].flatMap(
   (file) => /dist\/(.+)\.js$/.exec(file)?.[1] ?? [],
 );
 
-/** Every start needs these, and they come as nearly two hundred modules. */
-const INLINED = ['zod', 'yaml', 'unbash'];
-
-/** Node spends longer finding and linking modules than running them, so they are joined into few. */
+/** Node spends longer finding and linking modules than running them, so ours are joined into few. */
 const code = () =>
   build({
     logLevel: 'error',
-    // Without the `node` condition, yaml resolves to its ES modules.
-    ssr: { noExternal: INLINED, resolve: { conditions: ['module'] } },
+    // No dependency is copied in, so the version that is installed and audited is the one that runs.
+    ssr: { external: true },
     build: {
       ssr: true,
       target: 'node20.19',
       emptyOutDir: false,
-      license: { fileName: 'LICENSES.md' },
       rolldownOptions: {
         input: Object.fromEntries(entries.map((name) => [name, `src/${name}.ts`])),
         output: { chunkFileNames: 'chunks/[name]-[hash].js' },
