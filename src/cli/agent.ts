@@ -48,8 +48,8 @@ export async function openAgent(
   flags: AgentFlags,
   terminal = new Terminal(flags),
 ): Promise<{ engine: Engine; config: Config }> {
-  const loaded = await withRecording(withModelFlags(await loadConfig(flags, CODING_DEFAULTS), flags), flags);
   await useProxy();
+  const loaded = await withRecording(withModelFlags(await loadConfig(flags, CODING_DEFAULTS), flags), flags);
   const { registry, budget, runtime, sessions, validation, observability, dataDir } = loaded;
   const usesDataDir = registry.descriptorPaths.length === 0 && existsSync(dataDir);
   const log = terminalLogger(terminal, flags.debug ? 'debug' : loaded.logLevel);

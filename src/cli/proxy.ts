@@ -1,16 +1,15 @@
 import { GanglionError } from '../protocol/errors.js';
-import { hasOwnDispatcher } from '../providers/light-fetch.js';
 
 const LOOPBACK = ['localhost', '127.0.0.1', '[::1]', '0.0.0.0'];
 
 /**
  * Sends `fetch`, and so every model call, through the proxy that the environment names.
+ * Call it before the configuration loads, so that a dispatcher which that installs takes its place.
  * The web tools do not use `fetch`: their guard must choose the address that is connected to.
  */
 export async function useProxy(): Promise<void> {
   const exempt = variable('no_proxy')?.value.split(/[,\s]+/) ?? [];
-  // A configuration that installs a dispatcher has made its own choice.
-  if (exempt.includes('*') || hasOwnDispatcher()) return;
+  if (exempt.includes('*')) return;
   const [http, https] = [proxyIn('http_proxy'), proxyIn('https_proxy')];
   if (!http && !https) return;
   // A proxy on another machine cannot reach a server on this one, such as Ollama.

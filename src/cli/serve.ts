@@ -23,8 +23,8 @@ const DRAIN_TIMEOUT_MS = 20_000;
 /** `ganglion serve`: prints its URL once it is ready, and serves until it is interrupted. It then drains and hands over. */
 export async function serve(flags: ServeFlags): Promise<void> {
   const { port, host, metricsPort, drainDelay: delayMs, drainTimeout: timeoutMs = DRAIN_TIMEOUT_MS } = flags;
-  const config = await withInspector(await withRecording(await loadConfig(flags), flags), flags);
   await useProxy();
+  const config = await withInspector(await withRecording(await loadConfig(flags), flags), flags);
   const engine = new Engine(config);
   const stopping = interrupted();
   let stopMetrics: (() => void) | undefined;

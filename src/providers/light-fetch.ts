@@ -2,10 +2,8 @@ import type { request as httpRequest, IncomingMessage } from 'node:http';
 import { createRequire } from 'node:module';
 import type { Readable } from 'node:stream';
 import { hasCode } from '../protocol/errors.js';
-import { isRecord } from '../protocol/validation.js';
 
 const REDIRECTS = [301, 302, 303, 307, 308];
-const DISPATCHER = Symbol.for('undici.globalDispatcher.1');
 const MAX_ERROR_BYTES = 1024 * 1024;
 
 const require = createRequire(import.meta.url);
@@ -26,14 +24,14 @@ export function chunksOf(response: Response): { read(): Promise<Uint8Array | und
 
 /**
  * A `fetch` for the SDKs' JSON requests, on `node:http` and its global agents, at a fraction of the cost.
- * It leaves to the real one whatever that would do differently: any request once `fetch` or its dispatcher
- * has been replaced (as for a proxy, custom TLS or a mock), a body that is not text, and redirects.
+ * It goes past a replaced `fetch` or dispatcher, so a provider must ask for it with `httpClient`.
+ * Redirects and bodies that are not text are left to the global `fetch`.
  */
 export const lightFetch: typeof fetch = async (input, init = {}) => {
   const { body, method = 'GET', signal } = init;
   const isPlain =
     !(input instanceof Request) && (typeof body === 'string' || !body) && !('dispatcher' in init);
-  if (!isPlain || isCustomised()) return fetch(input, init);
+  if (!isPlain) return fetch(input, init);
 
   light ??= await import('./light-response.js');
   const given = init.headers instanceof Headers ? init.headers : new Headers(init.headers);
@@ -103,36 +101,4 @@ async function textOf(source: Readable): Promise<string> {
     if (size > MAX_ERROR_BYTES) break;
   }
   return Buffer.concat(chunks).toString();
-}
-
-let judged: { fetch: unknown; dispatcher: unknown; isCustomised: boolean } | undefined;
-
-function isCustomised(): boolean {
-  const dispatcher: unknown = Reflect.get(globalThis, DISPATCHER);
-  if (judged?.fetch !== fetch || judged.dispatcher !== dispatcher) {
-    judged = { fetch, dispatcher, isCustomised: !String(fetch).includes('undici') || !isStock(dispatcher) };
-  }
-  return judged.isCustomised;
-}
-
-/** Whether anyone has replaced the dispatcher of the global `fetch`. */
-export function hasOwnDispatcher(): boolean {
-  return !isStock(Reflect.get(globalThis, DISPATCHER));
-}
-
-/** Whether it is the plain agent that Node installs. Anything that cannot be recognised as that counts as the user's own. */
-function isStock(dispatcher: unknown): boolean {
-  if (dispatcher === undefined) return true;
-  if (
-    !isRecord(dispatcher) ||
-    dispatcher.constructor.name !== 'Agent' ||
-    Object.hasOwn(dispatcher, 'dispatch')
-  )
-    return false;
-  const key = Object.getOwnPropertySymbols(dispatcher).find(({ description }) => description === 'options');
-  const options: unknown = key && Reflect.get(dispatcher, key);
-  return (
-    isRecord(options) &&
-    Object.values(options).every((value) => value === undefined || value === Number.POSITIVE_INFINITY)
-  );
 }

@@ -1,7 +1,7 @@
 import { GanglionError, messageOf } from '../protocol/errors.js';
 import type { ProviderConfig } from '../protocol/settings/providers.js';
 import { brokenStream, fromSdkError } from './errors.js';
-import { lightFetch } from './light-fetch.js';
+import { fetchFor } from './fetch.js';
 import { jsonOrText, stringAt, valueAt } from './plugin/fields.js';
 
 /**
@@ -11,11 +11,13 @@ import { jsonOrText, stringAt, valueAt } from './plugin/fields.js';
  */
 export async function rawResponse(
   provider: string,
-  { timeoutMs, fetch: send = lightFetch }: ProviderConfig,
+  settings: ProviderConfig,
   signal: AbortSignal,
   request: (fetch: typeof globalThis.fetch) => Promise<unknown>,
 ): Promise<Response> {
   signal.throwIfAborted();
+  const { timeoutMs } = settings;
+  const send = fetchFor(settings);
   const late = new AbortController();
   const timer = timeoutMs === undefined ? undefined : setTimeout(() => late.abort(), timeoutMs);
   let baseURL: string | undefined;
@@ -24,7 +26,6 @@ export async function rawResponse(
     await request(async (address, init) => {
       const url = new URL(String(address));
       const headers = new Headers(init?.headers);
-      moveCredentials(url, headers);
       baseURL = url.origin;
       response = await send(url.href, { ...init, headers, signal: AbortSignal.any([signal, late.signal]) });
       return Response.json({});
@@ -43,14 +44,6 @@ export async function rawResponse(
   }
   if (!response) throw brokenStream(provider, 'never came');
   return response;
-}
-
-/** `fetch` refuses an address with a password in it, and quotes the password as it does so. */
-function moveCredentials(url: URL, headers: Headers): void {
-  if (!url.username && !url.password) return;
-  const pair = decodeURIComponent(`${url.username}:${url.password}`);
-  headers.set('authorization', `Basic ${Buffer.from(pair).toString('base64')}`);
-  url.username = url.password = '';
 }
 
 /** The error that a refused request stands for. */

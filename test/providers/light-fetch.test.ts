@@ -1,10 +1,12 @@
 import { once } from 'node:events';
 import { createServer } from 'node:http';
 import { gzipSync } from 'node:zlib';
-import { afterEach, expect, onTestFinished, test, vi } from 'vitest';
+import { Agent, getGlobalDispatcher, setGlobalDispatcher } from 'undici';
+import { afterEach, describe, expect, onTestFinished, test, vi } from 'vitest';
+import { createAdapter } from '../../src/providers/families.js';
 import { chunksOf, lightFetch } from '../../src/providers/light-fetch.js';
+import { testEngine } from '../support/engine.js';
 
-const DISPATCHER = Symbol.for('undici.globalDispatcher.1');
 const POST = { method: 'POST', body: '{"é":1}', headers: { authorization: 'Bearer key' } };
 
 afterEach(() => void vi.unstubAllGlobals());
@@ -102,21 +104,47 @@ test('a kept-alive connection that the server drops is replaced', async () => {
   expect(await (await lightFetch(url, POST)).text()).toBe('reply 3');
 });
 
-test('a replaced fetch gets the request', async () => {
-  const { url, requests } = await serve((_, response) => response.end());
-  vi.stubGlobal('fetch', async () => new Response('mocked'));
-  expect(await (await lightFetch(url, POST)).text()).toBe('mocked');
-  expect(requests).toEqual([]);
-});
+describe.each(['openai', 'anthropic', 'gemini', 'ollama'])('a model call to %s', (provider) => {
+  /** Makes one call, which the server refuses. `meanwhile` runs once the SDK is set up, and is followed by another. */
+  async function call({ credentials = '', ...settings }, meanwhile?) {
+    const { url, requests } = await serve((_, response) => response.writeHead(401).end('{}'));
+    const baseURL = url.replace('//', `//${credentials}`);
+    const adapter = createAdapter(provider, { apiKey: 'key', baseURL, ...settings });
+    const engine = testEngine({
+      providers: { [provider]: adapter },
+      models: { capabilityMapping: { 'high-reasoning': { provider, model: 'm' } } },
+    });
+    const ask = () => engine.run('Hi').catch(() => {});
+    await ask();
+    if (meanwhile) {
+      requests.length = 0;
+      meanwhile();
+      await ask();
+    }
+    return requests;
+  }
 
-test("a dispatcher of the user's own, as for a proxy or custom TLS, gets the request", async () => {
-  const { url, requests } = await serve((_, response) => response.end());
-  await (await fetch(url)).text();
-  const stock = globalThis[DISPATCHER];
-  globalThis[DISPATCHER] = new stock.constructor({ connect: { ca: 'mine' } });
-  onTestFinished(() => {
-    globalThis[DISPATCHER] = stock;
+  test.each([
+    [undefined, true],
+    ['node:http', false],
+  ])('with the httpClient %s, uses fetch: %s', async (httpClient, byFetch) => {
+    const requests = await call({ httpClient, credentials: 'ann:p%40ss@' });
+    expect(requests.at(-1)).toMatchObject({
+      byFetch,
+      headers: { authorization: `Basic ${btoa('ann:p@ss')}` },
+    });
   });
-  await (await lightFetch(url, POST)).text();
-  expect(requests.at(-1).byFetch).toBe(true);
+
+  test('goes through a fetch that was replaced after the first call', async () => {
+    const replaced = vi.fn(async () => new Response('{}', { status: 401 }));
+    expect(await call({}, () => vi.stubGlobal('fetch', replaced))).toEqual([]);
+    expect(replaced).toHaveBeenCalled();
+  });
+
+  test("goes through the host's dispatcher, even one that looks like Node's own", async () => {
+    const [before, agent, connected] = [getGlobalDispatcher(), new Agent(), vi.fn()];
+    onTestFinished(() => setGlobalDispatcher(before));
+    await call({}, () => setGlobalDispatcher(agent.on('connect', connected)));
+    expect(connected).toHaveBeenCalled();
+  });
 });

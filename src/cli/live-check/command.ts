@@ -21,8 +21,8 @@ export interface LiveFlags extends ConfigFlags, ModelFlags {
 
 /** `ganglion check --live`: calls each configured model, and exits with 1 if any check fails. */
 export async function checkLive(flags: LiveFlags): Promise<void> {
-  const config = withModelFlags(await loadConfig(flags), flags);
   await useProxy();
+  const config = withModelFlags(await loadConfig(flags), flags);
   // An engine would join the servers that these name, and a check must leave nothing there.
   delete process.env.GANGLION_NATS_URL;
   delete process.env.GANGLION_REDIS_URL;

@@ -22,6 +22,7 @@ export interface ServerFlags extends ConfigFlags {
 /** The `/v1/tasks` routes of a running server. A request with a body is a POST. */
 export class TasksClient {
   static async find(flags: ServerFlags): Promise<TasksClient> {
+    await useProxy();
     const url = parseOrThrow(urlSchema, flags.url || (await localUrl(flags)), 'INVALID_INPUT', 'server URL');
     return new TasksClient(url.replace(/\/+$/, ''), flags);
   }
@@ -59,7 +60,6 @@ export class TasksClient {
         'INVALID_INPUT',
         'That is not a token. Pass the one line that "ganglion token" prints.',
       );
-    await useProxy();
     const response = await fetch(`${this.url}/v1/tasks${path}`, {
       method: body ? 'POST' : 'GET',
       headers: { authorization: `Bearer ${token}`, ...(body && { 'content-type': 'application/json' }) },

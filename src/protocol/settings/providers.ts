@@ -60,6 +60,8 @@ export const providerSettings = section({
   requireFinishReason: z.boolean().optional(),
   /** Rules by model name; those under `*` apply to all. */
   models: z.record(z.string(), modelRulesSchema).optional(),
+  /** Default: the global `fetch`. `node:http` costs less CPU, and goes past a replaced `fetch` or dispatcher. */
+  httpClient: z.enum(['fetch', 'node:http']).optional(),
   fetch: callback<typeof fetch>().optional(),
 });
 

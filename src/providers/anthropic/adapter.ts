@@ -14,9 +14,9 @@ import { type ProviderConfig, rulesFor } from '../../protocol/settings/providers
 import { callRules } from '../call-rules.js';
 import { DEFAULT_MODELS } from '../catalogue/defaults.js';
 import { brokenStream, fromSdkError, fromStreamError, missingKey } from '../errors.js';
+import { fetchFor } from '../fetch.js';
 import { headersFor, NO_KEY, signsInByHeaders } from '../headers.js';
 import { withImagesFitted } from '../images/fit.js';
-import { lightFetch } from '../light-fetch.js';
 import { type Batches, objectsOf, soleObjectOf } from '../objects.js';
 import { listAt, valueAt } from '../plugin/fields.js';
 import { MessagesReply } from './reply.js';
@@ -171,7 +171,7 @@ export class AnthropicProviderAdapter implements ProviderAdapter {
   }
 
   async #connect(): Promise<Anthropic> {
-    const { apiKey, baseURL, timeoutMs: timeout, fetch = lightFetch } = this.#options;
+    const { apiKey, baseURL, timeoutMs: timeout } = this.#options;
     // A null keeps the SDK from sending a header of its own.
     const defaultHeaders = !apiKey && signsInByHeaders(this.#options) ? { 'x-api-key': null } : undefined;
     const { Anthropic } = await import('@anthropic-ai/sdk');
@@ -181,7 +181,7 @@ export class AnthropicProviderAdapter implements ProviderAdapter {
       baseURL,
       timeout,
       defaultHeaders,
-      fetch,
+      fetch: fetchFor(this.#options),
       maxRetries: 0,
     });
   }

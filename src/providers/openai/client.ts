@@ -4,8 +4,8 @@ import { GanglionError } from '../../protocol/errors.js';
 import type { NativeRequest, PlainCall } from '../../protocol/model.js';
 import { isRecord } from '../../protocol/validation.js';
 import { fromSdkError, fromStreamError, missingKey } from '../errors.js';
+import { fetchFor } from '../fetch.js';
 import { headersFor, NO_KEY, signsInByHeaders } from '../headers.js';
-import { lightFetch } from '../light-fetch.js';
 import { type Batches, objectsOf, soleObjectOf } from '../objects.js';
 import { stringAt, valueAt } from '../plugin/fields.js';
 import { firstChoiceOf } from './first-choice.js';
@@ -128,7 +128,7 @@ async function connect(server: Server): Promise<OpenAI> {
         defaultQuery: Object.fromEntries(url.searchParams),
         defaultHeaders,
         timeout: server.timeoutMs,
-        fetch: server.fetch ?? lightFetch,
+        fetch: fetchFor(server),
         maxRetries: 0,
       });
       // The SDK has added OPENAI_CUSTOM_HEADERS, which may hold a key.
