@@ -88,6 +88,7 @@ const ERRORS = {
   STORE_UNAVAILABLE: [true, `Your conversation could not be saved or loaded. ${TRY_AGAIN}`],
   STORE_CORRUPT: [false, `Some saved data is damaged. ${ASK_OPERATOR}`],
   STORE_TOO_NEW: [false, `This data was saved by a newer version of the service. ${ASK_OPERATOR}`],
+  STORE_IN_USE: [true, `An older version of the service is still running. ${ASK_OPERATOR}`],
   SESSION_LOCKED: [true, 'This conversation is open somewhere else. Close it there and try again.'],
 } as const satisfies Record<string, readonly [retryable: boolean, userMessage: string]>;
 

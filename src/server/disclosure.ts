@@ -16,6 +16,7 @@ const FOR_OPERATORS = new Set<ErrorCode>([
   'STORE_UNAVAILABLE',
   'STORE_CORRUPT',
   'STORE_TOO_NEW',
+  'STORE_IN_USE',
   'SESSION_LOCKED',
 ]);
 

@@ -7,7 +7,7 @@ import type { Store } from './store.js';
 export async function openStore(config: Config, nodeId: string, log: Logger): Promise<Store> {
   const { url } = config.store;
   const { vectorIndexLimit } = config.memory;
-  if (url === undefined) return new LocalStore(config, log);
+  if (url === undefined) return LocalStore.open(config, log);
   const { RedisStore } = await import('./redis/store.js');
   return RedisStore.connect({ ...config.store, url, nodeId, limits: config.gateway, vectorIndexLimit, log });
 }

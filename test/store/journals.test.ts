@@ -83,7 +83,7 @@ describe.each(deployments)('journals, $name', ({ settings }) => {
 
   test('a newer format is refused', async () => {
     const store = await storeFor(settings());
-    await write(store, 's', header('s', 2));
+    await write(store, 's', header('s', 99));
     await expect(store.journals.open('s')).rejects.toMatchObject({ code: 'STORE_TOO_NEW' });
   });
 });

@@ -22,7 +22,7 @@ const NAMES_PER_SECOND = 20_000;
 /** Files that a listing looks at in one turn of the event loop. */
 const FILES_PER_TURN = 200;
 /** A lock from another host counts as held until it has gone this long without renewal. */
-const LOCK_TTL_MS = 15_000;
+export const LOCK_TTL_MS = 15_000;
 const RENEWAL_MS = LOCK_TTL_MS / 3;
 
 /** One JSONL file for each session, locked by session so that several processes can share the folder. */

@@ -2,6 +2,7 @@ import { lstatSync, lutimesSync, readlinkSync, symlinkSync } from 'node:fs';
 import { hostname } from 'node:os';
 import { hasCode } from '../../protocol/errors.js';
 import { newId } from '../../protocol/ids.js';
+import { FORMAT_VERSION } from '../../protocol/journal.js';
 import { createFile, fileNameFor, ifExists, inFolderOf, readIfExists, removeIfExists } from './files.js';
 
 export interface Lock {
@@ -28,7 +29,7 @@ let bootId: string | undefined;
  */
 export function tryLock(path: string, ttlMs = 0): LockResult {
   self ??= `${process.pid} ${startTimeOf(process.pid) ?? '-'} ${hostname()}`;
-  const mark = `${self} ${newId().slice(0, ID_LENGTH)}`;
+  const mark = `${self} ${FORMAT_VERSION}:${newId().slice(0, ID_LENGTH)}`;
   for (let tookOver = false; ; ) {
     if (create(path, mark)) {
       return {
@@ -56,6 +57,12 @@ export function tryLock(path: string, ttlMs = 0): LockResult {
 /** Whether a live process holds the lock. */
 export function isHeld(path: string, ttlMs: number): boolean {
   return holderOf(path, read(path) ?? '', ttlMs) !== undefined;
+}
+
+/** The live process of release 0.1 that holds the lock, if any. Its mark ends in an id alone, and ours in `format:id`. */
+export function oldHolderOf(path: string, ttlMs: number): string | undefined {
+  const mark = read(path) ?? '';
+  return / \d+:\S+$/.test(mark) ? undefined : holderOf(path, mark, ttlMs);
 }
 
 function holderOf(path: string, mark: string, ttlMs: number): string | undefined {

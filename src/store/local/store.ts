@@ -5,12 +5,13 @@ import type { VectorStore } from '../../protocol/vectors.js';
 import type { Store, Table, TableOptions } from '../store.js';
 import { InMemoryVectorStore } from '../vectors/in-memory.js';
 import { LocalFsVectorStore } from '../vectors/local-fs.js';
+import { claimFolder } from './format.js';
 import { FileJournals } from './journals.js';
 import { MemoryJournals } from './memory-journals.js';
 import { FileTable, MemoryTable } from './tables.js';
 import { LocalTasks } from './tasks.js';
 
-/** Append-only files under one folder, which several processes may share. It touches the disk only on use. */
+/** Append-only files under one folder, which several processes may share. It makes the folder only on use. */
 export class LocalStore implements Store {
   readonly journals: FileJournals | MemoryJournals;
   readonly tasks: LocalTasks;
@@ -19,7 +20,20 @@ export class LocalStore implements Store {
   readonly #keepsSessions: boolean;
   readonly #volatile = new Map<string, Table>();
 
-  constructor({ dataDir, gateway, memory }: Pick<Config, 'dataDir' | 'gateway' | 'memory'>, log: Logger) {
+  /** @throws if the folder has a newer format, or a process of release 0.1 holds part of it. */
+  static async open(config: Config, log: Logger): Promise<LocalStore> {
+    const { persistence, persistDir = config.dataDir } = config.memory;
+    await claimFolder(
+      resolve(config.dataDir),
+      persistence === 'fs' ? resolve(persistDir, 'sessions') : undefined,
+    );
+    return new LocalStore(config, log);
+  }
+
+  private constructor(
+    { dataDir, gateway, memory }: Pick<Config, 'dataDir' | 'gateway' | 'memory'>,
+    log: Logger,
+  ) {
     const { persistence, persistDir = dataDir, vectorIndexLimit: indexLimit } = memory;
     this.#root = resolve(dataDir);
     this.#keepsSessions = persistence === 'fs';

@@ -42,6 +42,9 @@ export type TaskEntry = z.output<typeof taskEntrySchema>;
 
 const HEADER = JSON.stringify({ version: FORMAT_VERSION });
 
+/** A log with no tasks, which marks the store's format. Release 0.1 adopts every log, and so refuses this one. */
+export const FORMAT_LOG = 'format';
+
 const namesIn = (folder: string) => ifExists(() => readdirSync(folder)) ?? [];
 
 /**
@@ -123,7 +126,7 @@ export class TaskLog {
   /** A process that has written nothing yet has only a lock. */
   #logNames(): string[] {
     const names = namesIn(this.folder).flatMap((name) => /^(.+)\.(?:jsonl|lock)$/.exec(name)?.[1] ?? []);
-    return [...new Set(names)];
+    return [...new Set(names)].filter((name) => name !== FORMAT_LOG);
   }
 
   /** Removes the files that a crash left with no task, unless another process is there that may own them. */

@@ -45,6 +45,11 @@ export class RedisJournals implements Journals {
     return this.#liveness.start();
   }
 
+  /** The live nodes of release 0.1. */
+  oldNodes(): Promise<string[]> {
+    return this.#liveness.oldNodes();
+  }
+
   async open(sessionId: string): Promise<OpenedJournal> {
     if (this.#open.has(sessionId)) throw locked(sessionId, this.nodeId);
     this.#open.set(sessionId, undefined);

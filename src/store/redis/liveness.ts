@@ -1,7 +1,8 @@
+import { FORMAT_VERSION } from '../../protocol/journal.js';
 import type { RedisClient, Script } from './client.js';
 
 /** A node that has not been heard from for this long loses its sessions to whoever asks. */
-const NODE_TTL_MS = 10_000;
+export const NODE_TTL_MS = 10_000;
 const BEAT_MS = NODE_TTL_MS / 4;
 /** When no node at all was heard for this long, it may be Redis that was away. A shorter gap expires no live node. */
 const SILENCE_MS = 2 * BEAT_MS;
@@ -53,6 +54,15 @@ export class Liveness {
     return this.client.call((redis) => redis.smembers(this.#nodes));
   }
 
+  /** The live nodes of release 0.1, whose sign of life is empty where ours holds the format. It writes nothing. */
+  async oldNodes(): Promise<string[]> {
+    const nodes = await this.nodes();
+    const signs = await Promise.all(
+      nodes.map((id) => this.client.call((redis) => redis.get(this.#keyOf(id)))),
+    );
+    return nodes.filter((_, index) => signs[index] === '');
+  }
+
   async forget(nodeId: string): Promise<void> {
     await this.client.call((redis) => redis.srem(this.#nodes, nodeId));
   }
@@ -65,7 +75,7 @@ export class Liveness {
 
   #beat(): Promise<unknown> {
     return Promise.all([
-      this.client.call((redis) => redis.set(this.#keyOf(this.nodeId), '', 'PX', NODE_TTL_MS)),
+      this.client.call((redis) => redis.set(this.#keyOf(this.nodeId), FORMAT_VERSION, 'PX', NODE_TTL_MS)),
       this.client.call((redis) => redis.sadd(this.#nodes, this.nodeId)),
       this.#isInGrace(),
     ]);

@@ -1,6 +1,6 @@
-import { FORMAT_VERSION, parseStored } from '../../protocol/journal.js';
 import type { Logger } from '../../protocol/logger.js';
 import type { StoreSettings } from '../../protocol/settings/servers.js';
+import { claimFormat } from '../format.js';
 import type { Store, Table } from '../store.js';
 import type { TaskLimits } from '../tasks.js';
 import { RedisVectorStore } from '../vectors/redis.js';
@@ -8,6 +8,7 @@ import { parseAddress } from './address.js';
 import { RedisClient, type Script } from './client.js';
 import { warnOfWeakSettings } from './durability.js';
 import { RedisJournals } from './journals.js';
+import { NODE_TTL_MS } from './liveness.js';
 import { RedisTable, TABLE_SCRIPT } from './table.js';
 import { RedisTasks } from './tasks.js';
 
@@ -34,8 +35,14 @@ export class RedisStore implements Store {
     );
     const store = new RedisStore(client, options);
     try {
-      const format = await store.table('meta').claim('format', JSON.stringify({ version: FORMAT_VERSION }));
-      parseStored(format, `The Redis data under "${options.prefix}"`);
+      const meta = store.table('meta');
+      await claimFormat({
+        name: `The Redis data under "${options.prefix}"`,
+        readMark: () => meta.get('format'),
+        oldUsers: async () => (await store.journals.oldNodes()).map((nodeId) => `node ${nodeId}`),
+        lingersMs: NODE_TTL_MS,
+        writeMark: (mark) => meta.set('format', mark),
+      });
       await Promise.all([store.journals.start(), warnOfWeakSettings(client, options.log)]);
       return store;
     } catch (error) {
