@@ -65,6 +65,7 @@ const CAUSES: [Cause, RegExp][] = [
     anyOf(
       /content[_ ]?(filter|policy|management)|ResponsibleAI|prohibited_content|safety (system|filter)/,
       /data_?inspection_?failed|inappropriate content|content exists risk|(was|been) (flagged|filtered)/,
+      /censorship_blocked|unsafe or sensitive content|for safety reasons|violated guardrail/,
     ),
   ],
   [
@@ -111,7 +112,12 @@ const UNDER_OTHER_STATUS: Record<number, RegExp> = {
   403: /credit|spend(ing)?[_ ]limit|was flagged/i,
   404: /support (image input|tool use)/i,
   429: /insufficient[_ ](quota|balance)|spend(ing)?[_ ]limit|request too large for/i,
-  500: /context (size|length)|image input|missing data required for image|requires --jinja/i,
+  451: /censorship|content/i,
+  500: anyOf(
+    /context (size|length)|(prompt|input) is too long|requires --jinja/,
+    /image input|missing data required for image|image: unknown format|invalid image|(load|decode|process) image/,
+    /data_?inspection_?failed|inappropriate content|content management policy|was flagged/,
+  ),
 };
 
 export const ASK_OPERATOR = 'Please ask whoever runs this service to look into it.';

@@ -92,6 +92,13 @@ test('each model is tried alone, and the table gives the cost and each remedy', 
 
 test.each([
   ['text', () => ({ fail: { status: 404, message: 'No such model' } }), /has a model named local/],
+  ['text', () => ({ fail: { status: 400, message: 'Model Not Exist' } }), /has a model named local/],
+  [
+    'text',
+    () => ({ fail: { status: 400, message: 'User location is not supported' } }),
+    /for access to local/,
+  ],
+  ['text', () => ({ fail: { status: 429, message: 'Slow down, or see /billing' } }), /Try again in a minute/],
   ['text', () => ({ fail: { status: 402, message: 'Pay up' } }), /Add credit/],
   ['text', () => ({ fail: { status: 503, message: 'Down' } }), /Try again later/],
   ['text', () => ({ text: 'rea', cut: 'length' }), /maxOutputTokens/],

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { fromSdkError } from '../../src/providers/errors.js';
+import { fromSdkError, fromStreamError } from '../../src/providers/errors.js';
 import { lengthsIn, outputLimitIn, refusalOf } from '../../src/providers/refusals.js';
 import { isSystemFailure } from '../../src/providers/retry.js';
 
@@ -65,6 +65,11 @@ test.each([
     { message: { detail: [{ loc: ['body', 'tools', 2, 'function'], msg: 'Field required' }] } },
   ],
   ['tool', 404, 'No endpoints found that support tool use.'],
+  ['media', 500, 'failed to process inputs: image: unknown format'],
+  ['media', 500, 'Failed to load image or audio file'],
+  ['filtered', 451, 'It is blocked.', { type: 'censorship_blocked' }],
+  ['filtered', 400, 'System detected potentially unsafe or sensitive content in input or generation.'],
+  [undefined, 500, 'The content filter is down'],
   [undefined, 429, 'You exceeded your current quota of tokens per minute. Retry in 20s.'],
   [undefined, 401, 'Invalid signature'],
   [undefined, 403, 'The request signature does not match'],
@@ -133,4 +138,13 @@ test.each([
   });
   expect(refusalOf(error)).toBeUndefined();
   expect(isSystemFailure(error)).toBe(true);
+});
+
+test.each([
+  ['filtered', { code: 'data_inspection_failed', message: 'No.' }],
+  ['filtered', { code: 'invalid_prompt', message: 'We have limited access to this for safety reasons.' }],
+  ['too-long', { code: 'invalid_parameter_error', message: 'Range of input length should be [1, 30720]' }],
+  [undefined, { code: 'server_error', message: 'Something went wrong.' }],
+])('%s inside a stream: %o', (cause, error) => {
+  expect(refusalOf(fromStreamError('p', error))?.cause).toBe(cause);
 });

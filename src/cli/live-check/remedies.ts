@@ -1,16 +1,16 @@
 import type { GanglionError } from '../../protocol/errors.js';
 import type { ModelRoute } from '../../protocol/settings/providers.js';
+import { faultOf } from '../../providers/refusals.js';
 import type { Probe } from './probes.js';
-
-const NO_CREDIT = /credit|quota|billing|balance|usage limit|spend/i;
 
 /** What to do about a failed check. The error's cause decides, and failing that, what was being tried. */
 export function remedyFor(
-  { code, message, details }: GanglionError,
+  error: GanglionError,
   probe: Probe | undefined,
   { provider, model }: ModelRoute,
   hasSettings: boolean,
 ): string {
+  const { code, details } = error;
   // An adapter object or an AI SDK model has no keys under `providers`.
   const setting = (key: string, what: string) =>
     hasSettings ? `providers.${provider}.${key}` : `the ${what} that providers.${provider} was made with`;
@@ -21,10 +21,10 @@ export function remedyFor(
   if (code === 'INVALID_CONFIG') return 'Correct the configuration as the message says.';
   if (code === 'PROVIDER_AUTH')
     return `Check that the key is current and may use ${model}. It comes from the environment or ${setting('apiKey', 'key')}.`;
-  if (details?.status === 402 || (details?.status !== undefined && NO_CREDIT.test(message)))
-    return "Add credit to the account, or raise the account's limit.";
+  if (details?.refusal === 'no-credit') return "Add credit to the account, or raise the account's limit.";
   if (code === 'PROVIDER_RATE_LIMITED') return "Try again in a minute, or raise the account's rate limit.";
-  if (details?.status === 404)
+  if (faultOf(error) === 'account') return `Ask ${provider} for access to ${model}, or use another model.`;
+  if (faultOf(error) === 'model')
     return `Check that ${provider} has a model named ${model} for this account (a local one must be pulled first), and check ${setting('baseURL', 'address')}.`;
   if (code === 'PROVIDER_TIMEOUT' || code === 'BUDGET_EXHAUSTED')
     return 'Check that the server is up and has the model loaded, or try a lower effort.';
