@@ -13,6 +13,7 @@ kind: tool
 name: refund
 description: Refund a café order
 sideEffect: write
+idempotent: false
 timeout: 5000
 tags: [billing, money]
 trigger:
@@ -126,7 +127,7 @@ describe('JSON', () => {
 
 describe('a descriptor', () => {
   test.each([
-    ['capitalised keys', TOOL, TOOL.replace(/^(?!side)[a-z](?=\w+:)/gm, (first) => first.toUpperCase())],
+    ['capitalised keys', TOOL, TOOL.replace(/^(?!side|idem)[a-z](?=\w+:)/gm, (first) => first.toUpperCase())],
     ['capitalised words', TOOL, TOOL.replace(/tool|write|always/g, (word) => word.toUpperCase())],
     ['snake case', TOOL, TOOL.replace('inputSchema', 'input_schema')],
     ['a quoted number', TOOL, TOOL.replace('5000', '"5000"')],
@@ -145,7 +146,7 @@ describe('a descriptor', () => {
 
   test.each([
     [AGENT.replace('[x]', '[“x”]'), 'd.md', '6: disallowedTools has curly quotes'],
-    [TOOL.replace('timeout: 5000', 'Timeout: soon'), 'd.md', '6: Invalid descriptor: timeout'],
+    [TOOL.replace('timeout: 5000', 'Timeout: soon'), 'd.md', '7: Invalid descriptor: timeout'],
     [TOOL, 'd.md.txt', 'Remove ".txt"'],
   ])('that cannot be read says why (%#)', async (text, name, cause) => {
     expect(await descriptorsIn(text, name)).toEqual({
