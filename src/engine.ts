@@ -18,6 +18,7 @@ import { failedOutput, idsOf, parseRequest } from './phases/run/request.js';
 import type { Parts } from './phases/run/services.js';
 import { type AiSdkModel, isAiSdkSource } from './protocol/ai-sdk.js';
 import type { StreamChunk } from './protocol/chunks.js';
+import { systemClock } from './protocol/clock.js';
 import { chosenWindowOf, type EngineConfig, resolveConfig } from './protocol/config.js';
 import { GanglionError, toErrorInfo } from './protocol/errors.js';
 import type { Emitter } from './protocol/events.js';
@@ -75,6 +76,7 @@ export class Engine {
     this.#parts = {
       config,
       log,
+      clock: systemClock,
       events: new Events(config.observability, log, secretsOf(config)),
       models: new ModelRouter(config, chosenWindowOf(settings)),
       approvals: new Approvals(),

@@ -101,7 +101,7 @@ export class EngineNode {
     };
     this.router = new SessionRouter(new Sessions(host, this.services));
     this.sessions = new SessionManager(async () => this.router);
-    this.upkeep = new Upkeep(this.router.sessions);
+    this.upkeep = new Upkeep(this.router);
   }
 
   async #loadTools(registry: Parts['registry']): Promise<void> {

@@ -4,10 +4,6 @@ import { type Message, type UserMessage, wellFormed } from '../protocol/messages
 const OPEN = '<application-note>\n';
 const CLOSE = '\n</application-note>\n\n';
 
-/** The journal's keys for the notes of a request. */
-export const GUIDANCE = 'guidance';
-export const RECALL = 'recall';
-
 type Part = Message['content'][number];
 
 export function notePart(text: string): { type: 'text'; text: string } {

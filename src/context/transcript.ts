@@ -2,7 +2,7 @@ import type { StreamChunk } from '../protocol/chunks.js';
 import type { JournalRecord } from '../protocol/journal.js';
 import { type Message, textOf, toolCallsOf } from '../protocol/messages.js';
 import type { EngineOutput } from '../protocol/output.js';
-import { OpenRequest } from './conversation.js';
+import { requestsIn } from './open-request.js';
 
 /** One request of a session, with all that was said in it. */
 export interface Turn {
@@ -18,20 +18,12 @@ export interface Turn {
 
 /** Every turn of a journal since its history was last cleared. Compression leaves these whole. */
 export function turnsOf(records: readonly JournalRecord[]): Turn[] {
-  let requests: { open: OpenRequest; output?: EngineOutput }[] = [];
-  for (const record of records) {
-    const last = requests.at(-1);
-    if (record.type === 'request') requests.push({ open: new OpenRequest(record) });
-    else if (record.type === 'checkpoint') requests = record.cleared ? [] : requests;
-    else if (record.type === 'session' || record.requestId !== last?.open.request.requestId) continue;
-    else if (record.type === 'output') last.output = record.output;
-    else last.open.add(record);
-  }
-  return requests.map(({ open, output }) => ({
+  const requests = requestsIn(records).filter(({ isCleared }) => !isCleared);
+  return requests.map(({ open, end: { output } = {} }) => ({
     requestId: open.request.requestId,
     at: open.request.at,
     messages: open.request.held ? withoutReasoning(open.messages(output)) : open.messages(output),
-    questions: output || open !== requests.at(-1)?.open ? [] : open.questions().map(({ chunk }) => chunk),
+    questions: output || open !== requests.at(-1)?.open ? [] : open.questions(),
     output,
   }));
 }

@@ -1,4 +1,4 @@
-import { assign, enqueueActions, setup } from 'xstate';
+import { assign, cancel, enqueueActions, raise, setup } from 'xstate';
 import { type ErrorInfo, errorInfo, toErrorInfo } from '../protocol/errors.js';
 import { awaited, fired } from './effects.js';
 import { type PhaseInput, pipelineMachine } from './pipeline.js';
@@ -17,6 +17,8 @@ export interface SessionContext extends SessionInput {
   /** The journal must be loaded again before anything else runs. */
   stale: boolean;
   held: boolean;
+  /** The run in progress only waits, and nothing in this process waits for it. */
+  unattended: boolean;
 }
 
 export type SessionEvent =
@@ -28,8 +30,16 @@ export type SessionEvent =
   | { type: 'LET_GO' }
   /** The journal has failed, so what is in memory must not serve another run. */
   | { type: 'RELOAD' }
+  /** The run has come to wait with no caller or handler in this process, or that is over. */
+  | { type: 'WAIT' }
+  | { type: 'WORK' }
+  /** The chart sends this to itself, once the run has waited like that for long enough. */
+  | { type: 'PARK' }
   /** Leave memory as soon as no run is left. */
   | { type: 'PASSIVATE' };
+
+/** A run that waits unattended stays in memory for as long as an idle session would, up to this. */
+const MAX_UNATTENDED_MS = 30_000;
 
 const SUPERSEDED = errorInfo('SUPERSEDED', 'A newer message in the same session replaced this request.');
 
@@ -44,6 +54,7 @@ export const sessionMachine = setup({
   actors: {
     load: awaited<void, { sessionId: string }>('load'),
     release: awaited<void, { sessionId: string }>('release'),
+    park: awaited<void, { sessionId: string; runId: string }>('park'),
     pipeline: pipelineMachine,
   },
   actions: {
@@ -69,6 +80,13 @@ export const sessionMachine = setup({
     markFresh: assign({ stale: false }),
     hold: assign({ held: true }),
     letGo: assign({ held: false }),
+    markUnattended: assign({ unattended: true }),
+    markAttended: assign({ unattended: false }),
+    schedulePark: raise(
+      { type: 'PARK' },
+      { id: 'park', delay: ({ context }) => Math.min(context.idleMs, MAX_UNATTENDED_MS) },
+    ),
+    cancelPark: cancel('park'),
     leaveWhenIdle: assign({ idleMs: 0 }),
   },
   guards: {
@@ -76,12 +94,14 @@ export const sessionMachine = setup({
     isStale: ({ context }) => context.stale,
     isWanted: ({ context }) => context.held || context.runs.length > 0,
     leavesAtOnce: ({ context }) => context.idleMs === 0 && !context.held,
+    isUnattended: ({ context }) => context.unattended,
+    mayPark: ({ context: { unattended, held, runs } }) => unattended && !held && !runs[0]?.error,
     isFree: ({ context }) => !context.held,
   },
   delays: { idle: ({ context }) => context.idleMs },
 }).createMachine({
   id: 'session',
-  context: ({ input }) => ({ ...input, runs: [], stale: false, held: false }),
+  context: ({ input }) => ({ ...input, runs: [], stale: false, held: false, unattended: false }),
   initial: 'loading',
   on: {
     REQUEST: { actions: ['markStopped', 'enqueueRun'] },
@@ -121,6 +141,7 @@ export const sessionMachine = setup({
       on: { LET_GO: { target: 'idle', reenter: true, actions: 'letGo' } },
     },
     running: {
+      exit: ['markAttended', 'cancelPark'],
       invoke: {
         id: 'pipeline',
         src: 'pipeline',
@@ -144,6 +165,21 @@ export const sessionMachine = setup({
       on: {
         REQUEST: { actions: ['cancelPipeline', 'markStopped', 'enqueueRun'] },
         CANCEL: { actions: ['cancelPipeline', 'markStopped'] },
+        WAIT: { actions: ['markUnattended', 'cancelPark', 'schedulePark'] },
+        WORK: { actions: ['markAttended', 'cancelPark'] },
+        // A run is not parked under a command, which may be the answer that it waits for.
+        LET_GO: { guard: 'isUnattended', actions: ['letGo', 'cancelPark', 'schedulePark'] },
+        PARK: { guard: 'mayPark', target: 'parking' },
+      },
+    },
+    // The run leaves memory, and stays open in the journal until one of its waits ends.
+    parking: {
+      invoke: {
+        id: 'park',
+        src: 'park',
+        input: ({ context: { sessionId, runs } }) => ({ sessionId, runId: runs[0]?.runId ?? '' }),
+        onDone: { target: 'idle', actions: ['dequeueRun', 'leaveWhenIdle'] },
+        onError: { target: 'idle', actions: ['dequeueRun', 'markStale'] },
       },
     },
     passivating: {

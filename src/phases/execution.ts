@@ -1,5 +1,7 @@
+import { isDeepStrictEqual } from 'node:util';
 import { brief } from '../context/briefs.js';
-import { MAIN_THREAD } from '../protocol/journal.js';
+import { keys, ROUND, TOOL } from '../context/run-steps.js';
+import { GanglionError } from '../protocol/errors.js';
 import { type Message, textOf, toolCallsOf } from '../protocol/messages.js';
 import type { PlanStep } from '../protocol/plan.js';
 import { startOf } from '../protocol/text.js';
@@ -7,6 +9,9 @@ import { actingAs, leadOf } from './flows/agents.js';
 import { answerOptions, makePlanTool } from './flows/answer.js';
 import { runToolLoop } from './flows/tool-loop.js';
 import { conversationFor } from './flows/window.js';
+import { announcePlan, findRunnable } from './graph-check.js';
+import { reviewChange } from './plan-review.js';
+import { stepOf } from './plans/graph.js';
 import { addGroundwork, describeRevisions, EARLIER_PORTION, fitted } from './plans/report.js';
 import { schedule } from './plans/scheduler.js';
 import { isRecorded, runStep } from './plans/steps.js';
@@ -17,27 +22,54 @@ const GROUNDWORK_LENGTH = 2_000;
 
 /** Phase 7: carries out the plan. It says so if the answering model asked for a real one instead. */
 export async function execute(run: Run): Promise<{ needsPlan: boolean }> {
-  run.round++;
+  await beginRound(run);
   const { maxConcurrency, failFast } = run.services.config.runtime;
   const [first] = run.plan.steps;
   if (first && !run.isPlanned) {
-    const scope = { ...scopeOf(run, run.round === 1 ? MAIN_THREAD : `answer${run.round}`), streams: true };
+    const scope = { ...scopeOf(run, run.round === 1 ? keys.main : keys.answer(run.round)), streams: true };
     const lead = leadOf(run);
     return lead ? actingAs(lead, scope, (own) => answer(own, first)) : answer(scope, first);
   }
-  await schedule(run.plan.steps, {
-    maxConcurrency,
-    failFast,
-    signal: run.signal,
-    isDone: ({ id }) => run.results.get(id)?.status === 'completed',
-    isReplayed: (step) => isRecorded(run, step),
-    async run(step, signal) {
-      const result = await runStep(run, step, signal);
-      run.results.set(step.id, result);
-      return result.status === 'completed';
-    },
-  });
+  await run.clock.whileWaiting(() =>
+    schedule(run.plan.steps, {
+      maxConcurrency,
+      failFast,
+      signal: run.signal,
+      isDone: ({ id }) => run.results.get(id)?.status === 'completed',
+      isReplayed: (step) => isRecorded(run, step),
+      async run(step, signal) {
+        const result = await run.clock.inStrand(() => runStep(run, step, signal));
+        run.results.set(step.id, result);
+        return result.status === 'completed';
+      },
+    }),
+  );
   return { needsPlan: false };
+}
+
+/** Settles which plan the next round carries out. A hook's change counts only if it came before the round first began. */
+async function beginRound(run: Run): Promise<void> {
+  const { steps, adopted = { plan: run.plan, isReviewed: false } } = run;
+  const { plan = adopted.plan } = steps.choose(ROUND, keys.round(++run.round), () => {
+    if (isDeepStrictEqual(run.plan, adopted.plan)) return {};
+    run.alternatives = [];
+    const problem = findRunnable(run);
+    if (problem) throw GanglionError.fromInfo(problem);
+    return { plan: run.plan };
+  });
+  run.plan = plan;
+  const stray =
+    run.isResumed &&
+    steps.log
+      .all(TOOL)
+      .find(({ labels }) => labels.round === `${run.round}` && !stepOf(plan, labels.stepId ?? ''));
+  if (stray) throw steps.diverge(stray.key, 'the plan no longer has it');
+  if (isDeepStrictEqual(plan, adopted.plan)) return;
+  run.alternatives = [];
+  run.results.clear();
+  run.adopted = { ...adopted, plan };
+  announcePlan(run, adopted.isReviewed);
+  if (adopted.isReviewed) await reviewChange(run);
 }
 
 /** The two sub-flows. `direct-answer` is the tool loop with no tools on offer. */

@@ -1,31 +1,67 @@
+import { APPROVAL, keys, PLAN } from '../context/run-steps.js';
 import type { GraphCheck } from '../machines/pipeline.js';
-import { hasCode, messageOf, toErrorInfo } from '../protocol/errors.js';
+import { type ErrorInfo, hasCode, messageOf, toErrorInfo } from '../protocol/errors.js';
 import type { Plan } from '../protocol/plan.js';
 import { gateOf } from './flows/tool-loop.js';
 import { calleeOf, checkAcyclic, completed, invalidPlan } from './plans/graph.js';
 import type { Run } from './run/run.js';
 import { scopeOf } from './run/scope.js';
 
-/** Phase 6: proves that the plan can be run. If it cannot, the next in rank is tried. */
+/** Phase 6: proves that the plan can be run, and adopts it. On replay the plan that was adopted stands, whatever has changed. */
 export function checkGraph(run: Run): GraphCheck {
-  if (!run.isPlanned) return { needsReview: run.inPlanMode && !run.planApproved };
+  const {
+    plan,
+    alternatives = [],
+    plannerCalls = 0,
+    needsReview = false,
+    problem,
+  } = run.steps.choose(PLAN, keys.adoption(run.adoptions++), () => {
+    const problem = findRunnable(run);
+    const wasAsked = run.steps.log.get(APPROVAL, keys.review(run.reviews)) !== undefined;
+    return {
+      plan: run.plan,
+      alternatives: run.alternatives.length > 0 ? [...run.alternatives] : undefined,
+      plannerCalls: run.plansMade || undefined,
+      // Plan mode holds if it was on when the request came, and also if it has been switched on since.
+      needsReview: wasAsked || ((run.inPlanMode || run.asksForPlanMode) && !run.planApproved) || undefined,
+      problem,
+    };
+  });
+  run.plan = plan;
+  run.adopted = { plan, isReviewed: false };
+  run.alternatives = [...alternatives];
+  run.plansMade = plannerCalls;
+  if (problem) {
+    run.feedback = `${problem.message} That plan was:\n${JSON.stringify(plan)}`;
+    return { problem };
+  }
+  announcePlan(run, needsReview);
+  return { needsReview };
+}
+
+/** A plan that is to be reviewed reaches readers with its question. */
+export function announcePlan(run: Run, needsReview: boolean): void {
+  if (!run.isPlanned) return;
+  run.emit('plan', { plan: run.plan });
+  if (!needsReview)
+    run.stream.push({ type: 'plan-preview', phase: 'planning', plan: structuredClone(run.plan) });
+}
+
+/** Leaves on the run the best of its plans that can be run. @returns why there is none. */
+export function findRunnable(run: Run): ErrorInfo | undefined {
+  if (!run.isPlanned) return undefined;
   const problems: unknown[] = [];
   for (let plan: Plan | undefined = run.plan; plan; plan = run.alternatives.shift()) {
     try {
       run.plan = checked(run, plan);
-      run.emit('plan', { plan: run.plan });
-      const needsReview = run.inPlanMode && !run.planApproved;
-      if (!needsReview) run.stream.push({ type: 'plan-preview', phase: 'planning', plan: run.plan });
-      return { needsReview };
+      return undefined;
     } catch (error) {
       if (!hasCode(error, 'INVALID_PLAN')) throw error;
       problems.push(error);
       run.emit('warning', { message: messageOf(error) });
     }
   }
-  const problem = toErrorInfo(problems[0]);
-  run.feedback = `${problem.message} That plan was:\n${JSON.stringify(run.plan)}`;
-  return { problem };
+  return toErrorInfo(problems[0]);
 }
 
 function checked(run: Run, given: Plan): Plan {

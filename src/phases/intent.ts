@@ -1,5 +1,6 @@
 import { z } from 'zod';
 import { brief, recentTurns } from '../context/briefs.js';
+import { keys } from '../context/run-steps.js';
 import { hasCode, messageOf } from '../protocol/errors.js';
 import { textOf } from '../protocol/messages.js';
 import { type IntentResult, intentResultSchema } from '../protocol/plan.js';
@@ -58,7 +59,7 @@ export function analyseIntent(run: Run): void | Promise<void> {
 
 /** @returns nothing if the model gave no usable answer. */
 async function classify(run: Run, text: string): Promise<IntentResult | undefined> {
-  const scope = scopeOf(run, 'intent');
+  const scope = scopeOf(run, keys.intent);
   const examples = run.services.config.intent.fewShotExamples.map(
     ({ input, complexity, intent }) =>
       `\n${JSON.stringify(input)} is ${complexity}${intent ? ` (${intent})` : ''}.`,

@@ -1,6 +1,10 @@
+import { APPROVAL, keys } from '../context/run-steps.js';
+import { digestOf, type Key } from '../durable/keys.js';
 import type { ReviewOutcome } from '../machines/pipeline.js';
 import { GanglionError } from '../protocol/errors.js';
-import { decide } from './flows/questions.js';
+import type { Plan } from '../protocol/plan.js';
+import type { Decision } from '../protocol/session-wire.js';
+import { decide, questionIds } from './flows/questions.js';
 import type { Run } from './run/run.js';
 import { scopeOf } from './run/scope.js';
 
@@ -8,15 +12,14 @@ const MAX_REVISIONS = 5;
 
 /** Puts the plan before a person. With nobody to ask, the plan itself is the output and nothing runs. */
 export async function reviewPlan(run: Run): Promise<{ outcome: ReviewOutcome }> {
-  const { plan } = run;
-  const decision = await decide(scopeOf(run), `review${run.reviews++}`, (ids) => ({
-    chunk: { type: 'plan-preview', phase: 'planning', plan, id: ids.id },
-    hasHandler: run.services.approvals.planHandler !== undefined,
-    ask: (announce) =>
-      run.services.approvals.askAboutPlan({ ...ids, plan: structuredClone(plan) }, run.signal, announce),
-  }));
+  const key = keys.review(run.reviews++);
+  // The plan that was shown is the one that an approval is for.
+  const asked = run.steps.log.get(APPROVAL, key)?.start?.input;
+  const plan = asked?.type === 'plan-preview' ? asked.plan : run.plan;
+  run.plan = plan;
+  run.adopted = { plan, isReviewed: true };
+  const decision = await askAboutPlan(run, key, plan);
   if (!decision) return { outcome: 'unanswered' };
-  run.emit('approval', { plan: true, approved: decision.approved });
   if (decision.approved) return { outcome: 'approved' };
   const { revise, reason = '' } = decision;
   if (!revise) throw rejection(run, `The plan was rejected${reason && `: ${reason}`}.`);
@@ -31,7 +34,29 @@ export async function reviewPlan(run: Run): Promise<{ outcome: ReviewOutcome }> 
   return { outcome: 'revise' };
 }
 
-function rejection({ round }: Run, message: string): GanglionError {
+/** Asks again about a plan that a hook has changed since its review. It is too late to send it back. @throws unless it is approved. */
+export async function reviewChange(run: Run): Promise<void> {
+  const decision = await askAboutPlan(run, keys.question(keys.round(run.round), 1), run.plan);
+  if (!decision?.approved)
+    throw rejection(
+      { round: run.round - 1 },
+      'A hook changed the plan after its review, and the change was not approved.',
+    );
+}
+
+async function askAboutPlan(run: Run, key: Key, plan: Plan): Promise<Decision | undefined> {
+  const scope = scopeOf(run);
+  const ids = questionIds(scope, key);
+  const decision = await decide(scope, key, {
+    identity: { digest: digestOf(plan) },
+    chunk: { type: 'plan-preview', phase: 'planning', plan, id: ids.id },
+    consult: run.services.approvals.aboutPlan({ ...ids, plan }),
+  });
+  if (decision) run.emit('approval', { plan: true, approved: decision.approved, by: decision.by });
+  return decision;
+}
+
+function rejection({ round }: Pick<Run, 'round'>, message: string): GanglionError {
   const userMessage =
     round > 0
       ? 'The new plan was rejected, so nothing more was done. Ask again with what you would like changed.'

@@ -1,3 +1,4 @@
+import { keys, PLAN } from '../context/run-steps.js';
 import { textOf } from '../protocol/messages.js';
 import type { Plan } from '../protocol/plan.js';
 import { gateOf } from './flows/tool-loop.js';
@@ -12,6 +13,8 @@ export function plan(run: Run): void | Promise<void> {
   run.feedback = undefined;
   run.results.clear();
   run.acted.clear();
+  const recorded = run.steps.log.value(PLAN, keys.adoption(run.adoptions));
+  if (recorded) return adopt(run, [recorded.plan]);
   // A named agent works by its own instructions, unless a person is to review a plan first.
   if (run.request.settings.agent !== undefined && !run.inPlanMode)
     return adopt(run, [subFlow(hasTools(run))]);

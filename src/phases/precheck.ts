@@ -13,7 +13,7 @@ export function precheck(run: Run): void | Promise<void> {
   if (run.services.models.fallbacksFor(DEFAULT_CAPABILITY, provider).length === 0) adapter.checkReady?.();
 
   // A resumed run replays what it has paid for already.
-  const exhausted = run.recorded?.effects.length ? undefined : run.budget.checkTokens();
+  const exhausted = run.isResumed ? undefined : run.budget.checkTokens();
   if (exhausted) throw GanglionError.fromInfo(exhausted);
 
   const names =

@@ -117,6 +117,7 @@ async function accept(run: Run): Promise<void> {
     message,
     settings,
     held: run.services.policies.holdsOutput || undefined,
+    planMode: run.inPlanMode,
     streaming: run.request.deliveryMode === 'streaming' || undefined,
   });
   run.recorded = conversation.open;

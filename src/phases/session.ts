@@ -3,12 +3,8 @@ import { chargeRecorded } from './run/spent.js';
 
 /** Phase 1: starts the clock. A resumed run goes on from the budget that it had used, and withdraws its text. */
 export function openSession(run: Run): void | Promise<void> {
-  let activeMs = 0;
-  for (const effect of run.recorded?.effects ?? []) {
-    if ('activeMs' in effect) activeMs = Math.max(activeMs, effect.activeMs);
-  }
   run.budget.watch(run.clock);
-  run.clock.start(activeMs);
+  run.clock.start(run.recorded?.log.activeMs ?? 0);
   if (run.recorded) return restore(run);
 }
 

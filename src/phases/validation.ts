@@ -1,4 +1,5 @@
 import { brief, recentTurns } from '../context/briefs.js';
+import { keys, VERDICT } from '../context/run-steps.js';
 import { type ErrorCode, GanglionError, hasCode, messageOf } from '../protocol/errors.js';
 import { textOf } from '../protocol/messages.js';
 import { GENERATED_IMAGE } from '../protocol/output.js';
@@ -31,6 +32,14 @@ Choose execution_issue if the steps were the right ones but went wrong, and plan
 
 const MAX_REASONS = 5;
 const PASS: ValidationResult = { verdict: 'pass', reason: '', steps: [], final: false };
+
+/** A verdict that sent the run back stands on replay, since later rounds were built on it. It comes after the hooks. */
+export function bindVerdict(run: Run): void {
+  const key = keys.judge(run.round);
+  const { validation, steps } = run;
+  if (validation && (validation.verdict !== 'pass' || steps.log.get(VERDICT, key)))
+    run.validation = steps.choose(VERDICT, key, () => validation);
+}
 
 /** Phase 8: rules judge every run, and a model those that `validation.mode` names. The verdict is left on the run. */
 export async function validate(run: Run): Promise<void> {
@@ -69,7 +78,7 @@ function byRules(run: Run): ValidationResult {
 
 /** A judge that gives no usable verdict cannot overrule the rules, which have passed the run. */
 async function byModel(run: Run): Promise<ValidationResult> {
-  const scope = scopeOf(run, `judge${run.round}`);
+  const scope = scopeOf(run, keys.judge(run.round));
   const query = textOf(run.request.message);
   const stepIds = run.plan.steps.map(({ id }) => id);
   const prompt = async () => ({

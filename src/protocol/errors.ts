@@ -49,6 +49,10 @@ const ERRORS = {
     'This request was stopped by a rule of this service. Try changing it, or ask for access.',
   ],
   HOOK_FAILED: [false, `A check on this request could not be completed. ${ASK_OPERATOR}`],
+  REPLAY_DIVERGED: [
+    false,
+    'The service changed while this request was under way, so the rest of it was not done. Check what was done, and ask again.',
+  ],
   INTERNAL: [false, `Something went wrong on our side. ${ASK_OPERATOR}`],
 
   MISSING_API_KEY: [false, `No language model is set up for this service. ${ASK_OPERATOR}`],

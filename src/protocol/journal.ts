@@ -1,26 +1,18 @@
 import { z } from 'zod';
 import { PHASES } from './chunks.js';
 import { errorInfoSchema, GanglionError } from './errors.js';
-import { messageSchema, toolMessageSchema, userMessageSchema } from './messages.js';
-import { modelReplySchema } from './model.js';
-import { artifactSchema, engineOutputSchema } from './output.js';
+import { messageSchema, userMessageSchema } from './messages.js';
+import { engineOutputSchema } from './output.js';
 import { planSchema } from './plan.js';
-import { repairSchema, routeRepairSchema } from './repairs.js';
+import { routeRepairSchema } from './repairs.js';
 import { runSettingsSchema } from './request.js';
-import { chunkSchema } from './session-wire.js';
 import { modelOverrideSchema } from './settings/providers.js';
 import { isRecord, parseOrThrow } from './validation.js';
 
 /** The version of everything that the store writes. Raise it only together with a migration. */
 export const FORMAT_VERSION = 2;
 
-/** The thread whose replies and results are the conversation's history. */
-export const MAIN_THREAD = 'main';
-
 const ofRun = { requestId: z.string(), at: z.number() };
-
-/** `key` names one effect within a run: `<thread>/<turn>` for a reply, `<thread>/<turn>/<call>` for a call. */
-const ofEffect = { ...ofRun, key: z.string() };
 
 /** Only the timeline reads a stored plan, so one that cannot be read does not make its journal corrupt. */
 const shownPlan = planSchema.optional().catch(undefined);
@@ -44,61 +36,62 @@ const requestRecord = z.object({
   settings: runSettingsSchema,
   /** An output policy was set, so the history may keep only text that passed it. */
   held: z.boolean().optional(),
+  /** Whether a person is to review its plans, as the settings stood when it was accepted. */
+  planMode: z.boolean().optional(),
   /** Its caller could answer questions, so a resumed run waits for answers too. */
   streaming: z.boolean().optional(),
 });
 
-const effectRecord = z.discriminatedUnion('type', [
-  z.object({
-    type: z.literal('question'),
-    ...ofEffect,
-    chunk: chunkSchema,
-    activeMs: z.number(),
-    /** The plan that waits for the answer, on the first question of its steps. */
-    plan: shownPlan,
-  }),
-  z.object({ type: z.literal('resumed'), ...ofEffect }),
-  z.object({
-    type: z.literal('reply'),
-    ...ofEffect,
-    reply: modelReplySchema,
-    activeMs: z.number(),
-    /** The whole call, with its retries and fallbacks. */
-    durationMs: z.number().optional(),
-  }),
-  z.object({
-    type: z.literal('approval'),
-    ...ofEffect,
-    approved: z.boolean(),
-    reason: z.string().optional(),
-    revise: z.boolean().optional(),
-  }),
-  z.object({
-    type: z.literal('tool-start'),
-    ...ofEffect,
-    tool: z.string(),
-    idempotent: z.boolean().optional(),
-    /** Which attempt at the request it belongs to. */
-    round: z.number().optional(),
-    /** The same for the same tool and arguments. */
-    fingerprint: z.string().optional(),
-  }),
-  z.object({
-    type: z.literal('tool-result'),
-    ...ofEffect,
-    message: toolMessageSchema,
-    error: errorInfoSchema.optional(),
-    clipped: z.boolean().optional(),
-    artifacts: z.array(artifactSchema).optional(),
-    durationMs: z.number(),
-    activeMs: z.number(),
-  }),
-  /** What the engine added to the conversation for the model alone. A later record under the same key replaces it. */
-  z.object({ type: z.literal('note'), ...ofEffect, texts: z.array(z.string()) }),
-  /** The tools on offer to the thread that `key` names, in order. Those of the main thread outlast the run. */
-  z.object({ type: z.literal('offer'), ...ofEffect, names: z.array(z.string()) }),
-  z.object({ type: z.literal('repair'), ...ofEffect, repairs: z.array(repairSchema) }),
-]);
+const ofStep = {
+  ...ofRun,
+  /** Where the step stands in its run. */
+  key: z.string(),
+  /** What the step is. A record is handed back only to a step of the same identity. */
+  identity: z.object({ name: z.string().optional(), digest: z.string().optional() }),
+  /** The key of the step whose work it is a part of. */
+  within: z.string().optional(),
+  /** What readers may want to know of it, such as its phase. */
+  labels: z.record(z.string(), z.string()).optional(),
+  /** The run's working time so far. */
+  activeMs: z.number().optional(),
+};
+
+/** A step or a wait is about to begin. Its type is `<kind>-start`. */
+const startRecord = z.object({
+  type: z.templateLiteral([z.string(), '-start']),
+  ...ofStep,
+  input: z.unknown(),
+  /** It must not be run a second time. */
+  once: z.boolean().optional(),
+  /** It is ended from outside the run. */
+  waits: z.boolean().optional(),
+  /** When a wait ends by itself. */
+  dueAt: z.number().optional(),
+});
+
+/** A step or a wait has ended, with a value or an error. Its type is `<kind>-result`. */
+const resultRecord = z.object({
+  type: z.templateLiteral([z.string(), '-result']),
+  ...ofStep,
+  value: z.unknown().optional(),
+  error: errorInfoSchema.optional(),
+  /** The run was stopped between the start and the work, so the step is as if it had never started. */
+  withdrawn: z.boolean().optional(),
+  durationMs: z.number().optional(),
+});
+
+/** A node has taken the run up by itself, or has let it leave memory because it only waits. */
+const markRecord = z.object({ type: z.enum(['resumed', 'parked']), ...ofRun });
+
+/** The rest of such a record is checked and converted by `context/format-1`. */
+const format1Record = z.looseObject({
+  type: z.enum(['reply', 'question', 'approval', 'tool-start', 'tool-result']),
+  ...ofRun,
+  key: z.string(),
+  identity: z.undefined().optional(),
+});
+
+const stepRecord = z.union([resultRecord, startRecord, markRecord, format1Record]);
 
 /** All that the records before it fold to, so a session can be loaded from its last checkpoint on. */
 const checkpointRecord = z.object({
@@ -116,7 +109,7 @@ const checkpointRecord = z.object({
   ended: z.string(),
   /** The latest request, if clearing gave it up. No later record shows that it has ended. */
   abandoned: z.string().optional(),
-  open: z.object({ request: requestRecord, effects: z.array(effectRecord) }).optional(),
+  open: z.object({ request: requestRecord, effects: z.array(stepRecord) }).optional(),
 });
 
 const outputRecord = z.object({
@@ -129,22 +122,33 @@ const outputRecord = z.object({
   plan: shownPlan,
 });
 
-const recordSchema = z.discriminatedUnion('type', [
+const sessionLevelRecord = z.discriminatedUnion('type', [
   sessionRecord,
   requestRecord,
-  ...effectRecord.options,
   checkpointRecord,
   outputRecord,
 ]);
 
+export type StartRecord = z.output<typeof startRecord>;
+export type ResultRecord = z.output<typeof resultRecord>;
+export type Format1Record = z.output<typeof format1Record>;
+/** One thing that a run did. Only `durable/` reads these. */
+export type StepRecord = StartRecord | ResultRecord | z.output<typeof markRecord>;
 /** One fact about a session. The first record of a journal is always `session`. */
-export type JournalRecord = z.output<typeof recordSchema>;
+export type JournalRecord = z.output<typeof sessionLevelRecord> | StepRecord | Format1Record;
 export type RecordOf<Type extends JournalRecord['type']> = Extract<JournalRecord, { type: Type }>;
-export type EffectRecord = Extract<JournalRecord, { key: string }>;
 
 /** Reads one stored record. `where` names its place for an error. */
 export function parseRecord(text: string, where: string): JournalRecord {
-  return parseOrThrow(recordSchema, parseStored(text, where), 'STORE_CORRUPT', `record at ${where}`);
+  const stored = parseStored(text, where);
+  const isOfStep =
+    isRecord(stored) && ('key' in stored || stored.type === 'resumed' || stored.type === 'parked');
+  return parseOrThrow(
+    isOfStep ? stepRecord : sessionLevelRecord,
+    stored,
+    'STORE_CORRUPT',
+    `record at ${where}`,
+  );
 }
 
 /** Reads a journal's first record. */

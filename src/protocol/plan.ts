@@ -68,10 +68,13 @@ export interface PlanReviewRequest {
   plan: Plan;
 }
 
+/** Who decided, for the record. */
+const by = z.object({ userId: z.string().optional(), orgId: z.string().optional() }).optional();
+
 export const planReviewSchema = z.discriminatedUnion('action', [
-  z.object({ action: z.literal('approve') }),
-  z.object({ action: z.literal('revise'), feedback: z.string().min(1) }),
-  z.object({ action: z.literal('reject'), reason: z.string().optional() }),
+  z.object({ action: z.literal('approve'), by }),
+  z.object({ action: z.literal('revise'), feedback: z.string().min(1), by }),
+  z.object({ action: z.literal('reject'), reason: z.string().optional(), by }),
 ]);
 
 /** A person's decision on a plan. */

@@ -26,10 +26,17 @@ const sentRequestSchema = z.object({
   settings: runSettingsSchema,
 });
 
-const decisionSchema = z.object({
+export const decisionSchema = z.object({
   approved: z.boolean(),
   reason: z.string().optional(),
   revise: z.boolean().optional(),
+  /** Who decided, and whether through a handler, a call in code, an HTTP request or the lapse of time. */
+  by: ownerSchema
+    .extend({
+      through: z.enum(['handler', 'code', 'http', 'timeout']).optional(),
+      tokenId: z.string().optional(),
+    })
+    .optional(),
 });
 
 /** Each may be sent again after a lost answer. */
@@ -39,6 +46,8 @@ const commandSchema = z.discriminatedUnion('kind', [
   z.object({ kind: z.literal('approval'), id: z.string(), decision: decisionSchema }),
   z.object({ kind: z.literal('catch-up'), after: z.string().optional(), requestId: z.string().optional() }),
   z.object({ kind: z.literal('resume') }),
+  /** A timer of the session is due. */
+  z.object({ kind: z.literal('wake'), dueAt: z.number() }),
   z.object({ kind: z.literal('clear') }),
   /** With `idleSince`, only if nothing has happened in it since then. */
   z.object({ kind: z.literal('delete'), idleSince: z.number().optional() }),

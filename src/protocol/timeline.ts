@@ -2,6 +2,7 @@ import { z } from 'zod';
 import { PHASES } from './chunks.js';
 import { modelReplySchema, usageSchema } from './model.js';
 import { planSchema } from './plan.js';
+import { decisionSchema } from './session-wire.js';
 
 const span = { phase: z.enum(PHASES), startedAt: z.number(), durationMs: z.number() };
 const place = { ...span, key: z.string(), stepId: z.string().optional(), parentKey: z.string().optional() };
@@ -26,7 +27,12 @@ const entrySchema = z.discriminatedUnion('type', [
     success: z.boolean().optional(),
     errorCode: z.string().optional(),
   }),
-  z.object({ type: z.literal('approval'), ...place, approved: z.boolean().optional() }),
+  z.object({
+    type: z.literal('approval'),
+    ...place,
+    approved: z.boolean().optional(),
+    by: decisionSchema.shape.by,
+  }),
   z.object({ type: z.literal('resumed'), ...place }),
 ]);
 

@@ -104,8 +104,9 @@ export interface ApprovalRequest {
   agent?: string;
 }
 
-/** `true` approves. The reason for a denial is shown to the model. */
-export type ApprovalAnswer = boolean | { approved: boolean; reason?: string };
+/** `true` approves. The reason for a denial is shown to the model. `by` names who decided, for the record. */
+export type ApprovalAnswer =
+  boolean | { approved: boolean; reason?: string; by?: { userId?: string; orgId?: string } };
 
 /** Decides on a call. `signal` aborts when the answer is no longer needed. */
 export type ApprovalHandler = (

@@ -1,6 +1,7 @@
 import type { VectorStore } from '../protocol/vectors.js';
 import type { Journals } from './journals.js';
 import type { TaskStore } from './tasks.js';
+import type { Timers } from './timers.js';
 
 /** A small map of strings. Each operation is atomic. */
 export interface Table {
@@ -25,6 +26,7 @@ export interface TableOptions {
 /** The only source of truth: local files, or Redis. */
 export interface Store {
   readonly journals: Journals;
+  readonly timers: Timers;
   readonly tasks: TaskStore;
   readonly vectors: VectorStore;
   table(name: string, options?: TableOptions): Table;

@@ -5,15 +5,15 @@ import {
   type PlanReviewRequest,
   planReviewSchema,
 } from '../protocol/plan.js';
-import type { Decision } from '../protocol/session-wire.js';
+import { type Decision, decisionSchema } from '../protocol/session-wire.js';
 import type { ApprovalAnswer, ApprovalHandler, ApprovalRequest } from '../protocol/tool.js';
 import { isRecord, parseOrThrow } from '../protocol/validation.js';
-import { deferred, untilAborted } from '../protocol/waiting.js';
+import { deferred } from '../protocol/waiting.js';
 
-/** Shows a question to the run's readers, and says whether there are any. */
-type Announce = () => boolean;
+/** Asks a handler. `unneeded` aborts once the question is closed. */
+export type Consult = (unneeded: AbortSignal) => Promise<Decision>;
 
-/** Puts tool calls and plans before a person, through a handler or through a stream's reader. */
+/** The ways in which this process can answer a question: the host's handlers, and a reader that answers as it reads. */
 export class Approvals {
   handler: ApprovalHandler | undefined;
   planHandler: PlanReviewHandler | undefined;
@@ -21,31 +21,15 @@ export class Approvals {
   /** For each run with open questions, what resolves once all of them are closed. */
   readonly #queues = new Map<string, Promise<unknown>>();
 
-  /** With nobody to ask, the call is denied. */
-  async askAboutCall(request: ApprovalRequest, signal: AbortSignal, announce: Announce): Promise<Decision> {
+  /** @returns nothing if no handler is set. */
+  aboutCall(request: ApprovalRequest): Consult | undefined {
     const { handler } = this;
-    const consult =
-      handler && (async (unneeded: AbortSignal) => decisionOf(await handler(request, { signal: unneeded })));
-    const decision = await this.#ask(request, signal, announce, consult);
-    return (
-      decision ?? {
-        approved: false,
-        reason: 'nothing can answer the request; set engine.onApproval() or read runStream()',
-      }
-    );
+    return handler && (async (signal) => decisionOf(await handler(structuredClone(request), { signal })));
   }
 
-  /** @returns nothing if there is nobody to ask. */
-  askAboutPlan(
-    request: PlanReviewRequest,
-    signal: AbortSignal,
-    announce: Announce,
-  ): Promise<Decision | undefined> {
+  aboutPlan(request: PlanReviewRequest): Consult | undefined {
     const handler = this.planHandler;
-    const consult =
-      handler &&
-      (async (unneeded: AbortSignal) => decisionOnPlan(await handler(request, { signal: unneeded })));
-    return this.#ask(request, signal, announce, consult);
+    return handler && (async (signal) => decisionOnPlan(await handler(structuredClone(request), { signal })));
   }
 
   /** Whether a handler has a question of this run in hand. */
@@ -61,28 +45,31 @@ export class Approvals {
     return resolve !== undefined;
   }
 
-  async #ask(
+  /** Shows a question with `announce`, and gives this process's answer, or nothing if `ended` comes first. */
+  async ask(
     { id, sessionId, requestId }: Pick<ApprovalRequest, 'id' | 'sessionId' | 'requestId'>,
-    signal: AbortSignal,
-    announce: Announce,
-    consult?: (unneeded: AbortSignal) => Promise<Decision>,
-  ) {
+    {
+      announce,
+      consult,
+      ended,
+    }: { announce(): void; consult: Consult | undefined; ended: Promise<undefined> },
+  ): Promise<Decision | undefined> {
     const { promise, resolve } = deferred<Decision>();
     const unneeded = new AbortController();
     const closed = deferred<void>();
     this.#waiting.set(id, resolve);
     try {
-      if (!announce() && !consult) return undefined;
       if (consult) {
         void this.#turn(JSON.stringify([sessionId, requestId]), closed.promise)
           .then(async () => {
-            if (!unneeded.signal.aborted && !signal.aborted) resolve(await consult(unneeded.signal));
+            if (this.#waiting.has(id)) resolve(through('handler', await consult(unneeded.signal)));
           })
           .catch((error: unknown) =>
             resolve({ approved: false, reason: `the approval handler failed: ${messageOf(error)}` }),
           );
       }
-      return await untilAborted(promise, signal);
+      announce();
+      return await Promise.race([promise, ended]);
     } finally {
       this.#waiting.delete(id);
       unneeded.abort();
@@ -104,6 +91,11 @@ export class Approvals {
   }
 }
 
+/** A decision with the way that it came, unless it says so already. */
+export function through(way: 'handler' | 'code', decision: Decision): Decision {
+  return { ...decision, by: { through: way, ...decision.by } };
+}
+
 export function decisionOnCall(answer: ApprovalAnswer): Decision {
   if (typeof answer === 'boolean' || typeof answer?.approved === 'boolean') return decisionOf(answer);
   throw new GanglionError(
@@ -114,8 +106,11 @@ export function decisionOnCall(answer: ApprovalAnswer): Decision {
 
 export function decisionOnPlan(given: PlanReview): Decision {
   const review = parseOrThrow(planReviewSchema, given, 'INVALID_INPUT', 'plan review');
-  if (review.action === 'revise') return { approved: false, revise: true, reason: review.feedback };
-  return review.action === 'approve' ? { approved: true } : { approved: false, reason: review.reason };
+  const { by } = review;
+  if (review.action === 'revise') return { approved: false, revise: true, reason: review.feedback, by };
+  return review.action === 'approve'
+    ? { approved: true, by }
+    : { approved: false, reason: review.reason, by };
 }
 
 /** Only a plain yes approves. */
@@ -124,5 +119,6 @@ function decisionOf(answer: unknown): Decision {
   return {
     approved: answer.approved === true,
     reason: typeof answer.reason === 'string' ? answer.reason : undefined,
+    by: decisionSchema.shape.by.safeParse(answer.by).data,
   };
 }

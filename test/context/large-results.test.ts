@@ -2,6 +2,8 @@ import { readdirSync } from 'node:fs';
 import { join } from 'node:path';
 import { Tiktoken } from 'tiktoken';
 import { expect, onTestFinished, test, vi } from 'vitest';
+import { StoredResults } from '../../src/context/stored-results.js';
+import { supervisorOf } from '../paths/internals.js';
 import { addTool, callTo, lastText, scriptedEngine } from '../support/engine.js';
 import { allText, sizeOf, windowed } from './rig.js';
 
@@ -58,16 +60,29 @@ test('parallel results share the window', async () => {
   expect(sizeOf(answers()[1])).toBeLessThan(1_800);
 });
 
-test('a result that nobody reads leaves the disk after its retention', async () => {
-  vi.useFakeTimers({ toFake: ['Date'] });
-  onTestFinished(() => vi.useRealTimers());
-  const { engine, dataDir } = await scripted([callTo('log'), 'ok', callTo('log')], {
-    memory: { resultRetentionMs: 1_000 },
+test('a result leaves the disk after its retention, but not while its run is open', async () => {
+  const read = (request) =>
+    callTo('read-result', { id: pointerIn({ messages: request.messages.slice(0, -2) }).id });
+  const script = [callTo('log'), 'ok', callTo('log'), callTo('pay'), read, lastText];
+  const { engine, dataDir } = await scripted(script, {
+    memory: { resultRetentionMs: 20, contextTokenLimit: 8_000 },
   });
+  await addTool(engine, 'pay', () => 'paid', { requiresApproval: true });
+  const stored = () => readdirSync(join(dataDir, 'tables/results')).length;
   await engine.run('Go');
-  vi.setSystemTime(Date.now() + 1_001);
-  await engine.run('Go');
-  expect(readdirSync(join(dataDir, 'tables/results'))).toHaveLength(1);
+  await expect.poll(stored).toBe(0);
+  engine.onApproval(async () => {
+    // Another session's result is stored later and goes first.
+    await new StoredResults((await supervisorOf(engine)).host.store, 'other').put(
+      'id',
+      'text',
+      Date.now() + 20,
+    );
+    await expect.poll(stored).toBe(1);
+    return true;
+  });
+  expect((await engine.run('Go')).content).toContain('line 0');
+  await expect.poll(stored).toBe(0);
 });
 
 test('megabytes of one character are clipped with no long piece handed to the tokenizer', async () => {

@@ -73,8 +73,8 @@ test('Anthropic gets breakpoints on tools, stable system text, earlier turns and
   const messages = [userText('Hi'), said, userText('Go'), calls(['c']), result('c')];
   const body = await messagesRequest(
     { model: 'm', system: 'Stable. Today', stableSystemLength: 7, tools, messages },
-    'anthropic',
-    {},
+    { provider: 'anthropic', version: null },
+    { facts: {} },
     true,
   );
   const marked = (blocks) =>

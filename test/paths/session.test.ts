@@ -1,10 +1,11 @@
 import { PathRunner, pathsOf } from 'ganglion/testing';
 import { expect, test, vi } from 'vitest';
 import { idsOf, parseRequest } from '../../src/phases/run/request.js';
-import { scriptedEngine } from '../support/engine.js';
+import { addTool, callTo, scriptedEngine } from '../support/engine.js';
 import { heldTimers, isDelay, isError, named, sent, statesOf, supervisorOf } from './internals.js';
 
 const IDLE_MS = 987_654;
+const UNATTENDED_MS = 30_000;
 
 /** How each request must end: the first thing to stop it decides. */
 function endingsOn(path) {
@@ -12,7 +13,7 @@ function endingsOn(path) {
   const stop = (code, open) => {
     for (const request of open) request.code ??= code;
   };
-  for (const { event } of path.steps) {
+  for (const { event, state } of path.steps) {
     const open = requests.filter(({ ended }) => !ended);
     if (event.type === 'REQUEST') {
       stop('SUPERSEDED', open);
@@ -22,31 +23,37 @@ function endingsOn(path) {
     if (event.type === 'xstate.error.actor.load') stop('INTERNAL', open);
     if (event.type === 'xstate.error.actor.pipeline') stop('INTERNAL', open.slice(0, 1));
     if (event.type.endsWith('.pipeline')) open[0].ended = true;
+    if (event.type === 'PARK' && state === 'parking') Object.assign(open[0], { ended: true, isParked: true });
   }
-  return requests.map(({ code }) => code);
+  return requests.filter(({ isParked }) => !isParked).map(({ code }) => code);
 }
 
 test.for(named(pathsOf('session')))('%s', async ([, path]) => {
-  const fire = heldTimers(IDLE_MS);
+  const fire = heldTimers(IDLE_MS, UNATTENDED_MS);
+  // On a path that parks, the first run really does wait for a person.
+  const parks = statesOf(path).includes('parking');
   const tickets = [];
   const runner = new PathRunner(path, async (step, actor) => {
     const { event } = step;
     const session = supervisor.actors.get('s');
     if (event.type === 'REQUEST') {
       const context = { sessionId: 's' };
-      tickets.push(session.begin(parseRequest('Hello', context, idsOf(context, 'complete'))));
+      tickets.push(session.begin(parseRequest('Hello', context, idsOf(context, 'streaming'))));
     } else if (event.type === 'PASSIVATE') void session.passivate();
     else if (event.type === 'RELOAD') session.distrustMemory();
-    else if (event.type === 'CANCEL' && tickets.length > 0) void session.stopAll(event.error);
+    else if (event.type === 'CANCEL' && session.tickets.size > 0) void session.stopAll(event.error);
+    else if (parks && event.type === 'WAIT') return;
+    else if (parks && event.type === 'PARK') queueMicrotask(() => fire(UNATTENDED_MS));
     // A timer is set only once the transition is over.
     else if (isDelay(step)) queueMicrotask(() => fire(IDLE_MS));
     else if (event.type === 'xstate.error.actor.load') return;
     else if (isError(step) || !event.type.startsWith('xstate.')) actor.send(event);
   });
-  const { engine } = scriptedEngine(['One.', 'Two.'], {
+  const { engine } = scriptedEngine([parks ? callTo('pay') : 'One.', 'Two.'], {
     inspect: runner.inspect,
     sessions: { idleMs: IDLE_MS },
   });
+  await addTool(engine, 'pay', () => 'paid', { requiresApproval: true });
   const supervisor = await supervisorOf(engine);
   const { journals } = supervisor.host.store;
   const open = journals.open.bind(journals);
@@ -56,7 +63,7 @@ test.for(named(pathsOf('session')))('%s', async ([, path]) => {
 
   supervisor.with('s', true, () => {});
   await runner.finished();
-  const outputs = await Promise.all(tickets.map(({ output }) => output));
+  const outputs = await Promise.all(tickets.slice(Number(parks)).map(({ output }) => output));
 
   expect(outputs.map(({ error }) => error?.code)).toEqual(endingsOn(path));
   const entered = statesOf(path).filter((state, at, all) => state === 'loading' && all[at - 1] !== state);
@@ -68,7 +75,9 @@ test.for(named(pathsOf('session')))('%s', async ([, path]) => {
   // The session owns its journal for exactly as long as it is in memory.
   const isHeld = sent(path, 'HOLD').length > sent(path, 'LET_GO').length;
   const leaves =
-    statesOf(path).some((state) => state.startsWith('passivat')) || sent(path, 'PASSIVATE').length > 0;
+    parks ||
+    statesOf(path).some((state) => state.startsWith('passivat')) ||
+    sent(path, 'PASSIVATE').length > 0;
   const isWanted =
     isHeld ||
     (tickets.length > 0 &&

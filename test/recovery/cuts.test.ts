@@ -98,7 +98,7 @@ function outcomeOf({ output: { status, content, steps, error, metadata }, shown 
 function checkRecovery(scenario, whole, kept, resumed) {
   const own = kept.filter(({ requestId }) => requestId === IDS.requestId);
   const keysOf = (type) => own.filter((record) => record.type === type).map(({ key }) => key);
-  const [started, finished, decided] = ['tool-start', 'tool-result', 'approval'].map(keysOf);
+  const [started, finished, decided] = ['tool-start', 'tool-result', 'approval-result'].map(keysOf);
   expect(resumed.journal.slice(0, kept.length), 'the journal only grows').toEqual(kept);
   expect(
     resumed.journal.filter(({ type, requestId }) => type === 'output' && requestId === IDS.requestId),
@@ -114,8 +114,8 @@ function checkRecovery(scenario, whole, kept, resumed) {
     resumed.ran.filter(({ key }) => finished.includes(key)),
     'tool calls made again',
   ).toEqual([]);
-  const answered = own.filter(({ type, key }) => type === 'question' && decided.includes(key));
-  const answeredIds = answered.map(({ chunk }) => chunk.id ?? chunk.request.id);
+  const answered = own.filter(({ type, key }) => type === 'approval-start' && decided.includes(key));
+  const answeredIds = answered.map(({ input: chunk }) => chunk.id ?? chunk.request.id);
   expect(
     resumed.questions.filter((id) => answeredIds.includes(id)),
     'questions asked again',
@@ -128,7 +128,9 @@ function checkRecovery(scenario, whole, kept, resumed) {
   // The copied store has every task of the run, so a run that keeps its id has only to rejoin them.
   expect(resumed.tasks.toSorted(), 'tasks run').toEqual(own.length > 0 ? [] : whole.tasks.toSorted());
 
-  const replies = keysOf('reply').length + resumed.asked.filter(({ fails }) => !fails).length;
+  const replies =
+    own.filter(({ type, value }) => type === 'model-result' && value).length +
+    resumed.asked.filter(({ fails }) => !fails).length;
   expect(resumed.output.metadata.tokenUsage.total, 'tokens').toBe(replies * (COST.input + COST.output));
 
   const inDoubt = before.filter(({ key }) => !finished.includes(key)).map(({ key }) => key);

@@ -24,14 +24,14 @@ test('a side effect that a cancel kept from beginning is not said to be in doubt
   expect(sent).toEqual([]);
 });
 
-test('after a restart, the model is told that a side effect never began, and can call it again', async () => {
+test('after a restart, a side effect that never began is carried out', async () => {
   const config = { dataDir: scratchFolder() };
   const before = await planningEngine([callTo('send')], config);
   await stoppedAtStart(before.engine, 'Send it', () => before.engine.dispose());
 
-  const { engine, model, sent } = await planningEngine([callTo('send'), 'Sent.'], config);
+  const { engine, model, sent } = await planningEngine(['Sent.'], config);
   expect((await engine.run('Send it', IDS)).content).toBe('Sent.');
-  expect(lastText(model.requests[0])).toContain('send was not run');
+  expect(lastText(model.requests[0])).toBe('receipt-7');
   expect([before.sent, sent]).toEqual([[], [{}]]);
 });
 

@@ -1,4 +1,6 @@
-import type { Conversation, OpenRequest } from '../../context/conversation.js';
+import type { Conversation } from '../../context/conversation.js';
+import type { OpenRequest } from '../../context/open-request.js';
+import { mark } from '../../durable/steps.js';
 import { failedOutput, type RunRequest } from '../../phases/run/request.js';
 import { refusalOf } from '../../phases/safety.js';
 import { errorInfo, GanglionError } from '../../protocol/errors.js';
@@ -73,14 +75,11 @@ function hasRoom({ supervisor }: SessionActor): boolean {
 export function resume(session: SessionActor, conversation: Conversation): Ticket | undefined {
   const { open } = conversation;
   if (!open || session.tickets.size > 0) return undefined;
-  open.isParked = false;
   if (session.supervisor.isDraining) return undefined;
   const request = requestOf(session.sessionId, conversation, open);
-  const { requestId } = request;
-  const fruitless = open.effects.length - 1 - open.effects.findLastIndex(({ type }) => type !== 'resumed');
+  const fruitless = open.log.fruitlessResumes;
   const givesUp = fruitless >= MAX_FRUITLESS_RESUMES;
-  if (open.questions().length === 0)
-    conversation.record({ type: 'resumed', requestId, at: Date.now(), key: `${open.effects.length}` });
+  if (open.log.waits.size === 0) mark(session.journalOf(conversation, open), 'resumed');
   return session.begin(request, (ticket) => {
     ticket.detached = true;
     if (givesUp)

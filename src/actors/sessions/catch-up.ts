@@ -53,7 +53,7 @@ export async function missedItems(
     .flatMap((output) => itemsOfEnded(output, withdrawal(output.requestId)));
   const running = live
     .filter(({ request }) => isNews(request.requestId))
-    .flatMap((ticket) => ticket.itemsSince(ticket.id === seen?.attempt ? seen.seq : -1));
+    .flatMap((ticket) => ticket.itemsSince(ticket.attempt === seen?.attempt ? seen.seq : -1));
   return [
     ...ended,
     ...running,
@@ -69,8 +69,8 @@ function parkedQuestions(
 ): FeedItem[] {
   if (!open || session.tickets.size > 0) return [];
   const { requestId } = open.request;
-  const attempt = `${PARKED}-${open.effects.length}`;
-  const items = open.questions().map(({ chunk }, seq) => ({ requestId, attempt, seq, chunk }));
+  const attempt = `${PARKED}-${open.log.records.length}`;
+  const items = open.questions().map((chunk, seq) => ({ requestId, attempt, seq, chunk }));
   return seen?.requestId === requestId && seen.attempt === attempt ? items.slice(seen.seq + 1) : items;
 }
 

@@ -1,6 +1,8 @@
 import type { Conversation } from '../../context/conversation.js';
 import { Recall } from '../../context/recall.js';
+import { APPROVAL } from '../../context/run-steps.js';
 import { StoredResults } from '../../context/stored-results.js';
+import { expire, type RunJournal, settle } from '../../durable/steps.js';
 import { cancelTasksOf } from '../../phases/run/tasks.js';
 import { errorInfo, GanglionError, leavesRunOpen } from '../../protocol/errors.js';
 import {
@@ -68,6 +70,8 @@ async function carryOut(
       return { acted: await cancel(session, conversation, command.requestId) };
     case 'approval':
       return { acted: await answer(session, conversation, command.id, command.decision) };
+    case 'wake':
+      return { acted: await endWaits(session, conversation, (journal) => expire(journal, command.dueAt)) };
     case 'resume':
       return { acted: resume(session, conversation) !== undefined };
     case 'catch-up':
@@ -96,37 +100,47 @@ async function cancel(
   return tickets.length > 0;
 }
 
-/** The decision is durable before the run hears of it, and wakes the run if that has left memory. */
 async function answer(
   session: SessionActor,
   conversation: Conversation,
   id: string,
   decision: Decision,
 ): Promise<boolean> {
-  const { open, journal } = conversation;
-  const { runId, key } = parseQuestionId(id) ?? {};
-  const question = open?.questions().find((candidate) => candidate.key === key);
-  if (!question || open?.request.runId !== runId) return false;
-  if (decision.revise && question.chunk.type !== 'plan-preview') {
+  const { open } = conversation;
+  const { runId, key = '' } = parseQuestionId(id) ?? {};
+  const { start, result } = open?.log.get(APPROVAL, key) ?? {};
+  if (open?.request.runId !== runId || !start || result) return false;
+  if (decision.revise && start.input.type !== 'plan-preview') {
     throw new GanglionError(
       'INVALID_INPUT',
       'Only a plan can be sent back for revision. Approve or deny the call.',
     );
   }
-  conversation.record({
-    type: 'approval',
-    requestId: question.requestId,
-    at: Date.now(),
-    key: question.key,
-    ...decision,
+  // An answer that comes after the time is up finds the question closed, even if no timer has fired yet.
+  return endWaits(session, conversation, (journal) => {
+    expire(journal, journal.clock.now());
+    return settle(journal, APPROVAL, key, decision);
   });
+}
+
+/** Has `end` end some of the open run's waits. That is durable before the run goes on, which it does even if it had left memory. */
+async function endWaits(
+  session: SessionActor,
+  conversation: Conversation,
+  end: (journal: RunJournal) => boolean,
+): Promise<boolean> {
+  const { open } = conversation;
+  if (!open) return false;
+  const waits = open.log.waits.size;
+  const journal = session.journalOf(conversation, open);
+  const acted = end(journal);
+  if (open.log.waits.size === waits) return acted;
   await journal.flush().catch((error: unknown) => {
     session.distrustMemory();
     throw error;
   });
-  session.supervisor.services.approvals.answer(id, decision);
   resume(session, conversation);
-  return true;
+  return acted;
 }
 
 async function catchUp(
@@ -136,7 +150,7 @@ async function catchUp(
 ): Promise<Receipt> {
   if (!session.owner) throw unknownSession(session.sessionId);
   const { open } = conversation;
-  const isWaiting = open !== undefined && open.questions().length > 0;
+  const isWaiting = open !== undefined && open.log.waits.size > 0;
   // Someone waits for this very run, so it need not wait for the next sweep of orphans.
   if (open && !isWaiting && open.request.requestId === command.requestId) resume(session, conversation);
   const items = await missedItems(session, conversation, command);
@@ -161,7 +175,7 @@ async function destroy(
   const { sessionId } = session;
   const { store, semantics, config, log } = session.supervisor.services;
   if (idleSince !== undefined) {
-    const cutOff = conversation.open?.questions().length
+    const cutOff = conversation.open?.log.waits.size
       ? Math.min(idleSince, Date.now() - PATIENCE_MS)
       : idleSince;
     if (session.tickets.size > 0 || conversation.updatedAt >= cutOff) return false;
@@ -175,7 +189,7 @@ async function destroy(
     header.anonymous
       ? undefined
       : new Recall(semantics, config, log).forget({ sessionId, orgId: header.orgId }),
-    idleSince === undefined ? new StoredResults(store, sessionId).forget() : undefined,
+    idleSince === undefined ? new StoredResults(store, sessionId).forgetAll() : undefined,
   ]);
   conversation.open = undefined;
   await journal.destroy().finally(() => session.distrustMemory());
@@ -185,7 +199,7 @@ async function destroy(
 /** Ends what the session runs here, and the tasks that an earlier process left under way. */
 async function abandonRuns(session: SessionActor, conversation: Conversation): Promise<void> {
   // Whoever follows a run that waits in the journal alone would hear nothing of its end.
-  if (conversation.open?.questions().length) resume(session, conversation);
+  if (conversation.open?.log.waits.size) resume(session, conversation);
   await session.stopAll(CANCELLED);
   if (conversation.open) await cancelTasksOf(conversation.open, session.supervisor.services);
 }

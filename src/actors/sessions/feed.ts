@@ -13,7 +13,7 @@ export class Feed {
 
   publish(
     session: { sessionId: string; owner?: SessionOwner },
-    ticket: { id: string; request: { requestId: string } },
+    ticket: { attempt: string; request: { requestId: string } },
     { seq, chunk }: Pick<FeedItem, 'seq' | 'chunk'>,
   ): void {
     const { sessionId } = session;
@@ -22,7 +22,7 @@ export class Feed {
     if (!listeners && !isShared) return;
     const item = {
       requestId: ticket.request.requestId,
-      attempt: ticket.id,
+      attempt: ticket.attempt,
       seq,
       chunk,
       owner: session.owner,

@@ -1,13 +1,9 @@
-import { StoredResults } from '../../context/stored-results.js';
+import { resultIdsIn, StoredResults } from '../../context/stored-results.js';
 import { GanglionError } from '../../protocol/errors.js';
 import type { JournalRecord, RecordOf } from '../../protocol/journal.js';
-import { textOf } from '../../protocol/messages.js';
 import type { Host } from '../host.js';
 import { copyToolState } from '../tool-host.js';
 import { isUnopenable } from './library.js';
-
-/** How a clipped result names its whole. */
-const RESULT_ID = /(?<=\{"id":")[0-9a-f]+(?=","offset":)/g;
 
 /** Makes the session `sessionId` from another's header and later records, up to the turn `at`. */
 export async function forkSession(
@@ -50,12 +46,11 @@ async function copyResults(
   from: string,
   to: string,
 ): Promise<void> {
-  const ids = records.flatMap((record) =>
-    record.type === 'tool-result' && record.clipped ? (textOf(record.message).match(RESULT_ID) ?? []) : [],
-  );
-  for (const id of new Set(ids)) {
-    const text = await new StoredResults(store, from).get(id);
-    if (text !== undefined) await new StoredResults(store, to).put(id, text, config.memory.resultRetentionMs);
+  const now = Date.now();
+  for (const id of resultIdsIn(records)) {
+    const text = await new StoredResults(store, from).get(id, now);
+    if (text !== undefined)
+      await new StoredResults(store, to).put(id, text, now + config.memory.resultRetentionMs);
   }
 }
 

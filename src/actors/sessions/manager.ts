@@ -13,6 +13,7 @@ import {
   type SessionOwner,
 } from '../../protocol/session-wire.js';
 import type { Timeline } from '../../protocol/timeline.js';
+import { through } from '../../tools/approvals.js';
 import type { Following, SessionEvent } from './follower.js';
 import { forkSession } from './fork.js';
 import { refuse, type SessionInfo, SessionLibrary, unknownSession } from './library.js';
@@ -141,7 +142,15 @@ export class SessionManager extends SessionLibrary {
     const sessionId = parseQuestionId(questionId)?.sessionId;
     return (
       sessionId !== undefined &&
-      this.#command(sessionId, { kind: 'approval', id: questionId, decision }, owner)
+      this.#command(
+        sessionId,
+        {
+          kind: 'approval',
+          id: questionId,
+          decision: through('code', { ...decision, by: { ...owner, ...decision.by } }),
+        },
+        owner,
+      )
     );
   }
 

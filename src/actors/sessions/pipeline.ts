@@ -13,7 +13,7 @@ import { prepareReplan, prepareRetry, withdrawText } from '../../phases/retry.js
 import type { Run } from '../../phases/run/run.js';
 import { checkSafety } from '../../phases/safety.js';
 import { openSession } from '../../phases/session.js';
-import { validate } from '../../phases/validation.js';
+import { bindVerdict, validate } from '../../phases/validation.js';
 import { GanglionError } from '../../protocol/errors.js';
 import { adoptHistory, refusalOfContext } from './given-context.js';
 import type { SessionActor } from './session-actor.js';
@@ -47,6 +47,7 @@ export function providePipeline(sessionOf: (runId: string) => SessionActor) {
       execute: phase(hooked('beforeExecution', execute, 'afterExecution')),
       validate: phase(async (run) => {
         await validateWithHooks(run);
+        bindVerdict(run);
         return { verdict: run.validation?.verdict ?? 'pass', final: run.validation?.final ?? false };
       }),
       produceOutput: fromPromise(({ input: { runId, error } }) => {

@@ -1,6 +1,10 @@
 import { type Actor, createActor } from 'xstate';
 import { Conversation } from '../../context/conversation.js';
+import type { OpenRequest } from '../../context/open-request.js';
+import { mark, type RunJournal } from '../../durable/steps.js';
 import type { SessionEvent, sessionMachine } from '../../machines/session.js';
+import { composeOutput } from '../../phases/compose.js';
+import { journalOf } from '../../phases/run/journal.js';
 import { failedOutput, type RunRequest } from '../../phases/run/request.js';
 import { Run } from '../../phases/run/run.js';
 import type { Services } from '../../phases/run/services.js';
@@ -11,6 +15,7 @@ import {
   leavesRunOpen,
   toErrorInfo,
 } from '../../protocol/errors.js';
+import { newId } from '../../protocol/ids.js';
 import type { EngineOutput } from '../../protocol/output.js';
 import type { SessionOwner } from '../../protocol/session-wire.js';
 import { deferred } from '../../protocol/waiting.js';
@@ -31,6 +36,9 @@ export interface Supervisor {
   onGone(session: SessionActor): void;
 }
 
+/** What the steps of a run that is parked are stopped with. No caller sees it. */
+const PARKED = errorInfo('CANCELLED', 'The run only waits, and has left memory until a wait ends.');
+
 interface Job {
   run(conversation: Conversation): Promise<void>;
   reject(error: unknown): void;
@@ -48,6 +56,8 @@ export class SessionActor {
   readonly #actor: Actor<typeof sessionMachine>;
   readonly #jobs: Job[] = [];
   #isWorking = false;
+  /** The run that the chart was last told waits unattended. */
+  #unattended: Run | undefined;
   #conversation: Conversation | undefined;
   #stopServing: (() => void) | undefined;
   #failure = errorInfo('INTERNAL', 'The session ended before this request ran.');
@@ -101,17 +111,19 @@ export class SessionActor {
 
   /** Queues a run, which replaces those before it. `prepare` sees the ticket before anything has happened to it. */
   begin(request: RunRequest, prepare?: (ticket: Ticket) => void): Ticket {
+    const { open } = this.#conversation ?? {};
+    const runId = open?.request.requestId === request.requestId ? open.request.runId : newId();
     const stop = (error: ErrorInfo) => {
-      if (this.tickets.has(ticket.id)) this.#send({ type: 'CANCEL', runId: ticket.id, error });
+      if (this.tickets.get(runId) === ticket) this.#send({ type: 'CANCEL', runId, error });
       ticket.stopping.abort(GanglionError.fromInfo(error));
     };
-    const ticket: Ticket = new Ticket(request, stop, (from, item) =>
+    const ticket: Ticket = new Ticket(runId, request, stop, (from, item) =>
       this.supervisor.feed.publish(this, from, item),
     );
-    if (this.#conversation?.open) this.#conversation.open.isParked = false;
-    this.tickets.set(ticket.id, ticket);
-    this.supervisor.owners.set(ticket.id, this);
-    this.#send({ type: 'REQUEST', runId: ticket.id });
+    ticket.onAttendance = () => this.#reportWaiting(ticket);
+    this.tickets.set(runId, ticket);
+    this.supervisor.owners.set(runId, this);
+    this.#send({ type: 'REQUEST', runId });
     prepare?.(ticket);
     return ticket;
   }
@@ -137,12 +149,9 @@ export class SessionActor {
   async load(): Promise<void> {
     const { journals } = this.supervisor.services.store;
     try {
-      const { journal, records, wasOrphan } = await journals.open(this.sessionId);
+      const { journal, records } = await journals.open(this.sessionId);
       this.#conversation = new Conversation(journal, records, () => journals.read(this.sessionId));
       this.latestRequestId = records.findLast((record) => record.type === 'request')?.requestId;
-      const { open } = this.#conversation;
-      // A visit that runs nothing, such as a follower's, must not have a parked run taken up again.
-      if (open) open.isParked = !wasOrphan && open.questions().length > 0;
       await this.#refuseEndedRequests(this.#conversation);
     } catch (error) {
       this.#failure = toErrorInfo(error);
@@ -159,35 +168,60 @@ export class SessionActor {
     this.lastEnded = undefined;
     this.#stopServing?.();
     await conversation?.journal.close({
-      unfinished: conversation.open !== undefined && !conversation.open.isParked,
+      unfinished: conversation.open !== undefined && !conversation.open.log.isParked,
     });
   }
 
-  runOf(ticketId: string): Run {
-    const ticket = this.tickets.get(ticketId);
+  runOf(runId: string): Run {
+    const ticket = this.tickets.get(runId);
     if (ticket?.run) return ticket.run;
     if (!ticket || !this.#conversation) throw new GanglionError('INTERNAL', 'The run has ended.');
     ticket.run = new Run(
+      runId,
       ticket.request,
       this.#conversation,
       ticket.stream,
       this.supervisor.services,
       ticket.stop,
     );
+    ticket.run.clock.onChange = ticket.onAttendance;
     return ticket.run;
   }
 
-  /** Aborts when a request is cancelled or out of time, but not when it fails or a newer one replaces it. */
-  stopSignalOf(ticketId: string): AbortSignal {
-    return this.tickets.get(ticketId)?.stopping.signal ?? AbortSignal.abort();
+  journalOf(conversation: Conversation, open: OpenRequest): RunJournal {
+    return journalOf(this.sessionId, conversation, open, this.supervisor.services);
   }
 
-  deliver(ticketId: string, output: EngineOutput): void {
-    const ticket = this.tickets.get(ticketId);
+  /** Lets a run that only waits leave memory. Its ticket goes at once, so that the end of a wait takes the run up afresh. */
+  async park(runId: string): Promise<void> {
+    const ticket = this.tickets.get(runId);
+    const run = ticket?.run;
+    if (!ticket || !run?.recorded) return;
+    this.#remove(ticket);
+    ticket.stream.close([]);
+    run.ended = true;
+    run.clock.stop();
+    if (!run.recorded.log.isParked) mark(this.journalOf(run.conversation, run.recorded), 'parked');
+    run.abort(PARKED);
+    await run.settled();
+    const { status, metadata } = composeOutput(run, PARKED);
+    run.exitPhase(run.phase);
+    run.emit('run_end', { status, ...spentIn(metadata), suspended: true });
+    run.log.info({}, 'run parked');
+    await run.conversation.journal.flush();
+  }
+
+  /** Aborts when a request is cancelled or out of time, but not when it fails or a newer one replaces it. */
+  stopSignalOf(runId: string): AbortSignal {
+    return this.tickets.get(runId)?.stopping.signal ?? AbortSignal.abort();
+  }
+
+  deliver(runId: string, output: EngineOutput): void {
+    const ticket = this.tickets.get(runId);
     if (!ticket) return;
     const { run } = ticket;
     const { error, status, metadata } = output;
-    const { durationMs, tokenUsage: usage, usageByStep } = metadata;
+    const { durationMs, usage, usageByStep } = spentIn(metadata);
     const suspended = leavesRunOpen(error);
     if (error && !suspended) run?.emit('error', { ...error });
     run?.emit('run_end', { status, durationMs, usage, usageByStep, ...(suspended && { suspended }) });
@@ -196,30 +230,45 @@ export class SessionActor {
       suspended ? 'run suspended' : 'run ended',
     );
     ticket.finish(output);
-    ticket.run = undefined;
     this.lastEnded = ticket.detached && !suspended ? ticket : undefined;
     this.latestRequestId = ticket.request.requestId;
-    this.tickets.delete(ticketId);
-    this.supervisor.owners.delete(ticketId);
+    this.#remove(ticket);
+  }
+
+  #remove(ticket: Ticket): void {
+    if (this.#unattended === ticket.run) this.#unattended = undefined;
+    ticket.run = undefined;
+    this.tickets.delete(ticket.runId);
+    this.supervisor.owners.delete(ticket.runId);
+  }
+
+  /** Tells the chart when a run has come to wait with no caller or handler in this process, and when that is over. */
+  #reportWaiting({ run, callers, request }: Ticket): void {
+    if (!run) return;
+    const is =
+      run.isOnlyWaiting && callers === 0 && !this.supervisor.services.approvals.isConsulting(request);
+    if (is !== (this.#unattended === run)) this.#send({ type: is ? 'WAIT' : 'WORK' });
+    this.#unattended = is ? run : undefined;
   }
 
   /** Ends a request that its pipeline cannot end. */
-  fail(ticketId: string, error: ErrorInfo): void {
-    const ticket = this.tickets.get(ticketId);
+  fail(runId: string, error: ErrorInfo): void {
+    const ticket = this.tickets.get(runId);
     if (!ticket) return;
     ticket.run?.abort(error);
     ticket.run?.clock.stop();
-    this.deliver(ticketId, failedOutput(ticket.request, error));
+    this.deliver(runId, failedOutput(ticket.request, error));
   }
 
   /**
    * Requests that wait through a reload were admitted on memory that may have missed another owner's work.
-   * If that ended one of them, all go back to their callers, who send them again as to a new owner.
+   * If that began or ended one of them, all go back to their callers, who send them again as to a new owner.
    */
-  async #refuseEndedRequests({ ended }: Conversation): Promise<void> {
-    for (const { request } of this.tickets.values()) {
+  async #refuseEndedRequests({ ended, open }: Conversation): Promise<void> {
+    for (const { request, runId } of this.tickets.values()) {
       const { requestId } = request;
-      if (ended.has(requestId) || (ended.isInDoubt(requestId) && (await ended.lookUp(requestId))))
+      const isBegun = open?.request.requestId === requestId && open.request.runId !== runId;
+      if (isBegun || ended.has(requestId) || (ended.isInDoubt(requestId) && (await ended.lookUp(requestId))))
         throw new GanglionError(
           'SESSION_LOCKED',
           'Another process has used this session meanwhile. Send the request again.',
@@ -241,7 +290,7 @@ export class SessionActor {
   async #end(error: ErrorInfo): Promise<void> {
     this.supervisor.onGone(this);
     const released = this.release();
-    for (const ticketId of this.tickets.keys()) this.fail(ticketId, error);
+    for (const runId of this.tickets.keys()) this.fail(runId, error);
     for (const { reject } of this.#jobs.splice(0)) reject(GanglionError.fromInfo(error));
     await released.catch((err: unknown) =>
       this.supervisor.services.log.warn({ err, sessionId: this.sessionId }, 'could not close a journal'),
@@ -252,4 +301,8 @@ export class SessionActor {
   #send(event: SessionEvent): void {
     if (this.#actor.getSnapshot().status === 'active') this.#actor.send(event);
   }
+}
+
+function spentIn({ durationMs, tokenUsage: usage, usageByStep }: EngineOutput['metadata']) {
+  return { durationMs, usage, usageByStep };
 }

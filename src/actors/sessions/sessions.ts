@@ -32,6 +32,7 @@ export class Sessions implements Supervisor {
       actors: {
         load: fromPromise(({ input }) => actorOf(input).load()),
         release: fromPromise(({ input }) => actorOf(input).release()),
+        park: fromPromise(({ input }) => actorOf(input).park(input.runId)),
         pipeline: providePipeline((runId) => found(this.owners.get(runId))),
       },
       actions: {

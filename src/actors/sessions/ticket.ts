@@ -16,7 +16,8 @@ export const ENGINE_STOPPED = errorInfo(
 
 /** One attempt at a request, from its admission until its output, with all who wait for it. */
 export class Ticket {
-  readonly id = newId();
+  /** Tells this process's chunks from those of another attempt at the same run. */
+  readonly attempt = newId();
   readonly stream: RunStream;
   /** Aborts when it is stopped, for hooks and policies in the two phases that a cancellation does not leave. */
   readonly stopping = new AbortController();
@@ -26,11 +27,15 @@ export class Ticket {
   callers = 0;
   /** Someone follows it from afar, so it goes on when its callers here have left. */
   detached = false;
+  /** Called when a caller comes or goes. */
+  onAttendance: (() => void) | undefined;
   readonly #output = deferred<EngineOutput>();
   #acceptance: Deferred<undefined> | undefined;
   #isAccepted = false;
 
+  /** `runId` is the one id of its run: in the charts, the journal and events. */
   constructor(
+    readonly runId: string,
     readonly request: RunRequest,
     readonly stop: (error: ErrorInfo) => void,
     publish: (ticket: Ticket, item: Pick<FeedItem, 'seq' | 'chunk'>) => void,
@@ -59,11 +64,13 @@ export class Ticket {
   join(signal: AbortSignal | undefined, reader: ChunkReader | undefined): Promise<EngineOutput> {
     const cancel = () => this.stop(CANCELLED);
     this.callers++;
+    this.onAttendance?.();
     if (reader) {
       this.stream.attach(reader);
       reader.onLeave = () => {
         this.stream.readers.delete(reader);
         if (--this.callers === 0 && !this.detached) cancel();
+        this.onAttendance?.();
       };
       if (reader.hasLeft) reader.onLeave();
     }
@@ -83,6 +90,6 @@ export class Ticket {
   itemsSince(seq: number): FeedItem[] {
     return this.stream
       .since(seq)
-      .map((item) => ({ ...item, requestId: this.request.requestId, attempt: this.id }));
+      .map((item) => ({ ...item, requestId: this.request.requestId, attempt: this.attempt }));
   }
 }

@@ -1,34 +1,23 @@
 /** What a run did and when, read from its journal, so it is there on any node and after any restart. */
-import { OpenRequest } from '../../context/conversation.js';
-import { isModelFailure } from '../../phases/run/failures.js';
-import type { Phase } from '../../protocol/chunks.js';
-import type { EffectRecord, JournalRecord, RecordOf } from '../../protocol/journal.js';
+import { requestsIn } from '../../context/open-request.js';
+import { APPROVAL, MODEL, PLAN, ROUND, TIMED_OUT, TOOL } from '../../context/run-steps.js';
+import type { Entry as Step, StepLog } from '../../durable/log.js';
+import { PHASES } from '../../protocol/chunks.js';
+import type { JournalRecord, RecordOf } from '../../protocol/journal.js';
 import type { Plan } from '../../protocol/plan.js';
 import type { TimelineEntry as Entry, Timeline } from '../../protocol/timeline.js';
 
-const PHASE_OF_THREAD: [RegExp, Phase][] = [
-  [/^intent\b/, 'intent'],
-  [/^planner\d/, 'planning'],
-  [/^review\d/, 'graph-check'],
-  [/^judge\d/, 'validation'],
-];
-
 /** The timeline of one request of a journal. */
 export function timelineOf(records: readonly JournalRecord[]): Timeline {
-  let run: OpenRequest | undefined;
-  let end: RecordOf<'output'> | undefined;
-  for (const record of records) {
-    if (record.type === 'request') run = new OpenRequest(record);
-    else if (record.type === 'output') end = record;
-    else if ('key' in record) run?.add(record);
-  }
-  if (!run) return { phases: [], entries: [] };
-  const entries = entriesOf(run).sort((a, b) => a.startedAt - b.startedAt);
+  const [request] = requestsIn(records);
+  if (!request) return { phases: [], entries: [] };
+  const { open, end } = request;
+  const entries = entriesOf(open.log).sort((a, b) => a.startedAt - b.startedAt);
   const timed = end ? timedPhases(end) : [];
   const earlier = entries.filter(
     ({ startedAt }) => startedAt < (timed[0]?.startedAt ?? Number.POSITIVE_INFINITY),
   );
-  const plan = end?.phases ? end.plan : run.effects.flatMap(planIn).at(-1);
+  const plan = end?.phases ? end.plan : latestPlan(open.log);
   return { endedAt: end?.at, phases: [...phasesAround(earlier), ...timed], entries, plan };
 }
 
@@ -36,58 +25,74 @@ function timedPhases({ at, phases = [] }: RecordOf<'output'>): Timeline['phases'
   return phases.map(([phase, ago, durationMs]) => ({ phase, startedAt: at - ago, durationMs }));
 }
 
-function planIn(record: EffectRecord): Plan | [] {
-  if (record.type !== 'question') return [];
-  return record.chunk.type === 'plan-preview' ? record.chunk.plan : (record.plan ?? []);
+/** The plan that was last adopted, changed or shown, unless the run has none but to answer. */
+function latestPlan(log: StepLog): Plan | undefined {
+  const shown = log.all(APPROVAL).map(({ position, start }) => ({
+    position,
+    plan: start?.input.type === 'plan-preview' && start.input.plan,
+  }));
+  const chosen = [...log.all(PLAN), ...log.all(ROUND)].map(({ position, result }) => ({
+    position,
+    plan: result?.value?.plan,
+  }));
+  const plan = [...shown, ...chosen]
+    .sort((a, b) => a.position - b.position)
+    .flatMap(({ plan }) => plan || [])
+    .at(-1);
+  return plan?.steps.some(({ kind }) => kind !== 'direct-answer' && kind !== 'tool-use') ? plan : undefined;
 }
 
-function entriesOf(run: OpenRequest): Entry[] {
-  return run.effects.flatMap((record): Entry[] => {
-    const { key, at } = record;
-    const between = (startedAt: number, endedAt = startedAt) => ({
-      ...placeOf(key),
-      startedAt,
-      durationMs: Math.max(0, endedAt - startedAt),
-    });
-    switch (record.type) {
-      case 'reply': {
-        const { message, usage, finishReason } = record.reply;
-        const times = between(at - (record.durationMs ?? 0), at);
-        return [{ type: 'model-call', ...times, ...message.origin, usage, finishReason }];
-      }
-      case 'tool-start':
-        return run.find('tool-result', key) ? [] : [{ type: 'tool-call', ...between(at), tool: record.tool }];
-      case 'tool-result': {
-        const { message, error, durationMs } = record;
-        if (isModelFailure(record))
-          return [
-            {
-              type: 'model-call',
-              ...between(at - durationMs, at),
-              ...placeOf(message.callId),
-              errorCode: error?.code,
-            },
-          ];
-        const outcome = { callId: message.callId, success: !error, errorCode: error?.code };
-        return [{ type: 'tool-call', ...between(at - durationMs, at), tool: message.name, ...outcome }];
-      }
-      case 'question': {
-        const answer = run.find('approval', key);
-        return [{ type: 'approval', ...between(at, answer?.at), approved: answer?.approved }];
-      }
-      case 'resumed':
-        return [{ type: 'resumed', ...between(at) }];
-      default:
-        return [];
-    }
+type Placed = Entry & { position: number };
+
+function entriesOf(log: StepLog): Entry[] {
+  const modelCalls = log.all(MODEL).map((step): Placed => {
+    const { value: reply, error } = step.result ?? {};
+    const outcome = reply
+      ? { ...reply.message.origin, usage: reply.usage, finishReason: reply.finishReason }
+      : { errorCode: error?.code };
+    return { type: 'model-call', ...placeOf(step), ...outcome };
   });
+  const questions = log.all(APPROVAL).flatMap((step): Placed | [] => {
+    const { start, result } = step;
+    if (!start) return [];
+    const times = { startedAt: start.at, durationMs: Math.max(0, (result?.at ?? 0) - start.at) };
+    const { approved, by } = result?.value ?? TIMED_OUT;
+    return { type: 'approval', ...placeOf(step), ...times, ...(result && { approved, by }) };
+  });
+  const toolCalls = log.all(TOOL).map((step): Placed => {
+    const { identity, start, result } = step;
+    const error = result?.value?.error ?? result?.error;
+    const outcome = result && {
+      callId: result.value?.message.callId ?? start?.input.callId,
+      success: !error,
+      errorCode: error?.code,
+    };
+    return { type: 'tool-call', ...placeOf(step), tool: identity.name ?? '', ...outcome };
+  });
+  const resumes = log.resumedAt.map(
+    (startedAt, index): Entry => ({
+      type: 'resumed',
+      key: `${index}`,
+      phase: 'execution',
+      startedAt,
+      durationMs: 0,
+    }),
+  );
+  // Entries of one millisecond keep the order of their records.
+  const all = [...modelCalls, ...questions, ...toolCalls].sort((a, b) => a.position - b.position);
+  return [...all.map(({ position: _, ...entry }) => entry), ...resumes];
 }
 
-/** A sub-agent's keys are `agent:<the key of the call to it>/<turn>`, and a step's begin `plan<round>:<id>`. */
-function placeOf(key: string): { key: string; phase: Phase; stepId?: string; parentKey?: string } {
-  const phase = PHASE_OF_THREAD.find(([thread]) => thread.test(key))?.[1] ?? 'execution';
-  const stepId = /^(?:agent:)*plan\d+:([\w-]+)/.exec(key)?.[1];
-  return { key, phase, stepId, parentKey: /^agent:(.+\/(?:call|\d+\/\d+))\/\d+(?:\/\d+)?$/.exec(key)?.[1] };
+function placeOf({ key, position, labels, within, start, result }: Step<unknown, unknown>) {
+  return {
+    key,
+    position,
+    phase: PHASES.find((phase) => phase === labels.phase) ?? 'execution',
+    stepId: labels.stepId,
+    parentKey: within,
+    startedAt: result ? result.at - result.durationMs : (start?.at ?? 0),
+    durationMs: result?.durationMs ?? 0,
+  };
 }
 
 /** The phases' own times are stored only with the output. Without them, a phase spans its entries. */

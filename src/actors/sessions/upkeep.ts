@@ -1,41 +1,47 @@
-import { StoredResults } from '../../context/stored-results.js';
-import { errorInfo, hasCode } from '../../protocol/errors.js';
+import { resultIdsIn, StoredResults, sweepResults } from '../../context/stored-results.js';
+import { hasCode } from '../../protocol/errors.js';
 import { perform } from './commands.js';
+import type { SessionRouter } from './router.js';
 import type { Sessions } from './sessions.js';
 
 const HOUR = 3_600_000;
 const FIRST_EXPIRY_MS = 5_000;
 const ORPHAN_CHECK_MS = 1_000;
 const ORPHANS_AT_ONCE = 200;
-const MAX_PARKING_CHECK_MS = 30_000;
+const TIMER_CHECK_MS = 500;
+const TIMERS_AT_ONCE = 200;
 /** Tables with entries that expire and may never be read again, such as a closed tab's neuron id. */
 const SELDOM_READ = ['neuron-owners', 'recent-neurons', 'tool-state'];
 
-const PARKED = errorInfo(
-  'ENGINE_STOPPED',
-  'The run waits for a person, and has left memory until it is answered.',
-);
-
-/** A node's standing duties toward sessions: resuming orphaned runs, parking those that wait, and expiring old ones. */
+/** A node's standing duties toward sessions: resuming orphaned runs, waking those whose time has come, and expiring old ones. */
 export class Upkeep {
   readonly #timers = new Set<NodeJS.Timeout>();
-  #waiting = new Set<string>();
+  #wakes = false;
   #resumes = false;
   #stopped = false;
 
-  constructor(private readonly sessions: Sessions) {}
+  constructor(private readonly router: SessionRouter) {}
+
+  get sessions(): Sessions {
+    return this.router.sessions;
+  }
 
   start(): void {
     const { sessions } = this;
-    const { idleMs, anonymousRetentionMs, retentionMs = HOUR, autoResume } = sessions.host.config.sessions;
-    const expiryMs = Math.min(anonymousRetentionMs, retentionMs, HOUR);
+    const { anonymousRetentionMs, retentionMs = HOUR, autoResume } = sessions.host.config.sessions;
+    const expiryMs = Math.min(
+      anonymousRetentionMs,
+      retentionMs,
+      sessions.host.config.memory.resultRetentionMs,
+      HOUR,
+    );
     this.#every(
       expiryMs,
       'expire old sessions',
       () => this.#expire(expiryMs),
       Math.min(expiryMs, FIRST_EXPIRY_MS),
     );
-    this.#every(Math.min(idleMs, MAX_PARKING_CHECK_MS), 'park waiting runs', () => this.#park());
+    if (sessions.host.config.runtime.approvalTimeoutMs !== undefined) this.#watchTimers();
     if (autoResume || sessions.host.config.store.url !== undefined) this.resumeOrphans();
   }
 
@@ -43,12 +49,19 @@ export class Upkeep {
   resumeOrphans(): void {
     if (this.#resumes || this.sessions.host.config.sessions.autoResume === false) return;
     this.#resumes = true;
+    this.#watchTimers();
     this.#every(ORPHAN_CHECK_MS, 'resume interrupted runs', () => this.#resume());
   }
 
   stop(): void {
     this.#stopped = true;
     for (const timer of this.#timers) clearTimeout(timer);
+  }
+
+  #watchTimers(): void {
+    if (this.#wakes) return;
+    this.#wakes = true;
+    this.#every(TIMER_CHECK_MS, 'wake sessions', () => this.#wake());
   }
 
   async #resume(): Promise<void> {
@@ -76,28 +89,23 @@ export class Upkeep {
     }
   }
 
-  /** A run that has only waited for a person since the last check, with no caller or handler here, leaves memory. */
-  async #park(): Promise<void> {
-    const { owners, services } = this.sessions;
-    const before = this.#waiting;
-    this.#waiting = new Set();
-    const parked = [...owners].map(([id, session]) => {
-      const ticket = session.tickets.get(id);
-      const isUnattended = () =>
-        ticket?.callers === 0 &&
-        ticket.run?.isOnlyWaiting &&
-        !services.approvals.isConsulting(ticket.request);
-      if (!isUnattended()) return undefined;
-      this.#waiting.add(id);
-      if (!before.has(id)) return undefined;
-      return session.whenLoaded(async ({ open }) => {
-        if (!isUnattended() || !open || open.questions().length !== ticket?.stream.pending.size) return;
-        await session.stopAll(PARKED);
-        open.isParked = true;
-        void session.passivate();
-      });
-    });
-    await Promise.all(parked);
+  /** Has the owner of each session whose timer is due end its waits. A timer goes only once that is durable. */
+  async #wake(): Promise<void> {
+    const { router, sessions } = this;
+    const { store, clock, log } = sessions.services;
+    const due = sessions.isDraining ? [] : await store.timers.due(clock.now(), TIMERS_AT_ONCE);
+    await Promise.all(
+      due.map(async (timer) => {
+        const { sessionId, dueAt } = timer;
+        try {
+          await router.dispatch(sessionId, { kind: 'wake', dueAt });
+        } catch (err) {
+          if (!hasCode(err, 'STORE_CORRUPT') && !hasCode(err, 'STORE_TOO_NEW')) return;
+          log.error({ err, sessionId }, 'cannot wake a session');
+        }
+        await store.timers.remove(timer);
+      }),
+    );
   }
 
   /** The processes on one store take turns, so that one of them sweeps in each period. */
@@ -120,18 +128,18 @@ export class Upkeep {
           hasCode(err, 'SESSION_LOCKED') || log.warn({ err, sessionId }, 'could not expire a session'),
       );
     }
+    if (!this.#stopped) await sweepResults(store, now);
     for (const name of SELDOM_READ) if (!this.#stopped) await store.table(name).tidy?.();
   }
 
   async #remove(sessionId: string, idleSince: number): Promise<void> {
     const { store } = this.sessions.host;
-    // To find a session's stored results takes a search of them all, which most sessions can be spared.
-    const records = await store.journals.read(sessionId);
-    const hasResults = records.some((record) => record.type === 'tool-result' && record.clipped);
+    // To find a session's stored results otherwise takes a search of them all.
+    const ids = resultIdsIn(await store.journals.read(sessionId));
     const { acted } = await this.sessions.with(sessionId, false, (session) =>
       perform(session, { kind: 'delete', idleSince }),
     );
-    if (acted && hasResults) await new StoredResults(store, sessionId).forget();
+    if (acted) await new StoredResults(store, sessionId).forget(ids);
   }
 
   #every(periodMs: number, what: string, duty: () => Promise<void>, firstMs = periodMs): void {

@@ -1,15 +1,14 @@
 import { brief } from '../../context/briefs.js';
+import { keys, TOOL } from '../../context/run-steps.js';
 import type { Config } from '../../protocol/config.js';
 import type { AgentDescriptor, ToolDescriptor } from '../../protocol/descriptors.js';
 import { type ErrorInfo, GanglionError } from '../../protocol/errors.js';
-import type { EffectRecord, RecordOf } from '../../protocol/journal.js';
 import { type Message, textOf } from '../../protocol/messages.js';
 import type { RunSettings } from '../../protocol/request.js';
 import type { Tool } from '../../protocol/tool.js';
 import { ToolGate } from '../../tools/gate.js';
-import { isModelFailure } from '../run/failures.js';
 import type { Run, StepResult } from '../run/run.js';
-import { AGENT_THREAD, type Scope, withinTime } from '../run/scope.js';
+import { type Scope, withinTime } from '../run/scope.js';
 import { emptyAnswer } from './unfinished.js';
 
 const TASK_SCHEMA = {
@@ -105,26 +104,11 @@ function spellingsOf(name: string): string[] {
   return [name, name.replace(/^mcp__/, ''), ...(TOOL_ALIASES.get(name) ?? [])];
 }
 
-/** What the journal has of an agent and its own agents. Nothing if the call was not to an agent. */
-function effectsWithin({ recorded }: Run, callKey: string): EffectRecord[] {
-  const within = `${AGENT_THREAD}${callKey}/`;
-  return recorded?.find('reply', `${within}1`)
-    ? recorded.effects.filter(({ key }) => key.includes(within))
-    : [];
-}
-
-/** The recorded results of the calls that an agent made. */
-export function resultsWithin(run: Run, callKey: string): RecordOf<'tool-result'>[] {
-  return effectsWithin(run, callKey)
-    .filter((effect) => effect.type === 'tool-result')
-    .filter((result) => !isModelFailure(result));
-}
-
 /** The tools that an agent started and that are not idempotent. */
-export function actionsWithin(run: Run, callKey: string): string[] {
-  return effectsWithin(run, callKey).flatMap((effect) =>
-    effect.type === 'tool-start' && !effect.idempotent ? effect.tool : [],
-  );
+export function actionsWithin({ steps }: Run, callKey: string): string[] {
+  return steps.log
+    .within(TOOL, callKey)
+    .flatMap(({ start, identity }) => (start?.once && identity.name) || []);
 }
 
 /** An agent that starts afresh would act again, and seldom with the very same arguments. */
@@ -162,7 +146,7 @@ function agentTool(parent: Scope, agent: AgentDescriptor, runLoop: RunLoop): Too
     execute: ({ task }, { signal, key }) =>
       actingAs(
         agent,
-        { ...parent, thread: `${AGENT_THREAD}${key}`, span: key, signal, streams: false },
+        { ...parent, thread: keys.agent(key), span: key, signal, streams: false },
         async (scope) => {
           const query = String(task);
           const messages: Message[] = [brief(query)];

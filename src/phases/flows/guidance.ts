@@ -1,5 +1,5 @@
 import { isDeepStrictEqual } from 'node:util';
-import { GUIDANCE } from '../../context/notes.js';
+import { keys, NOTE } from '../../context/run-steps.js';
 import { assembleSystemPrompt, byName, guidanceNotes } from '../../context/system-prompt.js';
 import type { Descriptor, RuleScope } from '../../protocol/descriptors.js';
 import { GanglionError } from '../../protocol/errors.js';
@@ -54,9 +54,9 @@ export async function systemPromptFor(
   const texts = guidanceNotes(guidanceIn('note'));
   if (
     continuesSession(scope) &&
-    !isDeepStrictEqual(texts, scope.run.recorded?.find('note', GUIDANCE)?.texts ?? [])
+    !isDeepStrictEqual(texts, scope.run.steps.log.value(NOTE, keys.guidance) ?? [])
   )
-    scope.run.record({ type: 'note', key: GUIDANCE, texts });
+    scope.run.steps.set(NOTE, keys.guidance, texts);
   const listed = byName(skills.filter((skill) => isDiscoverable(skill) && !isStanding(skill)));
   return assembleSystemPrompt({
     base,

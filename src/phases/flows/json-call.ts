@@ -1,4 +1,6 @@
 import { brief } from '../../context/briefs.js';
+import { keys } from '../../context/run-steps.js';
+import type { Key } from '../../durable/keys.js';
 import { parseExactly } from '../../protocol/exact-numbers.js';
 import { type Message, textOf } from '../../protocol/messages.js';
 import type { Prompt } from '../../protocol/model.js';
@@ -53,7 +55,7 @@ export async function askForJson<T>(
   job: Omit<ModelJob, 'fit'>,
   check: JsonCheck<T>,
 ): Promise<Checked<T>> {
-  const ask = async (key: string, followUp: Message[]) => {
+  const ask = async (key: Key, followUp: Message[]) => {
     const prompt = async (): Promise<Prompt> => {
       const base = await job.prompt();
       return { ...base, messages: [...base.messages, ...followUp] };
@@ -69,5 +71,5 @@ export async function askForJson<T>(
   const { text, checked } = await ask(job.key, []);
   if (checked.ok) return checked;
   const said: Message = { role: 'assistant', content: [{ type: 'text', text: text || '(nothing)' }] };
-  return (await ask(`${job.key}/repair`, [said, repairRequest(checked.problems)])).checked;
+  return (await ask(keys.secondTry(job.key), [said, repairRequest(checked.problems)])).checked;
 }

@@ -1,10 +1,9 @@
-import { createHash } from 'node:crypto';
 import { z } from 'zod';
-import { StoredResults } from '../../context/stored-results.js';
+import { resultIdOf, StoredResults } from '../../context/stored-results.js';
 import { loadTokenizer, upperBound } from '../../context/tokens.js';
 import { toolDescriptorSchema } from '../../protocol/descriptors.js';
 import { GanglionError, messageOf } from '../../protocol/errors.js';
-import { type ContentPart, type Message, textOf, toolCallsOf, wellFormed } from '../../protocol/messages.js';
+import { type ContentPart, type Message, textOf, wellFormed } from '../../protocol/messages.js';
 import { characterBoundary } from '../../protocol/text.js';
 import type { Tool } from '../../protocol/tool.js';
 import { sourceOf } from '../../providers/part-source.js';
@@ -41,14 +40,14 @@ const descriptor = toolDescriptorSchema.parse({
 /** What the model gets of a tool's result. `clipped` says that it is not the whole, which is then in the store. */
 export async function presentResult(
   scope: Scope,
-  key: string,
+  { key, calls }: { key: string; calls: number },
   text: string,
   given: ContentPart[] = [],
 ): Promise<{ content: ContentPart[]; clipped: boolean }> {
   const files = new Map(given.flatMap((part) => textIn(part).map((text) => [part, text] as const)));
   const withFiles = [text, ...files.values()].filter(Boolean).join('\n\n');
   const size = upperBound.text(withFiles);
-  const max = await tokensFor(scope, key, size);
+  const max = await tokensFor(scope, calls, size);
   const shown = size <= max ? withFiles : await clipAndStore(scope, key, withFiles, max);
   const clipped = shown !== withFiles;
   // A model reads a text file as text, so one that is too long is clipped with the rest.
@@ -65,7 +64,7 @@ function textIn(part: ContentPart): string[] {
 
 /** The whole of a result that was clipped, while the store has it. */
 export function wholeResult({ run }: Scope, key: string): Promise<string | undefined> {
-  return resultsOf(run).get(idOf(run, key));
+  return storedText(run, resultIdOf(run.id, key));
 }
 
 /** Whether a message points to a stored result. */
@@ -74,18 +73,18 @@ export function pointsToResult(message: Message): boolean {
 }
 
 /** The reserved tool that reads what was left out of a result. */
-export function resultReader(scope: Scope): Tool {
+export function resultReader(scope: Scope, calls: () => number): Tool {
   return {
     descriptor,
-    execute: async (input, { key }) =>
-      readPage(scope.run, readInput.parse(input), await tokensFor(scope, key, MAX_RESULT_TOKENS)),
+    execute: async (input) =>
+      readPage(scope.run, readInput.parse(input), await tokensFor(scope, calls(), MAX_RESULT_TOKENS)),
   };
 }
 
 async function clipAndStore(scope: Scope, key: string, text: string, max: number): Promise<string> {
   const { run } = scope;
   const tokenizer = await loadTokenizer();
-  const id = idOf(run, key);
+  const id = resultIdOf(run.id, key);
   const shown = tokenizer.clip(
     text,
     max,
@@ -94,7 +93,11 @@ async function clipAndStore(scope: Scope, key: string, text: string, max: number
   );
   if (shown === text) return text;
   try {
-    await resultsOf(run).put(id, text, run.services.config.memory.resultRetentionMs);
+    await resultsOf(run).put(
+      id,
+      text,
+      run.services.clock.now() + run.services.config.memory.resultRetentionMs,
+    );
     return shown;
   } catch (err) {
     // The tool has done its work, so the model must still hear of it.
@@ -110,7 +113,7 @@ async function readPage(
   { id, offset = 0, find }: z.output<typeof readInput>,
   max: number,
 ): Promise<string> {
-  const text = await resultsOf(run).get(id);
+  const text = await storedText(run, id);
   if (text === undefined)
     throw new GanglionError(
       'TOOL_FAILED',
@@ -126,10 +129,9 @@ async function readPage(
   return `[Characters ${start} to ${end} of ${text.length}. ${next}.]\n${page}`;
 }
 
-/** A result may take a quarter of the window, and those of one reply half of it between them. */
-async function tokensFor({ run, agent }: Scope, key: string, size: number): Promise<number> {
-  const reply = run.recorded?.find('reply', key.slice(0, key.lastIndexOf('/')))?.reply;
-  const shares = Math.max(4, 2 * (reply ? toolCallsOf(reply.message).length : 1));
+/** A result may take a quarter of the window, and those of one reply's `calls` half of it between them. */
+async function tokensFor({ run, agent }: Scope, calls: number, size: number): Promise<number> {
+  const shares = Math.max(4, 2 * calls);
   const window = await windowFor(run, run.route(agent?.model ?? DEFAULT_CAPABILITY), size * shares);
   return Math.max(MIN_RESULT_TOKENS, Math.min(MAX_RESULT_TOKENS, Math.floor(window / shares)));
 }
@@ -138,6 +140,6 @@ function resultsOf({ services, request }: Run): StoredResults {
   return new StoredResults(services.store, request.sessionId);
 }
 
-function idOf(run: Run, key: string): string {
-  return createHash('sha256').update(`${run.id} ${key}`).digest('hex').slice(0, 16);
+function storedText(run: Run, id: string): Promise<string | undefined> {
+  return resultsOf(run).get(id, run.services.clock.now(), run.recorded);
 }

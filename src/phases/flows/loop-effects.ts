@@ -1,3 +1,4 @@
+import { keys } from '../../context/run-steps.js';
 import type { ToolDescriptor } from '../../protocol/descriptors.js';
 import { GanglionError } from '../../protocol/errors.js';
 import type { JsonSchema } from '../../protocol/json-schema.js';
@@ -46,7 +47,7 @@ export class LoopEffects {
   async askModel(step: number): Promise<{ calls: number }> {
     const { scope, gate } = this;
     const { messages, offersTools, handOver, responseSchema } = this.options;
-    const key = `${scope.thread}/${step}`;
+    const key = keys.reply(scope.thread, step);
     const { maxSteps } = scope.run.services.config.runtime.toolLoop;
     if (offersTools) scope.run.stream.push({ type: 'tool-loop-step', ...originOf(scope), step, maxSteps });
 
@@ -56,7 +57,7 @@ export class LoopEffects {
     if (handOver && offered.length > 0) gate.reserve(handOver);
     // It is there before it is needed, since a tool that joined later would change the start of the prompt.
     if (offered.length + gate.reserved().length > 0 || messages.some(pointsToResult))
-      gate.reserve(resultReader(scope));
+      gate.reserve(resultReader(scope, () => this.#calls.length));
     const tools = offer.withReserved(offered).map(({ name, description, inputSchema }) => ({
       name,
       description,
@@ -72,7 +73,7 @@ export class LoopEffects {
     });
     messages.push(this.reply.message);
     this.#calls = toolCallsOf(this.reply.message).map(
-      (call, index) => new ToolCall(scope, `${key}/${index}`, call),
+      (call, index, all) => new ToolCall(scope, keys.call(key, index), call, all.length),
     );
     return { calls: this.#calls.length };
   }
@@ -84,12 +85,12 @@ export class LoopEffects {
   }
 
   async awaitApprovals(): Promise<void> {
-    await Promise.all(this.#calls.map((call) => call.approve()));
+    await this.scope.clock.inParallel(this.#calls, this.#calls.length, (call) => call.approve());
   }
 
   async runCalls(): Promise<{ handsOver: boolean }> {
     const { messages, handOver } = this.options;
-    const outcomes = await inParallel(
+    const outcomes = await this.scope.clock.inParallel(
       this.#calls,
       this.scope.run.services.config.runtime.toolLoop.parallelism,
       (call) => call.execute(this.#repeats.warning),
@@ -135,19 +136,4 @@ export class LoopEffects {
       this.options.query.length <= route.maxPromptChars;
     return route.enabled && isShort ? route.capability : undefined;
   }
-}
-
-/** Maps with at most `limit` under way. Results keep the order of `items`. */
-async function inParallel<Item, Result>(
-  items: Item[],
-  limit: number,
-  work: (item: Item) => Promise<Result>,
-): Promise<Result[]> {
-  const results: Result[] = [];
-  const queue = items.entries();
-  const worker = async () => {
-    for (const [index, item] of queue) results[index] = await work(item);
-  };
-  await Promise.all(Array.from({ length: Math.min(limit, items.length) }, worker));
-  return results;
 }

@@ -1,7 +1,8 @@
 import { createHash } from 'node:crypto';
 import { lineOf } from '../../context/compression.js';
-import { notesIn, RECALL } from '../../context/notes.js';
+import { notesIn } from '../../context/notes.js';
 import { type Memory, type MemoryOwner, Recall } from '../../context/recall.js';
+import { keys, NOTE } from '../../context/run-steps.js';
 import { upperBound } from '../../context/tokens.js';
 import { type Message, textOf } from '../../protocol/messages.js';
 import { startOf } from '../../protocol/text.js';
@@ -26,7 +27,7 @@ const recalls = new WeakMap<Services, Recall>();
 export async function noteMemories({ run }: Scope): Promise<void> {
   const { message } = run.request;
   const owner = ownerOf(run);
-  if (!owner || run.recorded?.find('note', RECALL)) return;
+  if (!owner || run.steps.log.get(NOTE, keys.recall)) return;
   const window = roughWindowOf(run);
   // Memories must not be what makes a large request too large.
   if (upperBound.messages([message]) > window / 2) return;
@@ -49,7 +50,7 @@ export async function noteMemories({ run }: Scope): Promise<void> {
   // Those that an earlier turn recalled count toward the limit, or each turn would add worse matches than the last.
   const noted = notesIn(run.conversation.history);
   const fresh = lines.filter((line) => !noted.some((note) => note.includes(line)));
-  if (fresh.length > 0) run.record({ type: 'note', key: RECALL, texts: [[HEADING, ...fresh].join('\n')] });
+  if (fresh.length > 0) run.steps.set(NOTE, keys.recall, [[HEADING, ...fresh].join('\n')]);
 }
 
 /** Adds messages to long-term memory. A run that is stopped does not wait for it. */

@@ -1,3 +1,5 @@
+import { MODEL } from '../../context/run-steps.js';
+import type { Key } from '../../durable/keys.js';
 import type { Config } from '../../protocol/config.js';
 import { GanglionError, toErrorInfo } from '../../protocol/errors.js';
 import { textOf } from '../../protocol/messages.js';
@@ -5,15 +7,16 @@ import type { ModelCall, ModelReply, Prompt } from '../../protocol/model.js';
 import { chatWithRetries, isSystemFailure, type RetryPolicy, requestFor } from '../../providers/retry.js';
 import { DEFAULT_CAPABILITY, type Route } from '../../providers/router.js';
 import { mergedOptions } from '../../providers/ruled-body.js';
-import { recordedFailure, recordFailure } from '../run/failures.js';
 import type { Run } from '../run/run.js';
-import { AGENT_THREAD, emitIn, originOf, type Scope } from '../run/scope.js';
+import { emitIn, labelsOf, originOf, type Scope } from '../run/scope.js';
 import { watchCall } from './audit.js';
 import { type Fit, sendWithRepairs } from './resend.js';
 
 export interface ModelJob {
   /** Names the reply in the journal. */
-  key: string;
+  key: Key;
+  /** Recorded with the reply. */
+  labels?: Record<string, string>;
   /** What the call is for, in events: `answer`, `intent`, `plan` and so on. */
   purpose: string;
   /** Default: `high-reasoning`. */
@@ -41,31 +44,21 @@ export function callModel(scope: Scope, job: ModelJob): Promise<ModelReply> {
 async function replyFor(scope: Scope, job: ModelJob): Promise<ModelReply> {
   const { run } = scope;
   const { budget, stream, clock } = run;
-  let reply = run.recorded?.find('reply', job.key)?.reply;
-  if (reply) {
-    const content = textOf(reply.message);
-    if (content && isLive(scope)) stream.push({ type: 'delta', content });
-  } else {
-    const refusal = recordedFailure(run, job.key) ?? budget.checkTokens();
-    if (refusal) throw GanglionError.fromInfo(refusal);
-    let startedAt = Date.now();
-    try {
-      const prompt = { ...(await job.prompt()), ...(WORKING.includes(job.purpose) && optionsOf(scope)) };
-      startedAt = Date.now();
-      reply = await scope.clock.whileWorking(askInTurn(scope, job, prompt));
-    } catch (error) {
-      recordFailure(run, job.key, error, Date.now() - startedAt);
-      throw error;
-    }
-    run.record({
-      type: 'reply',
-      key: job.key,
-      reply,
-      activeMs: clock.elapsedMs,
-      durationMs: Date.now() - startedAt,
-    });
-    budget.spendTokens(reply.usage, scope.stepId ?? run.phase);
-  }
+  const known = run.steps.log.get(MODEL, job.key);
+  const exhausted = known ? undefined : budget.checkTokens();
+  if (exhausted) throw GanglionError.fromInfo(exhausted);
+  // A failure is replayed too, since it chose the way that the run took.
+  const reply = await run.steps.step(MODEL, job.key, {
+    labels: { ...labelsOf(scope), ...job.labels },
+    run: async () =>
+      askInTurn(scope, job, {
+        ...(await job.prompt()),
+        ...(WORKING.includes(job.purpose) && optionsOf(scope)),
+      }),
+  });
+  if (!known) budget.spendTokens(reply.usage, scope.stepId ?? run.phase);
+  else if (textOf(reply.message) && isLive(scope))
+    stream.push({ type: 'delta', content: textOf(reply.message) });
   if (scope.streams)
     run.media = reply.message.content.filter((part) => part.type === 'image' || part.type === 'file');
   stream.push({
@@ -80,7 +73,7 @@ async function replyFor(scope: Scope, job: ModelJob): Promise<ModelReply> {
 /** A request's options win over those of the agent that answers it, and a sub-agent's own win over the request's. */
 function optionsOf({ run, agent, thread }: Scope): Pick<Prompt, 'effort' | 'providerOptions'> {
   const { settings } = run.request;
-  const [weak, strong] = thread.startsWith(AGENT_THREAD) ? [settings, agent] : [agent, settings];
+  const [weak, strong] = thread.within ? [settings, agent] : [agent, settings];
   return {
     effort: strong?.effort ?? weak?.effort,
     providerOptions: mergedOptions(weak?.providerOptions, strong?.providerOptions),
@@ -150,7 +143,7 @@ function mayFallBack(error: GanglionError): boolean {
 
 async function ask(
   scope: Scope,
-  { key, purpose }: ModelJob,
+  { key: { text: key }, purpose }: ModelJob,
   route: Route,
   prompt: Prompt,
   { onText, onReasoning, withdraw, onRequest }: ReturnType<typeof relayFor> & Pick<ModelCall, 'onRequest'>,

@@ -1,6 +1,7 @@
 import { isDeepStrictEqual } from 'node:util';
+import { keys, OFFER } from '../../context/run-steps.js';
+import type { Key } from '../../durable/keys.js';
 import type { ToolDescriptor } from '../../protocol/descriptors.js';
-import { MAIN_THREAD } from '../../protocol/journal.js';
 import { RESERVED_NAMES } from '../../protocol/tool.js';
 import { withRequirements } from '../../registry/discovery/triggers.js';
 import type { ToolGate } from '../../tools/gate.js';
@@ -33,7 +34,7 @@ export async function offerFor(scope: Scope, gate: ToolGate, query: string): Pro
  * Tools begin a prompt, so any change loses the provider's cache. A session's offer keeps its order, and grows seldom.
  */
 export class Offer {
-  readonly #key: string;
+  readonly #key: Key;
   /** In the order in which they joined. One that is not permitted just now keeps its place. */
   #names: string[];
   #isWorthRecording: boolean;
@@ -45,7 +46,7 @@ export class Offer {
     private readonly activation: Activation | undefined,
   ) {
     const isSession = continuesSession(scope);
-    this.#key = isSession ? MAIN_THREAD : scope.thread;
+    this.#key = isSession ? keys.main : scope.thread;
     this.#names = this.#recorded();
     this.#isWorthRecording = isSession && !scope.run.request.anonymous;
     if (large) gate.reserve(searchTool(scope, gate, (finds) => this.#addFinds(finds)));
@@ -150,12 +151,12 @@ export class Offer {
   }
 
   #recorded(): string[] {
-    const { conversation, recorded } = this.scope.run;
-    return this.#key === MAIN_THREAD ? conversation.offer : (recorded?.find('offer', this.#key)?.names ?? []);
+    const { conversation, steps } = this.scope.run;
+    return this.#key === keys.main ? conversation.offer : (steps.log.value(OFFER, this.#key) ?? []);
   }
 
   #record(): void {
     if (this.#isWorthRecording && !isDeepStrictEqual(this.#names, this.#recorded()))
-      this.scope.run.record({ type: 'offer', key: this.#key, names: this.#names });
+      this.scope.run.steps.set(OFFER, this.#key, this.#names);
   }
 }

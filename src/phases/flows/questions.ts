@@ -1,58 +1,54 @@
-import { isDeepStrictEqual } from 'node:util';
+import { APPROVAL, TIMED_OUT } from '../../context/run-steps.js';
+import type { Identity, Key } from '../../durable/keys.js';
 import type { StreamChunk } from '../../protocol/chunks.js';
-import type { Plan } from '../../protocol/plan.js';
 import { type Decision, questionIdOf } from '../../protocol/session-wire.js';
-import type { Run } from '../run/run.js';
-import type { Scope } from '../run/scope.js';
+import type { Consult } from '../../tools/approvals.js';
+import { labelsOf, type Scope } from '../run/scope.js';
 
-interface Question<Answer> {
+export interface Question {
+  identity?: Identity;
+  labels?: Record<string, string>;
+  /** What the person is shown. */
   chunk: StreamChunk;
-  hasHandler: boolean;
-  ask(announce: () => boolean): Promise<Answer>;
+  /** The host's handler, if it has set one. */
+  consult: Consult | undefined;
 }
 
-/**
- * Asks a person, which counts toward no time limit, unless the journal has the decision under `key`.
- * A question that someone could answer is journalled first, so that it outlives this process.
- */
-export async function decide<Answer extends Decision | undefined>(
-  { run, clock }: Scope,
-  key: string,
-  pose: (ids: { id: string; sessionId: string; requestId: string }) => Question<Answer>,
-): Promise<Decision | Answer> {
-  const decided = () => run.recorded?.find('approval', key);
-  const earlier = decided();
-  if (earlier) return earlier;
-  const { stream } = run;
-  const { sessionId, requestId, deliveryMode } = run.request;
-  const { chunk, hasHandler, ask } = pose({ id: questionIdOf(sessionId, run.id, key), sessionId, requestId });
-  const wasAsked = run.recorded?.find('question', key) !== undefined;
-  const isAttended = wasAsked || deliveryMode === 'streaming' || stream.readers.size > 0;
-  if (!wasAsked && (isAttended || hasHandler))
-    run.record({ type: 'question', key, chunk, activeMs: run.clock.elapsedMs, ...planToRecord(run) });
-  await run.flush();
-  const meanwhile = decided();
-  if (meanwhile) return meanwhile;
-  try {
-    const decision = await clock.whileWaiting(() =>
-      ask(() => {
-        stream.pending.add(chunk);
-        stream.push(chunk);
-        return isAttended;
-      }),
-    );
-    if (decision && !decided()) run.record({ type: 'approval', key, ...decision });
-    return decided() ?? decision;
-  } finally {
-    stream.pending.delete(chunk);
+/** The fields that name the question at `key`. */
+export function questionIds({ run }: Scope, key: Key): { id: string; sessionId: string; requestId: string } {
+  const { sessionId, requestId } = run.request;
+  return { id: questionIdOf(sessionId, run.id, key.text), sessionId, requestId };
+}
+
+/** Waits for a person's decision, which counts toward no time limit. @returns nothing if there is nobody to ask. */
+export async function decide(
+  scope: Scope,
+  key: Key,
+  { identity, labels, chunk, consult }: Question,
+): Promise<Decision | undefined> {
+  const { steps, stream, request, services } = scope.run;
+  const isAttended = request.deliveryMode === 'streaming' || stream.readers.size > 0;
+  if (!isAttended && !consult && !steps.log.get(APPROVAL, key)) {
+    stream.push(chunk);
+    return undefined;
   }
-}
-
-/** A run that waits may leave memory, and then only the journal can show its plan. */
-function planToRecord({ phase, isPlanned, plan, recorded }: Run): { plan?: Plan } {
-  if (!isPlanned || phase !== 'execution') return {};
-  const last = recorded?.effects
-    .flatMap((record) => (record.type === 'question' && record.plan) || [])
-    .at(-1);
-  return isDeepStrictEqual(last, plan) ? {} : { plan };
+  // What a reader does to its chunk must not change what was recorded.
+  const shown = structuredClone(chunk);
+  const decision = await steps.wait(APPROVAL, key, {
+    identity,
+    labels: { ...labelsOf(scope), ...labels },
+    input: chunk,
+    timeoutMs: services.config.runtime.approvalTimeoutMs,
+    signal: scope.signal,
+    attend(ended) {
+      stream.pending.add(shown);
+      const answer = services.approvals.ask(questionIds(scope, key), {
+        announce: () => stream.push(shown),
+        consult,
+        ended,
+      });
+      return scope.clock.whileWaiting(() => answer.finally(() => stream.pending.delete(shown)));
+    },
+  });
+  return decision ?? TIMED_OUT;
 }

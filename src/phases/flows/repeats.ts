@@ -1,6 +1,6 @@
+import { digestOf } from '../../durable/keys.js';
 import { GanglionError } from '../../protocol/errors.js';
 import type { ToolCallPart } from '../../protocol/messages.js';
-import { fingerprintOf } from './tool-call.js';
 
 const WARN_AT = 3;
 const STOP_AT = 6;
@@ -12,7 +12,10 @@ export class Repeats {
 
   /** @throws once the warnings have gone unheeded. */
   see(calls: ToolCallPart[]): void {
-    const step = calls.map(fingerprintOf).sort().join();
+    const step = calls
+      .map(({ name, input }) => digestOf([name, input]))
+      .sort()
+      .join();
     this.#times = step === this.#last ? this.#times + 1 : 1;
     this.#last = step;
     if (this.#times < STOP_AT) return;

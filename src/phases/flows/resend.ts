@@ -1,9 +1,10 @@
 /** Sends a prompt to one model, and repairs it for as long as it is refused. Only a repair that worked is kept. */
 import { isDeepStrictEqual } from 'node:util';
 import { partDigest, repairMessages, repairSettings, withLessons } from '../../context/repairs.js';
+import { keys, MODEL, REPAIR } from '../../context/run-steps.js';
 import { loadTokenizer, upperBound } from '../../context/tokens.js';
+import type { Key } from '../../durable/keys.js';
 import { type ErrorInfo, GanglionError, hasCode } from '../../protocol/errors.js';
-import { MAIN_THREAD } from '../../protocol/journal.js';
 import type { Message } from '../../protocol/messages.js';
 import type { ModelCall, ModelReply, Prompt } from '../../protocol/model.js';
 import type { Repair } from '../../protocol/repairs.js';
@@ -88,7 +89,7 @@ class Ladder {
 /** @throws the refusal, with its cause explained, if no remedy helps. */
 export async function sendWithRepairs(
   scope: Scope,
-  { key, fit }: { key: string; fit: Fit },
+  { key, fit }: { key: Key; fit: Fit },
   route: Route,
   given: Prompt,
   send: Send,
@@ -104,7 +105,7 @@ export async function sendWithRepairs(
     );
     const ratio = lessons.find((lesson) => lesson.kind === 'count')?.ratio ?? 1;
     const learned = remedy.window ?? lessons.find((lesson) => lesson.kind === 'window')?.tokens;
-    const fitted = await fit(scope, key, route, repairSettings(given, lessons), {
+    const fitted = await fit(scope, key.text, route, repairSettings(given, lessons), {
       ratio,
       learned,
       isTrial: blamed !== undefined,
@@ -123,7 +124,7 @@ export async function sendWithRepairs(
       });
       fitted.keep();
       const repairs = [...remedy.repairs, ...recount(name, ratio, fitted, reply)];
-      if (repairs.length > 0) scope.run.record({ type: 'repair', key, repairs });
+      if (repairs.length > 0) scope.run.steps.set(REPAIR, key, repairs);
       if (blamed) warnOfRepair(scope, name, blamed, remedy);
       return reply;
     } catch (thrown) {
@@ -172,10 +173,10 @@ export function omitIfRefused(run: Run, error: ErrorInfo | undefined): void {
   if (
     !OF_INPUT.includes(refusal) ||
     run.toolCalls.length > 0 ||
-    run.recorded?.find('reply', `${MAIN_THREAD}/1`)
+    run.steps.log.value(MODEL, keys.reply(keys.main, 1))
   )
     return;
-  run.record({ type: 'repair', key: 'input', repairs: [{ kind: 'input' }] });
+  run.steps.set(REPAIR, keys.input, [{ kind: 'input' }]);
   if (!run.request.anonymous)
     run.emit('warning', { message: 'The refused request is left out of later prompts.', refusal });
 }

@@ -1,3 +1,4 @@
+import { keys, NOTE } from '../../context/run-steps.js';
 import { GanglionError, messageOf } from '../../protocol/errors.js';
 import { type JsonSchema, validatorFor } from '../../protocol/json-schema.js';
 import { type Message, textOf } from '../../protocol/messages.js';
@@ -20,7 +21,7 @@ export async function settleStructuredAnswer(run: Run): Promise<void> {
   const check = checkFor(run, outputSchema);
   let checked = await parseJsonReply(answer.text, check);
   if (!checked.ok) {
-    const scope = { ...scopeOf(run, `structure${run.round}`), streams: true, agent: leadOf(run) };
+    const scope = { ...scopeOf(run, keys.structure(run.round)), streams: true, agent: leadOf(run) };
     const { instructions, suffix } = answerOptions(scope);
     const said: Message = { role: 'assistant', content: [{ type: 'text', text: answer.text }] };
     // With the tools' results in sight, the model need not invent what its answer left out.
@@ -34,7 +35,7 @@ export async function settleStructuredAnswer(run: Run): Promise<void> {
     const prompt = () => {
       // The history holds the first attempt, and none of its text that an output policy has not passed.
       if (!run.isPlanned && run.round === 1 && !run.recorded?.request.held)
-        run.record({ type: 'note', key: scope.thread, texts: [textOf(request)] });
+        run.steps.set(NOTE, scope.thread, [textOf(request)]);
       const withheldTools = tools.length > 0 ? tools : undefined;
       return { ...system, messages, tools: [], withheldTools, responseSchema: outputSchema };
     };

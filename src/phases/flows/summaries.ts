@@ -1,6 +1,7 @@
 import { createHash } from 'node:crypto';
 import { archive } from '../../context/archive.js';
 import { type Cut, isSummary, summaryMessage, transcriptOf } from '../../context/compression.js';
+import { keys, MODEL } from '../../context/run-steps.js';
 import type { Tokenizer } from '../../context/tokens.js';
 import { messageOf } from '../../protocol/errors.js';
 import { type Message, textOf, userText } from '../../protocol/messages.js';
@@ -10,9 +11,6 @@ import { remember } from './memories.js';
 import { callModel } from './model-call.js';
 import type { Fit } from './resend.js';
 
-const KEY_PREFIX = 'summary:';
-/** A loop's summary is keyed by how many messages it covers, the tokens that it may take, and its thread. */
-const LOOP_KEY = new RegExp(`^${KEY_PREFIX}(\\d+):(\\d+):(.+)$`);
 const CAPABILITY = 'fast-cheap';
 
 const INSTRUCTIONS =
@@ -34,8 +32,11 @@ export async function compress(
   covers?: number,
 ): Promise<{ messages: Message[]; announce(): void }> {
   await preserve(scope, middle);
-  const name = covers === undefined ? undefined : `${covers}:${summaryTokens}:${scope.thread}`;
-  const written = await askForSummary(scope, tokenizer, middle, summaryTokens, name);
+  const loop =
+    covers === undefined
+      ? undefined
+      : { covers: `${covers}`, tokens: `${summaryTokens}`, thread: scope.thread.text };
+  const written = await askForSummary(scope, tokenizer, middle, summaryTokens, loop);
   const summary = written
     ? tokenizer.clip(written, summaryTokens)
     : transcriptOf(middle, tokenizer, summaryTokens);
@@ -57,9 +58,9 @@ export function asLastCompressed(
   tokenizer: Tokenizer,
   work: Message[],
 ): Message[] | undefined {
-  for (const effect of run.recorded?.effects.toReversed() ?? []) {
-    const [, covers, tokens, owner] = LOOP_KEY.exec(effect.key) ?? [];
-    const text = effect.type === 'reply' && owner === thread && summaryIn(effect.reply);
+  for (const { labels, result } of run.steps.log.all(MODEL).reverse()) {
+    const { covers, tokens } = labels;
+    const text = labels.thread === thread.text && result?.value && summaryIn(result.value);
     if (!text || Number(covers) > work.length) continue;
     for (const message of work.slice(0, Number(covers))) archived.add(message);
     return [summaryMessage(tokenizer.clip(text, Number(tokens))), ...work.slice(Number(covers))];
@@ -82,13 +83,13 @@ async function preserve(scope: Scope, messages: Message[]): Promise<void> {
   await remember(scope, fresh);
 }
 
-/** @returns an empty text if the model gives none. */
+/** `loop` says what a summary of a loop stands for, so that a resumed run finds it. @returns an empty text if the model gives none. */
 async function askForSummary(
   scope: Scope,
   tokenizer: Tokenizer,
   messages: Message[],
   tokens: number,
-  name: string | undefined,
+  loop: Record<'covers' | 'tokens' | 'thread', string> | undefined,
 ): Promise<string> {
   const { run } = scope;
   const { config, models } = run.services;
@@ -100,7 +101,9 @@ async function askForSummary(
   const room = roomIn(await models.windowOf(run.route(CAPABILITY)));
   if (room < tokens) return '';
   const transcript = transcriptOf(messages, tokenizer, room);
-  const key = KEY_PREFIX + (name ?? createHash('sha256').update(transcript).digest('hex').slice(0, 16));
+  const key = keys.summary(
+    loop ? Object.values(loop).join(':') : createHash('sha256').update(transcript).digest('hex').slice(0, 16),
+  );
   const prompt = () => ({ system, messages: [], tools: [] });
   // A fallback's window, or one that a refusal has shown, may be smaller.
   const fit: Fit = async (_scope, _key, route, given, { ratio, learned = Number.POSITIVE_INFINITY }) => {
@@ -112,7 +115,7 @@ async function askForSummary(
     return { prompt: sent, own, keep() {} };
   };
   try {
-    const job = { key, purpose: 'summary', capability: CAPABILITY, prompt, fit };
+    const job = { key, labels: loop, purpose: 'summary', capability: CAPABILITY, prompt, fit };
     return summaryIn(await callModel({ ...scope, streams: false }, job));
   } catch (error) {
     scope.signal.throwIfAborted();

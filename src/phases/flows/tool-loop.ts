@@ -50,7 +50,7 @@ async function runActor(scope: Scope, options: LoopOptions): Promise<StepResult>
   const { runtime, inspect } = run.services.config;
   const loopId = newId();
   const loop = new LoopEffects(scope, options.offersTools ? gateOf(scope) : gateOf(scope).closed(), options);
-  const id = `${scope.agent ? `agent:${scope.agent.name}` : 'tool-loop'}:${run.request.requestId}:${scope.thread}`;
+  const id = `${scope.agent ? `agent:${scope.agent.name}` : 'tool-loop'}:${run.request.requestId}:${scope.thread.text}`;
   const actor = createActor(machine, { id, input: { loopId, maxSteps: runtime.toolLoop.maxSteps }, inspect });
   const cancel = () => actor.send({ type: 'CANCEL', error: toErrorInfo(signal.reason) });
   signal.throwIfAborted();

@@ -1,8 +1,9 @@
 import { isBrief, shortened } from '../../context/briefs.js';
 import { cut, MIN_SUMMARY_TOKENS } from '../../context/compression.js';
-import { GUIDANCE, withNotes, withoutRepeats } from '../../context/notes.js';
+import { withNotes, withoutRepeats } from '../../context/notes.js';
 import { exchangesOf, paired } from '../../context/pairing.js';
 import { repairMessages } from '../../context/repairs.js';
+import { keys, NOTE } from '../../context/run-steps.js';
 import { loadTokenizer, type Tokenizer, upperBound } from '../../context/tokens.js';
 import { GanglionError } from '../../protocol/errors.js';
 import type { Message, UserMessage } from '../../protocol/messages.js';
@@ -145,7 +146,7 @@ class RunWindow {
     const start = this.#request ? Math.max(0, messages.indexOf(this.#request)) : 0;
     let end = start;
     while (messages[end]?.role === 'user') end++;
-    const loop = this.#loops.get(thread);
+    const loop = this.#loops.get(thread.text);
     const covered = loop ? messages.lastIndexOf(loop.last) : -1;
     const work =
       loop && covered >= end ? [...loop.messages, ...messages.slice(covered + 1)] : messages.slice(end);
@@ -163,16 +164,16 @@ class RunWindow {
 
   /** What no repair may touch: the request, the rules for it, and the engine's own briefs. */
   own({ run }: Scope, { task, work }: Parts): Message[] {
-    const request = withNotes(run.request.message, run.recorded?.find('note', GUIDANCE)?.texts ?? []);
+    const request = withNotes(run.request.message, run.steps.log.value(NOTE, keys.guidance) ?? []);
     return [request, ...[...task, ...work].filter(isBrief)];
   }
 
   /** Replay builds no prompts, so a resumed loop takes up its last summary here. */
   restore(scope: Scope, tokenizer: Tokenizer, messages: readonly Message[]): void {
     const last = messages.at(-1);
-    if (!last || !scope.run.isResumed || this.#loops.has(scope.thread)) return;
+    if (!last || !scope.run.isResumed || this.#loops.has(scope.thread.text)) return;
     const work = asLastCompressed(scope, tokenizer, this.split(scope, messages).work);
-    if (work) this.#loops.set(scope.thread, { last, messages: work });
+    if (work) this.#loops.set(scope.thread.text, { last, messages: work });
   }
 
   /** Compresses the history and then the work, each at most once, to be within `room` tokens if it can and `most` if it must. */
@@ -210,7 +211,7 @@ class RunWindow {
         );
         work = compressed;
         keep(() => {
-          this.#loops.set(scope.thread, { last, messages: compressed });
+          this.#loops.set(scope.thread.text, { last, messages: compressed });
           announce();
         });
       }

@@ -1,9 +1,8 @@
 import { z } from 'zod';
-import { errorInfoSchema, GanglionError } from '../../protocol/errors.js';
+import { errorInfoSchema } from '../../protocol/errors.js';
 import type { HookData, HookPoint, StepOutcomes } from '../../protocol/hooks.js';
 import { intentResultSchema, planSchema, validationResultSchema } from '../../protocol/plan.js';
 import { parseOrThrow, section } from '../../protocol/validation.js';
-import { checkGraph } from '../graph-check.js';
 import type { Run } from '../run/run.js';
 import { inputSubject } from '../safety.js';
 import type { Subject } from './fire.js';
@@ -67,14 +66,10 @@ function proposedPlan(run: Run) {
   };
 }
 
-/** The graph check is behind this point, so a changed plan goes through it here. */
+/** The graph check is behind this point, so execution checks a changed plan before it begins. */
 function checkedPlan(run: Run) {
   return subject({ plan: run.plan }, planData, ({ plan }) => {
     run.plan = plan;
-    run.alternatives = [];
-    run.results.clear();
-    const { problem } = checkGraph(run);
-    if (problem) throw GanglionError.fromInfo(problem);
   });
 }
 

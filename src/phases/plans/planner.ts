@@ -1,5 +1,6 @@
 import { z } from 'zod';
 import { brief } from '../../context/briefs.js';
+import { keys } from '../../context/run-steps.js';
 import { textOf } from '../../protocol/messages.js';
 import { type Plan, plannedStepSchema } from '../../protocol/plan.js';
 import { checkTyped } from '../../protocol/standard-schema.js';
@@ -41,7 +42,7 @@ const rankedSchema = z.object({ plans: z.array(oneSchema).min(1) });
 
 /** Asks a model for plans, best first. @returns none if its JSON is still malformed after one repair. */
 export async function askForPlans(run: Run, feedback: string | undefined): Promise<Plan[]> {
-  const scope = scopeOf(run, `planner${run.plansMade++}`);
+  const scope = scopeOf(run, keys.planner(run.plansMade++));
   const query = textOf(run.request.message);
   const prompt = async () => ({
     ...(await systemPromptFor(scope, {

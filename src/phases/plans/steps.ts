@@ -1,4 +1,6 @@
 import { brief } from '../../context/briefs.js';
+import { keys, MODEL, TOOL } from '../../context/run-steps.js';
+import type { Key } from '../../durable/keys.js';
 import { type ErrorCode, errorInfo, GanglionError, toErrorInfo } from '../../protocol/errors.js';
 import { textOf } from '../../protocol/messages.js';
 import type { PlanStep } from '../../protocol/plan.js';
@@ -29,13 +31,13 @@ export async function runStep(run: Run, step: PlanStep, signal: AbortSignal): Pr
     );
 
   run.stream.push({ type: 'step-start', stepId, description });
-  emitIn(outer, 'step_start', { kind, description }, thread);
-  const result = await withinTime({ ...outer, span: thread, signal }, ms, timedOut, (scope) =>
+  emitIn(outer, 'step_start', { kind, description }, thread.text);
+  const result = await withinTime({ ...outer, span: thread.text, signal }, ms, timedOut, (scope) =>
     carryOut(scope, step),
   ).catch((error: unknown): StepResult => ({ status: 'failed', error: toErrorInfo(error) }));
   const success = result.status === 'completed';
   run.stream.push({ type: 'step-end', stepId, success });
-  emitIn(outer, 'step_end', { kind, success, ...(!success && { error: result.error }) }, thread);
+  emitIn(outer, 'step_end', { kind, success, ...(!success && { error: result.error }) }, thread.text);
   return result;
 }
 
@@ -44,13 +46,13 @@ export function isRecorded(run: Run, step: PlanStep): boolean {
   const thread = threadOf(run, step);
   const ending =
     step.kind === 'answer'
-      ? run.recorded?.find('reply', `${thread}/1`)
-      : run.recorded?.find('tool-result', `${thread}/call`);
+      ? run.steps.log.value(MODEL, keys.reply(thread, 1))
+      : run.steps.log.get(TOOL, keys.stepCall(thread))?.result;
   return ending !== undefined;
 }
 
-function threadOf({ round }: Run, { id }: PlanStep): string {
-  return `plan${round}:${id}`;
+function threadOf({ round }: Run, { id }: PlanStep): Key {
+  return keys.planStep(round, id);
 }
 
 /** An agent has a timeout of its own, and the answer may stream for as long as one that is not planned. */
@@ -88,6 +90,8 @@ async function carryOut(scope: Scope, step: PlanStep): Promise<StepResult> {
   if (step.kind === 'tool') {
     const finishedOf: ResultOf = (id) => {
       const result = run.results.get(id);
+      if (result?.status === 'completed' && result.isPartLost)
+        throw invalidPlan(`the whole result of "${id}" is not in the store, so it cannot be an argument`);
       if (result?.status !== 'completed' || !result.cutBy) return resultOf(id);
       throw invalidPlan(`the text of "${id}" was cut short by ${result.cutBy}, so it cannot be an argument`);
     };
@@ -127,23 +131,27 @@ async function callTool(
 ): Promise<StepResult> {
   const gate = gateOf(scope);
   const descriptor = gate.find(name)?.descriptor;
-  const input = inputFor(descriptor?.inputSchema);
   const { run, thread, stepId = '' } = scope;
-  const key = `${thread}/call`;
+  const key = keys.stepCall(thread);
+  // A step that has started keeps its input, even if what that was made from is gone.
+  const { start } = run.steps.log.get(TOOL, key) ?? {};
+  const input = start?.input.input ?? inputFor(descriptor?.inputSchema);
   const call = new ToolCall(scope, key, {
     type: 'tool-call',
-    id: thread,
+    id: thread.text,
     name,
     input,
   });
   await call.gate(gate);
   await call.approve();
   const outcome = await call.execute();
-  if (!descriptor?.idempotent || actionsWithin(run, key).length > 0) run.acted.add(stepId);
+  if (start?.once || !descriptor?.idempotent || actionsWithin(run, key.text).length > 0)
+    run.acted.add(stepId);
   if (outcome.error && INTERRUPTIONS.includes(outcome.error.code) && !descriptor?.idempotent) {
     const message = `${name} was interrupted and may have taken effect. ${outcome.error.message}`;
     return { status: 'failed', error: errorInfo('OUTCOME_UNKNOWN', message) };
   }
   if (outcome.error) return { status: 'failed', error: outcome.error };
-  return { status: 'completed', text: textOf(outcome.message), whole: await call.wholeText(outcome) };
+  const whole = await call.wholeText(outcome);
+  return { status: 'completed', text: textOf(outcome.message), whole, isPartLost: whole === undefined };
 }

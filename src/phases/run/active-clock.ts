@@ -5,23 +5,23 @@ interface Alarm {
 }
 
 /**
- * Measures the time that a run works, or one step, agent or loop of it. It stands still, and so do its alarms,
- * while something within it waits for a person and nothing else within it is at work.
+ * Measures the time that a run works, or one step, agent or loop of it. It counts the strands of work within it,
+ * and stands still, as do its alarms, while every one of them waits.
  */
 export class ActiveClock {
+  /** Called when it stands still or goes on. */
+  onChange: (() => void) | undefined;
   readonly #alarms = new Set<Alarm>();
   #bankedMs = 0;
   #runningSince: number | undefined;
-  #waits = 0;
-  #works = 0;
+  #strands = 1;
   #stopped = false;
 
   /** `outer` times the work that this one's is a part of. */
   constructor(private readonly outer?: ActiveClock) {}
 
-  /** Whether a model call or a tool is under way. */
-  get isBusy(): boolean {
-    return this.#works > 0;
+  get isStill(): boolean {
+    return this.#strands === 0;
   }
 
   get elapsedMs(): number {
@@ -41,24 +41,30 @@ export class ActiveClock {
     this.#adjust();
   }
 
-  /** Marks a wait for a person. */
-  async whileWaiting<T>(wait: () => Promise<T>): Promise<T> {
-    this.#count(1, 0);
-    try {
-      return await wait();
-    } finally {
-      this.#count(-1, 0);
-    }
+  /** Marks the calling strand as waiting, for a person or for the strands that it has started. */
+  whileWaiting<T>(wait: () => Promise<T>): Promise<T> {
+    return this.#counting(-1, wait);
   }
 
-  /** Marks a model call or a tool's work. */
-  async whileWorking<T>(work: Promise<T>): Promise<T> {
-    this.#count(0, 1);
-    try {
-      return await work;
-    } finally {
-      this.#count(0, -1);
-    }
+  /** Runs `work` as a strand of its own. */
+  inStrand<T>(work: () => Promise<T>): Promise<T> {
+    return this.#counting(1, work);
+  }
+
+  /** Maps with at most `limit` strands under way. Results keep the order of `items`. */
+  async inParallel<Item, Result>(
+    items: Item[],
+    limit: number,
+    work: (item: Item) => Promise<Result>,
+  ): Promise<Result[]> {
+    const results: Result[] = [];
+    const queue = items.entries();
+    const worker = async () => {
+      for (const [index, item] of queue) results[index] = await work(item);
+    };
+    const workers = Array.from({ length: Math.min(limit, items.length) }, () => this.inStrand(worker));
+    await this.whileWaiting(() => Promise.all(workers));
+    return results;
   }
 
   /** Rings when the clock reads `atMs`. */
@@ -68,15 +74,23 @@ export class ActiveClock {
     if (this.#runningSince !== undefined) this.#arm(alarm);
   }
 
-  #count(waits: number, works: number): void {
-    this.#waits += waits;
-    this.#works += works;
+  async #counting<T>(change: number, during: () => Promise<T>): Promise<T> {
+    this.#count(change);
+    try {
+      return await during();
+    } finally {
+      this.#count(-change);
+    }
+  }
+
+  #count(change: number): void {
+    this.#strands += change;
     this.#adjust();
-    if (this.outer) this.outer.#count(waits, works);
+    if (this.outer) this.outer.#count(change);
   }
 
   #adjust(): void {
-    const runs = !this.#stopped && (this.#waits === 0 || this.isBusy);
+    const runs = !this.#stopped && !this.isStill;
     if (runs === (this.#runningSince !== undefined)) return;
     this.#bankedMs = this.elapsedMs;
     this.#runningSince = runs ? performance.now() : undefined;
@@ -84,6 +98,7 @@ export class ActiveClock {
       if (runs) this.#arm(alarm);
       else clearTimeout(alarm.timer);
     }
+    this.onChange?.();
   }
 
   #arm(alarm: Alarm): void {

@@ -1,10 +1,11 @@
 import { setMaxListeners } from 'node:events';
-import type { Conversation, OpenRequest } from '../../context/conversation.js';
+import type { Conversation } from '../../context/conversation.js';
+import type { OpenRequest } from '../../context/open-request.js';
+import { TOOL } from '../../context/run-steps.js';
+import { Steps } from '../../durable/steps.js';
 import type { Phase } from '../../protocol/chunks.js';
 import { type ErrorInfo, GanglionError, toErrorInfo } from '../../protocol/errors.js';
 import type { EngineEventType, EventPlace } from '../../protocol/events.js';
-import { newId } from '../../protocol/ids.js';
-import type { EffectRecord } from '../../protocol/journal.js';
 import { type Logger, withFields } from '../../protocol/logger.js';
 import type { FilePart, ImagePart, Message } from '../../protocol/messages.js';
 import type { AdapterCallContext, Prompt } from '../../protocol/model.js';
@@ -22,6 +23,7 @@ import type { Route } from '../../providers/router.js';
 import type { CutBy } from '../flows/unfinished.js';
 import { ActiveClock } from './active-clock.js';
 import { Budget } from './budget.js';
+import { journalOf } from './journal.js';
 import { contentOf, type RunRequest } from './request.js';
 import type { Services } from './services.js';
 import type { RunStream } from './stream.js';
@@ -35,18 +37,16 @@ export type StepResult =
       text: string;
       /** All of it, where `text` may be only a part. */
       whole?: string;
+      /** `text` is only a part, and the store does not have the whole. */
+      isPartLost?: boolean;
       cutBy?: CutBy;
       /** The model asked for a plan instead of answering. */
       handedOver?: boolean;
     }
   | { status: 'failed'; error: ErrorInfo };
 
-type Unstamped<Record> = Record extends unknown ? Omit<Record, 'requestId' | 'at'> : never;
-
 /** One request on its way through the pipeline: what the phases share, and what each leaves for the next. */
 export class Run {
-  /** Unique across sessions, and the same again when the run is resumed. */
-  readonly id: string;
   /** A hook may replace it. The journal keeps it as it was when accepted. */
   request: RunRequest;
   readonly clock = new ActiveClock();
@@ -80,11 +80,14 @@ export class Run {
   transcript: Message[] | undefined;
   /** What came before them in its last prompt. */
   preamble: Pick<Prompt, 'system' | 'stableSystemLength' | 'tools'> | undefined;
+  /** The plan as the graph check or a review left it, before any hook changed it, and whether a person approved it. */
+  adopted: { plan: Plan; isReviewed: boolean } | undefined;
   /** A hook has approved the plan, so nobody need review it. */
   planApproved = false;
   /** Counts executions, planner calls and reviews. They keep journal keys apart, and come out the same on replay. */
   round = 0;
   plansMade = 0;
+  adoptions = 0;
   reviews = 0;
   validation: ValidationResult | undefined;
   structured: { value: unknown } | undefined;
@@ -100,12 +103,14 @@ export class Run {
   readonly #artifactKeys: (string | undefined)[] = [];
   readonly #controller = new AbortController();
   readonly #work = new Set<Promise<unknown>>();
+  #steps: Steps | undefined;
   #phaseStartedAt = 0;
   /** Where its tools come from. A resumed run adds those of neurons that have yet to come back. */
   toolSources: readonly ToolSource[];
 
-  /** `interrupt` asks the run's session to stop it. */
+  /** `id` is unique across sessions, and the same again when the run is resumed. `interrupt` asks its session to stop it. */
   constructor(
+    readonly id: string,
     request: RunRequest,
     readonly conversation: Conversation,
     readonly stream: RunStream,
@@ -115,12 +120,7 @@ export class Run {
     const { sessionId, requestId } = request;
     this.recorded = conversation.open?.request.requestId === requestId ? conversation.open : undefined;
     // A resumed run is the run that was accepted, whatever was sent to resume it.
-    const {
-      runId = newId(),
-      message = request.message,
-      settings = request.settings,
-    } = this.recorded?.request ?? {};
-    this.id = runId;
+    const { message = request.message, settings = request.settings } = this.recorded?.request ?? {};
     this.isResumed = this.recorded !== undefined;
     this.toolSources = services.toolSources;
     const input = this.recorded ? { ...request.input, content: contentOf(message) } : request.input;
@@ -143,8 +143,30 @@ export class Run {
     );
   }
 
+  /** As it was when the request was accepted. */
   get inPlanMode(): boolean {
+    return this.recorded?.request.planMode ?? this.asksForPlanMode;
+  }
+
+  /** As the settings now stand. */
+  get asksForPlanMode(): boolean {
     return this.request.settings.planMode ?? this.services.config.runtime.planMode;
+  }
+
+  /** All that the run does durably goes through these. They exist once its request has been accepted. */
+  get steps(): Steps {
+    if (this.#steps) return this.#steps;
+    if (!this.recorded) throw new GanglionError('INTERNAL', 'The request has not been accepted yet.');
+    const journal = journalOf(this.request.sessionId, this.conversation, this.recorded, this.services);
+    this.#steps = new Steps(
+      {
+        ...journal,
+        append: (record) => void (this.ended || journal.append(record)),
+        flush: (options) => this.flush(options),
+      },
+      { signal: this.signal, activeMs: () => this.clock.elapsedMs, stop: this.interrupt },
+    );
+    return this.#steps;
   }
 
   /** The result of the plan's last step, if that has completed. */
@@ -187,8 +209,9 @@ export class Run {
 
   /** The artifacts that one call added, with those of the calls that it made as an agent. */
   artifactsOf(callKey: string): Artifact[] | undefined {
-    const isOwn = (key = '') => key === callKey || key.includes(`agent:${callKey}/`);
-    const own = this.artifacts.filter((_, index) => isOwn(this.#artifactKeys[index]));
+    if (this.artifacts.length === 0) return undefined;
+    const keys = new Set([callKey, ...this.steps.log.within(TOOL, callKey).map(({ key }) => key)]);
+    const own = this.artifacts.filter((_, index) => keys.has(this.#artifactKeys[index] ?? ''));
     return own.length > 0 ? own : undefined;
   }
 
@@ -234,12 +257,6 @@ export class Run {
     this.emit('phase_exit', { durationMs });
   }
 
-  /** Journals something that the run did. */
-  record(effect: Unstamped<EffectRecord>): void {
-    if (!this.ended)
-      this.conversation.record({ ...effect, requestId: this.request.requestId, at: Date.now() });
-  }
-
   /** Waits for the journal. A run that cannot record what it does must do no more, so a failure stops all of it. */
   async flush(options?: { sync?: boolean }): Promise<void> {
     try {
@@ -252,7 +269,7 @@ export class Run {
 
   /** Whether it waits for a person, and has nothing else under way. */
   get isOnlyWaiting(): boolean {
-    return this.stream.pending.size > 0 && !this.clock.isBusy;
+    return this.stream.pending.size > 0 && this.clock.isStill;
   }
 
   /** Marks work that must have wound down before the output is made. It has to end promptly on {@link signal}. */

@@ -1,18 +1,16 @@
 import { setMaxListeners } from 'node:events';
+import { keys } from '../../context/run-steps.js';
+import type { Key } from '../../durable/keys.js';
 import type { AgentDescriptor } from '../../protocol/descriptors.js';
 import type { EngineEventType } from '../../protocol/events.js';
-import { MAIN_THREAD } from '../../protocol/journal.js';
 import { ActiveClock } from './active-clock.js';
 import type { Run } from './run.js';
-
-/** An agent's thread is this, then the key of the call that started it. */
-export const AGENT_THREAD = 'agent:';
 
 /** One line of work within a run: the main conversation, a plan's step, or a sub-agent. */
 export interface Scope {
   run: Run;
-  /** Starts the journal key of each of its effects. It is the same again when the run is resumed. */
-  thread: string;
+  /** Starts the key of each of its steps. */
+  thread: Key;
   /** Aborts with the run, and also when this line of work alone is stopped. */
   signal: AbortSignal;
   /** That of the innermost time limit. */
@@ -28,9 +26,9 @@ export interface Scope {
 }
 
 /** A scope directly under the run. Only the main thread streams. */
-export function scopeOf(run: Run, thread = MAIN_THREAD): Scope {
+export function scopeOf(run: Run, thread = keys.main): Scope {
   const agentLevels = run.services.config.safety.maxRecursionDepth;
-  return { run, thread, signal: run.signal, clock: run.clock, streams: thread === MAIN_THREAD, agentLevels };
+  return { run, thread, signal: run.signal, clock: run.clock, streams: thread === keys.main, agentLevels };
 }
 
 /** Whether the scope's prompts carry on from the session's last, and so must keep its prefix. */
@@ -70,6 +68,11 @@ export function emitIn(
   span?: string,
 ): void {
   run.emit(type, payload, { span, parentSpan, stepId, agent: agent?.name });
+}
+
+/** Where in the run a step of this scope is, for its record. */
+export function labelsOf({ run, stepId }: Scope): Record<string, string> {
+  return { phase: run.phase, ...(stepId !== undefined && { stepId, round: String(run.round) }) };
 }
 
 /** The fields that tell a reader where in the run a chunk comes from. */

@@ -1,4 +1,5 @@
 import type { Events } from '../../observe/events.js';
+import type { Clock } from '../../protocol/clock.js';
 import type { Config } from '../../protocol/config.js';
 import type { Logger } from '../../protocol/logger.js';
 import type { ToolSource } from '../../protocol/tool.js';
@@ -14,6 +15,7 @@ import type { Policies } from '../policies.js';
 export interface Parts {
   config: Config;
   log: Logger;
+  clock: Clock;
   events: Events;
   models: ModelRouter;
   registry: Registry;

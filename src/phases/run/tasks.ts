@@ -1,4 +1,5 @@
-import type { OpenRequest } from '../../context/conversation.js';
+import type { OpenRequest } from '../../context/open-request.js';
+import { TOOL } from '../../context/run-steps.js';
 import type { Run } from './run.js';
 import type { Services } from './services.js';
 
@@ -12,8 +13,9 @@ export function taskIdOf(runId: string, key: string): string {
  * Call it once the request's ending is durable, since only then is this node sure to own it. Never rejects.
  */
 export async function cancelTasksOf(open: OpenRequest, { cancelTask, log }: Services): Promise<void> {
-  const taskIds = open.effects
-    .filter(({ type, key }) => type === 'tool-start' && !open.find('tool-result', key))
+  const taskIds = open.log
+    .all(TOOL)
+    .filter(({ start, result }) => !result && (start?.input.runsIn ?? 'task') === 'task')
     .map(({ key }) => taskIdOf(open.request.runId, key));
   await Promise.all(
     taskIds.map((taskId) =>

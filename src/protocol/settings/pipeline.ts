@@ -18,6 +18,8 @@ const shortTaskRoute = section({
 export const runtimeSettings = section({
   /** Plan every request, and wait for a person to review the plan before anything runs. */
   planMode: z.boolean().default(false),
+  /** A question for approval or plan review that is still open after this long is answered no. Default: it waits for good. */
+  approvalTimeoutMs: count.optional(),
   /** Steps of a plan that run at once. */
   maxConcurrency: count.default(4),
   /** The time limit of a plan's step, and of a tool call that a neuron serves. */

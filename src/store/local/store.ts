@@ -10,10 +10,12 @@ import { FileJournals } from './journals.js';
 import { MemoryJournals } from './memory-journals.js';
 import { FileTable, MemoryTable } from './tables.js';
 import { LocalTasks } from './tasks.js';
+import { FileTimers, MemoryTimers } from './timers.js';
 
 /** Append-only files under one folder, which several processes may share. It makes the folder only on use. */
 export class LocalStore implements Store {
   readonly journals: FileJournals | MemoryJournals;
+  readonly timers: FileTimers | MemoryTimers;
   readonly tasks: LocalTasks;
   readonly vectors: VectorStore;
   readonly #root: string;
@@ -40,6 +42,7 @@ export class LocalStore implements Store {
     this.journals = this.#keepsSessions
       ? new FileJournals(resolve(persistDir, 'sessions'), log)
       : new MemoryJournals();
+    this.timers = this.#keepsSessions ? new FileTimers(resolve(persistDir, 'timers')) : new MemoryTimers();
     this.tasks = new LocalTasks(join(this.#root, 'tasks'), gateway, log);
     this.vectors = this.#keepsSessions
       ? new LocalFsVectorStore({ path: join(this.#root, 'vectors'), indexLimit })

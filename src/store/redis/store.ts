@@ -11,6 +11,7 @@ import { RedisJournals } from './journals.js';
 import { NODE_TTL_MS } from './liveness.js';
 import { RedisTable, TABLE_SCRIPT } from './table.js';
 import { RedisTasks } from './tasks.js';
+import { RedisTimers } from './timers.js';
 
 export interface RedisStoreOptions extends StoreSettings {
   url: string;
@@ -23,6 +24,7 @@ export interface RedisStoreOptions extends StoreSettings {
 /** The store that any number of nodes share. Keys carry hash tags, so that each script stays in one slot. */
 export class RedisStore implements Store {
   readonly journals: RedisJournals;
+  readonly timers: RedisTimers;
   readonly tasks: RedisTasks;
   readonly vectors: RedisVectorStore;
   readonly #tableScript: Script;
@@ -56,6 +58,7 @@ export class RedisStore implements Store {
     private readonly options: RedisStoreOptions,
   ) {
     this.journals = new RedisJournals(client, options.prefix, options.nodeId, options.log);
+    this.timers = new RedisTimers(client, `${options.prefix}:timers`);
     this.tasks = new RedisTasks(client, options.prefix, options.limits);
     this.vectors = new RedisVectorStore(client, options.prefix, options.vectorIndexLimit);
     this.#tableScript = client.script('ganglionTable', TABLE_SCRIPT);

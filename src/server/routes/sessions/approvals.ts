@@ -74,9 +74,15 @@ const answer = route({
     const session = sessionParams.safeParse({ id: parseQuestionId(params.id)?.sessionId });
     if (!session.success)
       throw new GanglionError('NOT_FOUND', 'There is no such approval. List the approvals to see their ids.');
-    const changed = await node.sessions.decide(params.id, decisionOnPlan(body), {
-      owner: ownerWithin(identity),
-    });
+    const { userId, orgId, tokenId } = identity;
+    const by = { through: 'http', userId, orgId, tokenId } as const;
+    const changed = await node.sessions.decide(
+      params.id,
+      { ...decisionOnPlan(body), by },
+      {
+        owner: ownerWithin(identity),
+      },
+    );
     return changeTo(call, session.data.id, changed);
   },
 });
