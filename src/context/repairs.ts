@@ -1,5 +1,7 @@
 /** Applies repairs to messages and prompts. The originals stay in the journal. */
+
 import { createHash } from 'node:crypto';
+import { digestOf } from '../durable/keys.js';
 import type { AssistantMessage, AssistantPart, ContentPart, Message } from '../protocol/messages.js';
 import type { Prompt, ToolSpec } from '../protocol/model.js';
 import type { Repair, RouteRepair } from '../protocol/repairs.js';
@@ -89,6 +91,11 @@ function unsealed(
 /** The fields of a prompt that a model can do without. */
 export const OPTIONAL_FIELDS = ['temperature', 'effort', 'maxOutputTokens', 'responseSchema'] as const;
 
+/** A model may take one effort or output schema and refuse another, so a lesson about those names the value. */
+export function valueDigest(prompt: Prompt, name: string): string | undefined {
+  return name === 'effort' || name === 'responseSchema' ? digestOf(prompt[name] ?? null) : undefined;
+}
+
 /** Applies what is known of one model to a prompt's tools and parameters. */
 export function repairSettings(given: Prompt, repairs: readonly Repair[]): Prompt {
   const prompt = { ...given };
@@ -101,6 +108,7 @@ export function repairSettings(given: Prompt, repairs: readonly Repair[]): Promp
       prompt.maxOutputTokens = Math.min(repair.tokens, prompt.maxOutputTokens ?? repair.tokens);
     } else if (repair.kind === 'parameter') {
       const field = OPTIONAL_FIELDS.find((name) => name === repair.name);
+      if (repair.digest !== undefined && repair.digest !== valueDigest(given, repair.name)) continue;
       if (field) prompt[field] = undefined;
       prompt.omit = [...(prompt.omit ?? []), repair.name];
     } else if (repair.kind === 'tool') {
@@ -125,7 +133,7 @@ export function withLessons(known: readonly RouteRepair[], repairs: readonly Rep
   const lessons = [...known, ...repairs.filter((repair) => 'route' in repair)];
   const bySubject = new Map(
     lessons.map((lesson) => [
-      JSON.stringify([lesson.route, lesson.kind, 'name' in lesson && lesson.name]),
+      JSON.stringify([lesson.route, lesson.kind, 'name' in lesson && [lesson.name, lesson.digest]]),
       lesson,
     ]),
   );

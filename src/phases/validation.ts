@@ -67,7 +67,9 @@ function byRules(run: Run): ValidationResult {
         .map(({ id, error }) => `the step "${id}" failed: ${error.message}`)
         .join(' '),
       steps: failures.map(({ id }) => id),
-      final: run.services.config.runtime.failFast || failures.some(({ error }) => FINAL.includes(error.code)),
+      final:
+        run.services.config.runtime.failFast ||
+        failures.some(({ error }) => FINAL.includes(error.code) || error.details?.refusal === 'filtered'),
     };
   }
   const hasMedia = run.media.length > 0 || run.artifacts.some(({ type }) => type === GENERATED_IMAGE);

@@ -10,8 +10,8 @@ export const routeRepairSchema = z.discriminatedUnion('kind', [
   /** The provider counts this many tokens for each of ours. */
   z.object({ kind: z.literal('count'), ...ofRoute, ratio: z.number() }),
   z.object({ kind: z.literal('output-limit'), ...ofRoute, tokens: z.number() }),
-  /** `name` is a field of a prompt, or a dotted path into the provider's own body. */
-  z.object({ kind: z.literal('parameter'), ...ofRoute, name: z.string() }),
+  /** `name` is a field of a prompt, or a dotted path into the provider's own body. With `digest`, only that value is refused. */
+  z.object({ kind: z.literal('parameter'), ...ofRoute, name: z.string(), digest: z.string().optional() }),
   /** The tool is left out for as long as its schema has this digest. */
   z.object({ kind: z.literal('tool'), ...ofRoute, name: z.string(), digest: z.string() }),
   /** Tools' schemas go into their descriptions, where the provider does not check them. */

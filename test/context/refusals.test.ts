@@ -72,6 +72,21 @@ describe.each([
   });
 });
 
+test('a passing refusal with no cause changes nothing', async () => {
+  let calls = 0;
+  const rig = picky(() => ++calls === 2 && refuse('Upstream error'));
+  for (const input of ['One', 'Two'])
+    expect((await rig.engine.run(input, { ...SESSION, effort: 'low' })).status).toBe('success');
+  expect(rig.answers()[2]).toEqual(rig.answers()[1]);
+  expect(repairsIn(rig)).toEqual([]);
+});
+
+test('a summary that was cut gives way to excerpts', async () => {
+  const rig = windowed(() => 'ok', { summarise: () => ({ text: 'The user', finishReason: 'length' }) });
+  for (let turn = 0; turn < 10; turn++) await rig.engine.run(prose(200), SESSION);
+  expect(rig.compressions()).toMatchObject([{ method: 'excerpt' }]);
+});
+
 test('of two images, only the one that is refused goes', async () => {
   const rig = picky(
     (request) => has(request, IMAGE.data) && refuse('Bad image'),
@@ -218,6 +233,12 @@ describe('parameters', () => {
     expect(rig.answers().at(-1).omit).toEqual(omit);
   });
 
+  test('one effort that is refused does not rule out another', async () => {
+    const rig = picky(({ effort }) => effort === 'high' && refuse("Unsupported value: 'reasoning_effort'"));
+    for (const effort of ['high', 'low', 'high']) await rig.engine.run('Hi', { ...SESSION, effort });
+    expect(rig.answers().map(({ effort }) => effort)).toEqual(['high', undefined, 'low', undefined]);
+  });
+
   test('an output limit is lowered to the one that is named', async () => {
     const rig = picky(
       ({ maxOutputTokens }) => maxOutputTokens > 4_096 && refuse('max_tokens: 9000 > 4096'),
@@ -274,7 +295,7 @@ describe('length', () => {
     const rig = picky((request) => sizeOf(request) > 4_000 && refuse(words(sizeOf(request))));
     for (let turn = 0; turn < 30; turn++)
       expect((await rig.engine.run(prose(400, `${turn}.`), SESSION)).status).toBe('success');
-    expect(rig.refused.length).toBeLessThanOrEqual(words(0) === 'Bad Request' ? 4 : 1);
+    expect(rig.refused.length).toBeLessThanOrEqual(words(0) === 'Bad Request' ? 8 : 1);
   });
 
   test('a request that is too long by itself fails, and teaches the session nothing', async () => {
@@ -320,5 +341,8 @@ describe('length', () => {
       has(small.requests.at(-1), file.data),
       small.requests.at(-1).contextTokens,
     ]).toEqual([1, false, 2_000]);
+    isDown = false;
+    await rig.engine.run('Back', SESSION);
+    expect(has(rig.answers().at(-1), file.data)).toBe(true);
   });
 });

@@ -117,10 +117,16 @@ async function askInTurn(scope: Scope, job: ModelJob, prompt: Prompt): Promise<M
     try {
       const { provider, model, adapter } = route;
       // The route's settings join the prompt first, so that a repair can take one away.
-      return await sendWithRepairs(scope, job, route, requestFor(route, prompt), (fitted, onRequest) => {
-        relay.withdraw('retry');
-        return ask(scope, job, { provider, model, adapter }, fitted, { ...relay, onRequest });
-      });
+      return await sendWithRepairs(
+        scope,
+        { ...job, isFallback: route !== own },
+        route,
+        requestFor(route, prompt),
+        (fitted, onRequest) => {
+          relay.withdraw('retry');
+          return ask(scope, job, { provider, model, adapter }, fitted, { ...relay, onRequest });
+        },
+      );
     } catch (thrown) {
       const error = GanglionError.from(thrown);
       const next = routes.shift();

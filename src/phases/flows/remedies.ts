@@ -5,6 +5,7 @@ import {
   partDigest,
   reasoningDigest,
   schemaDigest,
+  valueDigest,
 } from '../../context/repairs.js';
 import type { AssistantPart, Message } from '../../protocol/messages.js';
 import type { Prompt, ToolSpec } from '../../protocol/model.js';
@@ -253,7 +254,7 @@ function withoutParameters({ route, prompt }: Refused, given: string[]): Remedy[
   if (names.length === 0) return [];
   return [
     {
-      repairs: names.map((name) => ({ kind: 'parameter', route, name })),
+      repairs: names.map((name) => ({ kind: 'parameter', route, name, digest: valueDigest(prompt, name) })),
       changes: [`without ${names.join(', ')}`],
     },
   ];

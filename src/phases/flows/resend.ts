@@ -32,6 +32,8 @@ export interface Experience {
   learned: number | undefined;
   /** The prompt tries out a remedy, so what is compressed for it stands only if it is taken. */
   isTrial: boolean;
+  /** The model is a fallback, whose window must not cost the session its history. */
+  isFallback: boolean;
 }
 
 export interface Fitted {
@@ -64,6 +66,9 @@ class Ladder {
   #tried: Remedy[] = [];
   #left: Remedy[] = [];
   #cause: Cause | undefined;
+  #hasRepeated = false;
+  /** The prompt goes again as it was. */
+  isRepeating = false;
 
   get remedy(): Remedy {
     return combined([...this.#settled, ...this.#tried]);
@@ -81,15 +86,19 @@ class Ladder {
 
   /** @returns whether there was another remedy. */
   climb(): boolean {
-    this.#tried = this.#left.splice(0, 1);
-    return this.#tried.length > 0;
+    // A refusal that gives no cause may be a passing fault, and a guess that came after it would take the credit.
+    this.isRepeating =
+      this.#cause === 'unknown' && !this.#hasRepeated && this.#left.some(({ changes }) => changes.length > 0);
+    this.#hasRepeated ||= this.isRepeating;
+    this.#tried = this.isRepeating ? [] : this.#left.splice(0, 1);
+    return this.isRepeating || this.#tried.length > 0;
   }
 }
 
 /** @throws the refusal, with its cause explained, if no remedy helps. */
 export async function sendWithRepairs(
   scope: Scope,
-  { key, fit }: { key: Key; fit: Fit },
+  { key, fit, isFallback }: { key: Key; fit: Fit; isFallback: boolean },
   route: Route,
   given: Prompt,
   send: Send,
@@ -109,13 +118,14 @@ export async function sendWithRepairs(
       ratio,
       learned,
       isTrial: blamed !== undefined,
+      isFallback,
     }).catch((error: unknown) => {
       // A remedy may itself make the prompt too large.
       if (!blamed || !hasCode(error, 'CONTEXT_TOO_LARGE')) throw error;
     });
     if (!fitted) continue;
     const prompt = { ...fitted.prompt, messages: repairMessages(fitted.prompt.messages, remedy.repairs) };
-    if (refused.some((earlier) => isDeepStrictEqual(earlier, prompt))) continue;
+    if (!ladder.isRepeating && refused.some((earlier) => isDeepStrictEqual(earlier, prompt))) continue;
 
     let body: object | undefined;
     try {
@@ -125,7 +135,7 @@ export async function sendWithRepairs(
       fitted.keep();
       const repairs = [...remedy.repairs, ...recount(name, ratio, fitted, reply)];
       if (repairs.length > 0) scope.run.steps.set(REPAIR, key, repairs);
-      if (blamed) warnOfRepair(scope, name, blamed, remedy);
+      if (blamed && remedy.changes.length > 0) warnOfRepair(scope, name, blamed, remedy);
       return reply;
     } catch (thrown) {
       const error = GanglionError.from(thrown);

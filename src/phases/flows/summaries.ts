@@ -10,6 +10,7 @@ import { emitIn, type Scope } from '../run/scope.js';
 import { remember } from './memories.js';
 import { callModel } from './model-call.js';
 import type { Fit } from './resend.js';
+import { cutBy } from './unfinished.js';
 
 const CAPABILITY = 'fast-cheap';
 
@@ -68,8 +69,8 @@ export function asLastCompressed(
   return undefined;
 }
 
-function summaryIn({ message, finishReason }: ModelReply): string {
-  return finishReason === 'refusal' ? '' : textOf(message).trim();
+function summaryIn(reply: ModelReply): string {
+  return cutBy(reply) ? '' : textOf(reply.message).trim();
 }
 
 async function preserve(scope: Scope, messages: Message[]): Promise<void> {
@@ -116,7 +117,9 @@ async function askForSummary(
   };
   try {
     const job = { key, labels: loop, purpose: 'summary', capability: CAPABILITY, prompt, fit };
-    return summaryIn(await callModel({ ...scope, streams: false }, job));
+    const reply = await callModel({ ...scope, streams: false }, job);
+    if (cutBy(reply)) throw new Error(`It was cut short by ${cutBy(reply)}.`);
+    return summaryIn(reply);
   } catch (error) {
     scope.signal.throwIfAborted();
     emitIn(scope, 'warning', { message: `Excerpts stand in for a summary that failed: ${messageOf(error)}` });

@@ -57,13 +57,15 @@ export async function invokeTool(
   }
 }
 
-/** JSON would show a map, a set or an error as `{}`. A replacer is slow, so only that sign calls for one. */
+/** JSON would show a map, a set, an error or a stream as `{}`. A replacer is slow, so only that sign calls for one. */
 function jsonOf(result: unknown): string {
   const json = JSON.stringify(result) ?? '';
   if (!json.includes('{}')) return json;
   return JSON.stringify(result, (_, value: unknown) => {
     if (value instanceof Map) return Object.fromEntries(value);
     if (value instanceof Set) return [...value];
+    if (value instanceof ReadableStream || value instanceof Response)
+      throw new Error('It holds a stream. Read that in the tool, and return its text.');
     return value instanceof Error ? { error: value.message, ...value } : value;
   });
 }

@@ -43,7 +43,7 @@ export async function fitToWindow(
   key: string,
   route: Route,
   given: Prompt,
-  { ratio, learned = Number.POSITIVE_INFINITY, isTrial }: Experience,
+  { ratio, learned = Number.POSITIVE_INFINITY, isTrial, isFallback }: Experience,
 ): Promise<Fitted> {
   const { compressionThreshold } = scope.run.services.config.memory;
   const window = RunWindow.of(scope.run);
@@ -89,7 +89,13 @@ export async function fitToWindow(
     // Instructions that nearly fill the window must not set off compression at every call.
     const room = Math.max(soft - system - schemas, (most * compressionThreshold) / 2);
     const keep: Keep = (change) => (isTrial ? changes.push(change) : change());
-    parts = await window.shrink(scope, tokenizer, given.messages, { task, room, most, keep });
+    parts = await window.shrink(scope, tokenizer, given.messages, {
+      task,
+      room,
+      most,
+      keep,
+      keepHistory: isFallback ? () => {} : keep,
+    });
   }
   const size = tokenizer.prompt(whole());
   check(size - system - schemas);
@@ -181,7 +187,13 @@ class RunWindow {
     scope: Scope,
     tokenizer: Tokenizer,
     messages: readonly Message[],
-    { task, room, most, keep }: { task: Message[]; room: number; most: number; keep: Keep },
+    {
+      task,
+      room,
+      most,
+      keep,
+      keepHistory,
+    }: { task: Message[]; room: number; most: number; keep: Keep; keepHistory: Keep },
   ): Promise<Parts> {
     const { tailKeep } = scope.run.services.config.memory;
     let { history, work, workLength } = this.split(scope, messages);
@@ -195,7 +207,9 @@ class RunWindow {
       const allowed = Math.min(spare, Math.max(room - size(task, work), room * HISTORY_SHARE));
       // A request that leaves no room goes alone, and the history is kept for the next.
       history =
-        allowed < 2 * MIN_SUMMARY_TOKENS ? [] : await this.#shrinkHistory(scope, tokenizer, allowed, keep);
+        allowed < 2 * MIN_SUMMARY_TOKENS
+          ? []
+          : await this.#shrinkHistory(scope, tokenizer, allowed, keepHistory);
     }
 
     const last = messages.at(-1);
