@@ -1,4 +1,10 @@
-import type { Format1Record, JournalRecord, RecordOf, StepRecord } from '../protocol/journal.js';
+import {
+  FORMAT_VERSION,
+  type Format1Record,
+  type JournalRecord,
+  type RecordOf,
+  type StepRecord,
+} from '../protocol/journal.js';
 import type { Message } from '../protocol/messages.js';
 import type { EngineOutput } from '../protocol/output.js';
 import type { RouteRepair } from '../protocol/repairs.js';
@@ -47,7 +53,9 @@ export class Conversation {
     // Made before a request, not after its output, so the request most likely to be repeated is always loaded.
     if (record.type === 'request' && this.#sinceCheckpoint >= RECORDS_PER_CHECKPOINT)
       this.checkpoint([...this.#history]);
-    this.journal.append(record);
+    // In an older journal each new record says its format, so that the release which began it refuses it as too new.
+    const isOlder = (this.header?.version ?? FORMAT_VERSION) < FORMAT_VERSION;
+    this.journal.append(isOlder ? Object.assign({ version: FORMAT_VERSION }, record) : record);
     this.#apply(record);
   }
 

@@ -116,7 +116,7 @@ describe.each(deployments)('$name', ({ settings }) => {
     const [{ timeline, output }] = sessionSchema.parse((await ann('/sessions/s')).body).turns;
     expect(timeline.entries).toMatchObject([
       { type: 'model-call', provider: 'mock', finishReason: 'tool-calls' },
-      { type: 'approval', approved: true },
+      { type: 'approval', approved: true, by: { through: 'http', userId: 'ann' } },
       { type: 'tool-call', tool: 'pay', success: true, durationMs: output.metadata.toolCalls[0].durationMs },
       { type: 'model-call', finishReason: 'stop' },
     ]);

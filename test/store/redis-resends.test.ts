@@ -41,7 +41,7 @@ test.each(['\nsubmit\r', '\nlease\r', '\nfinish\r', '"type":"tool-start"', '"typ
     expect(await engine.tasks.list()).toMatchObject([{ status: 'completed', attempts: 1 }]);
     const { journals } = await storeFor({ store: { ...store, url: servers.redis.url } });
     expect((await journals.read('s')).map(({ type }) => type).join(' ')).toBe(
-      'session request reply tool-start tool-result reply output',
+      'session request plan-result round-result offer-result model-result tool-start tool-result model-result output',
     );
   },
 );

@@ -178,7 +178,10 @@ export class ToolCall {
     });
 
     const { error } = outcome;
-    const report = reportOf(error, recorded?.durationMs ?? Math.round(performance.now() - startedAt));
+    const report = reportOf(
+      error,
+      log.get(TOOL, key)?.result?.durationMs ?? Math.round(performance.now() - startedAt),
+    );
     run.toolCalls.push({ name: tool, ...report });
     run.stream.push({
       type: 'tool-call-end',
@@ -254,7 +257,9 @@ export class ToolCall {
     // A plan had all its tools when it was adopted. A new plan in its place might do again what this one has done.
     const isPlanned =
       isResumed && this.scope.stepId !== undefined && !key.within && refusal.code === 'TOOL_NOT_FOUND';
-    const isBound = this.#shown !== undefined || steps.log.get(TOOL, key)?.start !== undefined;
+    const { fingerprint, runsIn } = steps.log.get(TOOL, key)?.start?.input ?? {};
+    // Of a call that only reads, and that nobody was asked about, the model can simply be told.
+    const isBound = this.#shown !== undefined || fingerprint !== undefined || runsIn === 'agent';
     if (isPlanned || (isBound && CANNOT_BE_DONE.includes(refusal.code))) {
       const why =
         refusal.code === 'TOOL_NOT_FOUND' ? 'is gone' : 'no longer takes the input that was recorded';
