@@ -9,6 +9,8 @@ export type {
   SessionManager,
 } from './actors/sessions/manager.js';
 export type { RunTaskOptions, SubmitOptions, TaskFilter, Tasks, WaitOptions } from './actors/tasks/tasks.js';
+export { type EngineConfig, validateConfig } from './config/config.js';
+export { COMMON_RULES } from './config/settings/registry.js';
 export type { Turn } from './context/transcript.js';
 export { Engine } from './engine.js';
 export {
@@ -23,7 +25,6 @@ export type { Relay, RelayOptions } from './observe/inspector/relay.js';
 export { startInspectorRelay } from './observe/inspector/start.js';
 export type { ModelOptions, Models } from './phases/models.js';
 export { PHASES, type Phase, type StreamChunk } from './protocol/chunks.js';
-export { type EngineConfig, validateConfig } from './protocol/config.js';
 export type {
   AgentDescriptor,
   Descriptor,
@@ -68,7 +69,6 @@ export type {
   PlanTemplate,
 } from './protocol/plan.js';
 export type { ExecutionContext, InputEnvelope, Principal } from './protocol/request.js';
-export { COMMON_RULES } from './protocol/settings/registry.js';
 export type { TaskState, TaskStatus } from './protocol/tasks.js';
 export type { Timeline } from './protocol/timeline.js';
 export type {

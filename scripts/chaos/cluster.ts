@@ -1,5 +1,5 @@
 import { join } from 'node:path';
-import { delay } from '../../src/protocol/waiting.js';
+import { delay } from '../../src/util/waiting.js';
 import { type Server, startNats, startRedis } from '../servers/launch.js';
 import type { Dice } from './dice.js';
 import { type Note, openLedger } from './ledger.js';

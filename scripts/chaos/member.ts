@@ -1,7 +1,7 @@
 import { type ChildProcess, fork } from 'node:child_process';
 import { closeSync, openSync } from 'node:fs';
 import { join } from 'node:path';
-import { type Deferred, deferred } from '../../src/protocol/waiting.js';
+import { type Deferred, deferred } from '../../src/util/waiting.js';
 import type { Note } from './ledger.js';
 import { type Order, READY, type Reply, replySchema, type Setup } from './orders.js';
 

@@ -1,7 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import { textOf } from '../../src/protocol/messages.js';
 import type { ModelReply, ProviderAdapter } from '../../src/protocol/model.js';
-import { delay } from '../../src/protocol/waiting.js';
+import { delay } from '../../src/util/waiting.js';
 import { note, setup } from './child.js';
 import { Dice } from './dice.js';
 

@@ -1,6 +1,6 @@
 import type { Bus } from '../bus/bus.js';
 import type { Peers } from '../bus/peers.js';
-import type { Config } from '../protocol/config.js';
+import type { Config } from '../config/config.js';
 import type { Logger } from '../protocol/logger.js';
 import type { Subjects } from '../protocol/subjects.js';
 import type { Store } from '../store/store.js';

@@ -1,7 +1,7 @@
 import { createHash } from 'node:crypto';
 import type { JWTPayload, JWTVerifyGetKey } from 'jose';
 import { z } from 'zod';
-import type { Config } from '../protocol/config.js';
+import type { Config } from '../config/config.js';
 import { GanglionError, hasCode, messageOf } from '../protocol/errors.js';
 import { type Identity, type TokenOptions, type TokenUse, tokenOptionsSchema } from '../protocol/identity.js';
 import { newId } from '../protocol/ids.js';

@@ -1,4 +1,3 @@
-import { Batch, groups } from '../protocol/batch.js';
 import {
   envelopeSchemas,
   SERVER_FRAME_TYPES,
@@ -6,6 +5,7 @@ import {
   serverFrameSchema,
 } from '../protocol/frames.js';
 import type { Subjects } from '../protocol/subjects.js';
+import { Batch, groups } from '../util/batch.js';
 import type { Bus } from './bus.js';
 
 /** Few enough that the neuron can start on these while the gateway prepares the next. */

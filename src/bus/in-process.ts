@@ -1,5 +1,5 @@
-import { Batch } from '../protocol/batch.js';
 import type { Logger } from '../protocol/logger.js';
+import { Batch } from '../util/batch.js';
 import { type Bus, type BusHandler, REQUEST_TIMEOUT_MS, type RequestOptions } from './bus.js';
 import { closed, noResponders, timedOut } from './errors.js';
 

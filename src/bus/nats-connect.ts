@@ -1,9 +1,9 @@
 import { readFile } from 'node:fs/promises';
 import { checkServerIdentity, type PeerCertificate } from 'node:tls';
 import { type ConnectionOptions, connect, credsAuthenticator, type NatsConnection } from 'nats';
-import { withoutCredentials } from '../protocol/address.js';
-import type { Config } from '../protocol/config.js';
+import type { Config } from '../config/config.js';
 import { GanglionError, messageOf } from '../protocol/errors.js';
+import { withoutCredentials } from '../util/address.js';
 
 const CONNECT_TIMEOUT_MS = 3_000;
 

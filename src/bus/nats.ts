@@ -3,7 +3,7 @@ import { GanglionError } from '../protocol/errors.js';
 import { parseExactly } from '../protocol/exact-numbers.js';
 import { newId } from '../protocol/ids.js';
 import type { Logger } from '../protocol/logger.js';
-import { withTimeout } from '../protocol/waiting.js';
+import { withTimeout } from '../util/waiting.js';
 import { type Bus, type BusHandler, REQUEST_TIMEOUT_MS, type RequestOptions } from './bus.js';
 import { closed, noResponders, notPermitted, timedOut } from './errors.js';
 import { connectToNats, type NatsAddress } from './nats-connect.js';

@@ -1,4 +1,4 @@
-import type { Config } from '../protocol/config.js';
+import type { Config } from '../config/config.js';
 import type { Logger } from '../protocol/logger.js';
 import type { Bus } from './bus.js';
 import { InProcessBus } from './in-process.js';

@@ -1,8 +1,8 @@
 import { createHmac, timingSafeEqual } from 'node:crypto';
 import { z } from 'zod';
-import { Batch, groups } from '../protocol/batch.js';
 import { GanglionError } from '../protocol/errors.js';
 import type { Subjects } from '../protocol/subjects.js';
+import { Batch, groups } from '../util/batch.js';
 import type { Bus } from './bus.js';
 
 const MAX_NOTICES = 1_000;

@@ -1,7 +1,7 @@
-import { Batch, groups } from '../protocol/batch.js';
 import { GanglionError } from '../protocol/errors.js';
 import { type ClientFrame, envelopeSchemas, type Frame } from '../protocol/frames.js';
 import type { Subjects } from '../protocol/subjects.js';
+import { Batch, groups } from '../util/batch.js';
 import type { Bus } from './bus.js';
 
 const MAX_FRAMES = 256;

@@ -1,8 +1,8 @@
 import { existsSync } from 'node:fs';
 import type { SessionLibrary } from '../actors/sessions/library.js';
+import type { Config, EngineConfig } from '../config/config.js';
 import { Engine } from '../engine.js';
-import type { Config, EngineConfig } from '../protocol/config.js';
-import type { Effort } from '../protocol/settings/providers.js';
+import type { Effort } from '../protocol/routes.js';
 import { type ConfigFlags, loadConfig } from './config-file.js';
 import { type InspectFlags, withInspector } from './inspect.js';
 import { type ModelFlags, withModelFlags, withRecording } from './model-flags.js';

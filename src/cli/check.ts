@@ -1,9 +1,9 @@
 import { existsSync } from 'node:fs';
-import { resolveConfig } from '../protocol/config.js';
+import { resolveConfig } from '../config/config.js';
+import { BUILTIN_TOOLS } from '../config/settings/tools.js';
 import { silentLogger } from '../protocol/logger.js';
-import { printable, printableJson } from '../protocol/printable.js';
-import { BUILTIN_TOOLS } from '../protocol/settings/tools.js';
 import { Catalogue } from '../registry/catalogue.js';
+import { printable, printableJson } from '../util/printable.js';
 import { type ConfigFlags, loadConfig } from './config-file.js';
 
 export interface CheckFlags extends ConfigFlags {

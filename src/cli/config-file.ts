@@ -1,11 +1,11 @@
 import { createReadStream, existsSync } from 'node:fs';
 import { readdir, rm, writeFile } from 'node:fs/promises';
 import { basename, dirname, extname, join, resolve } from 'node:path';
-import { type Config, type EngineConfig, resolveConfig } from '../protocol/config.js';
+import { type Config, type EngineConfig, resolveConfig } from '../config/config.js';
 import { GanglionError, messageOf } from '../protocol/errors.js';
-import { parseJsonText } from '../protocol/text-file.js';
-import { importUserModule } from '../protocol/user-module.js';
 import { isRecord } from '../protocol/validation.js';
+import { parseJsonText } from '../util/text-file.js';
+import { importUserModule } from '../util/user-module.js';
 import { readText } from './read-text.js';
 
 export const CONFIG_NAMES = ['ts', 'mts', 'js', 'mjs'].map((extension) => `ganglion.config.${extension}`);

@@ -1,7 +1,7 @@
 import { existsSync, statSync } from 'node:fs';
 import { mkdir, writeFile } from 'node:fs/promises';
 import { dirname, format, join, parse } from 'node:path';
-import type { Config } from '../protocol/config.js';
+import type { Config } from '../config/config.js';
 import { GanglionError, messageOf } from '../protocol/errors.js';
 import type { ImagePart } from '../protocol/messages.js';
 import { sourceOf } from '../providers/part-source.js';

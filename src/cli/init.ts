@@ -2,10 +2,10 @@ import { appendFileSync, existsSync, lstatSync, mkdirSync, rmSync, writeFileSync
 import { dirname, join, resolve } from 'node:path';
 import { z } from 'zod';
 import { GanglionError, messageOf } from '../protocol/errors.js';
-import { printable } from '../protocol/printable.js';
 import { parseOrThrow } from '../protocol/validation.js';
 import { KEY_VARIABLES } from '../providers/families.js';
 import { readIfExists } from '../store/local/files.js';
+import { printable } from '../util/printable.js';
 import { ask } from './approvals/question.js';
 import { CONFIG_NAMES } from './config-file.js';
 import { EXIT_INTERRUPTED } from './interrupt.js';

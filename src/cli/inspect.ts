@@ -1,5 +1,5 @@
+import type { Config } from '../config/config.js';
 import { startInspectorRelay } from '../observe/inspector/start.js';
-import type { Config } from '../protocol/config.js';
 
 export interface InspectFlags {
   inspect?: boolean;

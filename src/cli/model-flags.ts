@@ -1,6 +1,6 @@
-import { type Config, isProviderSettings } from '../protocol/config.js';
+import { type Config, isProviderSettings } from '../config/config.js';
+import { type ProviderConfig, providerSettings } from '../config/settings/providers.js';
 import { GanglionError } from '../protocol/errors.js';
-import { type ProviderConfig, providerSettings } from '../protocol/settings/providers.js';
 import { KEY_VARIABLES } from '../providers/families.js';
 import { MockProviderAdapter } from '../providers/mock/adapter.js';
 import { chatRoutesOf, DEFAULT_CAPABILITY, ModelRouter } from '../providers/router.js';

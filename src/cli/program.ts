@@ -1,6 +1,6 @@
 import { Command, CommanderError, Option } from 'commander';
 import { EFFORTS } from '../protocol/efforts.js';
-import { manifest } from '../protocol/own-package.js';
+import { manifest } from '../util/own-package.js';
 import { duration, list, timeLimit, wholeNumber } from './flag-values.js';
 
 const { version } = manifest();
@@ -250,7 +250,7 @@ export async function execute(args: string[]): Promise<void> {
     await program.parseAsync(args, { from: 'user' });
   } catch (error) {
     if (!(error instanceof CommanderError)) {
-      const { printable } = await import('../protocol/printable.js');
+      const { printable } = await import('../util/printable.js');
       process.stderr.write(
         `ganglion: ${printable(error instanceof Error ? error.message : String(error))}\n`,
       );

@@ -3,7 +3,7 @@ import { Socket } from 'node:net';
 import type { Readable } from 'node:stream';
 import { GanglionError } from '../protocol/errors.js';
 import type { InputEnvelope } from '../protocol/request.js';
-import { parseExactJson } from '../protocol/text-file.js';
+import { parseExactJson } from '../util/text-file.js';
 import { readText } from './read-text.js';
 import type { Terminal } from './render/terminal.js';
 

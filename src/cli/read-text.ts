@@ -1,7 +1,7 @@
 import { isUtf8 } from 'node:buffer';
 import type { Readable } from 'node:stream';
 import { GanglionError, hasCode, messageOf } from '../protocol/errors.js';
-import { decodeText } from '../protocol/text-file.js';
+import { decodeText } from '../util/text-file.js';
 
 /** An ASCII line end takes four bytes as CRLF in UTF-16. */
 const MAX_EXPANSION = 4;

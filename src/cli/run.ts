@@ -1,10 +1,10 @@
+import type { Config } from '../config/config.js';
 import type { Engine } from '../engine.js';
 import { failedOutput, idsOf } from '../phases/run/request.js';
-import type { Config } from '../protocol/config.js';
 import { type ErrorCode, type ErrorInfo, errorInfo, messageOf, toErrorInfo } from '../protocol/errors.js';
 import type { EngineOutput } from '../protocol/output.js';
-import { printable, printableJson } from '../protocol/printable.js';
-import { delay } from '../protocol/waiting.js';
+import { printable, printableJson } from '../util/printable.js';
+import { delay } from '../util/waiting.js';
 import { type AgentFlags, chosenSession, openAgent } from './agent.js';
 import { installApprovals } from './approvals/index.js';
 import { prepareImagePath, saveImage } from './images.js';

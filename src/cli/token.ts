@@ -3,8 +3,8 @@ import { resolve } from 'node:path';
 import { GanglionError } from '../protocol/errors.js';
 import { capabilityTypeSchema } from '../protocol/frames.js';
 import type { TokenOptions } from '../protocol/identity.js';
-import { printable } from '../protocol/printable.js';
 import { parseOrThrow } from '../protocol/validation.js';
+import { printable } from '../util/printable.js';
 import { type Authority, withAuthority } from './authority.js';
 import { type ConfigFlags, loadConfig } from './config-file.js';
 

@@ -8,7 +8,7 @@ import {
 import type { Message } from '../protocol/messages.js';
 import type { EngineOutput } from '../protocol/output.js';
 import type { RouteRepair } from '../protocol/repairs.js';
-import type { ModelOverride } from '../protocol/settings/providers.js';
+import type { ModelOverride } from '../protocol/routes.js';
 import type { Journal } from '../store/journals.js';
 import { EndedRequests } from './ended-requests.js';
 import { OpenRequest } from './open-request.js';

@@ -1,12 +1,12 @@
-import type { Config } from '../protocol/config.js';
+import type { Config } from '../config/config.js';
 import { GanglionError } from '../protocol/errors.js';
 import { newId } from '../protocol/ids.js';
 import type { Logger } from '../protocol/logger.js';
 import type { AdapterCallContext } from '../protocol/model.js';
 import { startOf } from '../protocol/text.js';
 import type { Embedder, Semantics, VectorStore } from '../protocol/vectors.js';
-import { withTimeout } from '../protocol/waiting.js';
 import { InMemoryVectorStore } from '../store/vectors/in-memory.js';
+import { withTimeout } from '../util/waiting.js';
 import { lexicalEmbedder, termsOf } from './recall-lexical.js';
 
 const DEFAULT_MIN_SCORE = 0.3;

@@ -2,11 +2,12 @@
  * The durable kernel. A run that is resumed starts again from its beginning, and each thing that it did is a step or a
  * wait, which gives back its record instead of happening twice. Nothing here knows of models or tools.
  */
-import type { Clock } from '../protocol/clock.js';
+
 import { type ErrorInfo, GanglionError, hasCode, toErrorInfo } from '../protocol/errors.js';
 import type { ResultRecord, StartRecord, StepRecord } from '../protocol/journal.js';
-import { deferred, untilAborted } from '../protocol/waiting.js';
 import type { Timers } from '../store/timers.js';
+import type { Clock } from '../util/clock.js';
+import { deferred, untilAborted } from '../util/waiting.js';
 import { type Identity, isSame, type Key } from './keys.js';
 import type { Kind } from './kind.js';
 import { type Entry, kindOf, type StepLog } from './log.js';

@@ -1,5 +1,5 @@
 import { GanglionError } from '../protocol/errors.js';
-import { withTimeout } from '../protocol/waiting.js';
+import { withTimeout } from '../util/waiting.js';
 
 /** Runs a user's code, and gives up on it after `ms`. The signal aborts when it is over, either way. */
 export function withDeadline<T>(ms: number, work: (over: AbortSignal) => Promise<T>): Promise<T> {

@@ -1,7 +1,7 @@
 import { readdir, realpath, stat } from 'node:fs/promises';
 import { join, resolve } from 'node:path';
 import { hasCode, messageOf } from '../protocol/errors.js';
-import { importUserModule } from '../protocol/user-module.js';
+import { importUserModule } from '../util/user-module.js';
 import { withDeadline } from './deadline.js';
 import { type FixtureScenario, parseFixture } from './fixture.js';
 import { loadFailure, type TestResult } from './results.js';

@@ -1,5 +1,5 @@
+export type { ProviderPlugin } from '../config/plugin.js';
 export { LlmStatus, LlmStatus as ProviderResponseStatus } from '../protocol/audit.js';
-export type { ProviderPlugin } from '../protocol/plugin.js';
 export type { ProviderError } from '../providers/plugin/captured.js';
 export {
   assertDeepEqual,

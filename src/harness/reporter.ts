@@ -1,6 +1,6 @@
 import { inspect } from 'node:util';
 import { structuredPatch } from 'diff';
-import { printable } from '../protocol/printable.js';
+import { printable } from '../util/printable.js';
 import { describeMismatch, type Mismatch } from './assertions.js';
 import type { SuiteReport, TestResult } from './results.js';
 

@@ -1,5 +1,5 @@
+import type { ProviderPlugin } from '../config/plugin.js';
 import { messageOf } from '../protocol/errors.js';
-import type { ProviderPlugin } from '../protocol/plugin.js';
 import { pluginFor } from '../providers/plugins.js';
 import { checkAudit, checkPipeline, checkWire } from './checks.js';
 import { withDeadline } from './deadline.js';

@@ -1,5 +1,5 @@
+import type { ProviderPlugin } from '../config/plugin.js';
 import { GanglionError } from '../protocol/errors.js';
-import type { ProviderPlugin } from '../protocol/plugin.js';
 import { isRecord } from '../protocol/validation.js';
 import { anthropicPlugin, geminiPlugin, ollamaPlugin, openAIPlugin } from '../providers/plugins.js';
 import type { FixtureScenario, SdkAdapter } from './fixture.js';

@@ -1,6 +1,6 @@
+import type { Protocol, ProviderPlugin } from '../config/plugin.js';
 import type { AuditEnvelope } from '../protocol/audit.js';
 import { GanglionError } from '../protocol/errors.js';
-import type { Protocol, ProviderPlugin } from '../protocol/plugin.js';
 import type { WireChunk } from '../protocol/wire.js';
 import { sourceOf } from '../providers/plugin/captured.js';
 import { type ExchangeResult, runExchange } from '../providers/plugin/exchange.js';

@@ -1,5 +1,5 @@
+import type { ProviderPlugin } from '../config/plugin.js';
 import { GanglionError } from '../protocol/errors.js';
-import type { ProviderPlugin } from '../protocol/plugin.js';
 import { milliseconds, parseOrThrow } from '../protocol/validation.js';
 import type { FixtureScenario } from './fixture.js';
 import { writeJUnit } from './junit.js';

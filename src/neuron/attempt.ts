@@ -1,9 +1,9 @@
 import { messageOf } from '../protocol/errors.js';
 import type { Frame, Progress, TaskPayload } from '../protocol/frames.js';
-import { resultOf } from '../protocol/generators.js';
 import { type Logger, withFields } from '../protocol/logger.js';
 import { encodePayload, INPUT_MISMATCH } from '../protocol/tasks.js';
 import { startOf } from '../protocol/text.js';
+import { resultOf } from '../util/generators.js';
 import type { HandlerContext, Served } from './capability.js';
 
 const MAX_WAITING_UPDATES = 64;

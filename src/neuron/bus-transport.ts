@@ -5,7 +5,7 @@ import { GanglionError } from '../protocol/errors.js';
 import type { ClientFrame, Frame, PostPath } from '../protocol/frames.js';
 import { newId } from '../protocol/ids.js';
 import type { Subjects } from '../protocol/subjects.js';
-import { withToken } from '../protocol/with-token.js';
+import { withToken } from '../util/with-token.js';
 import type { AuthCallback, ReconnectOptions, Transport, TransportCallbacks } from './transport.js';
 
 export interface BusTransportOptions extends ReconnectOptions {

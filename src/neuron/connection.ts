@@ -1,6 +1,5 @@
 import { type Actor, createActor, fromCallback, fromPromise, waitFor } from 'xstate';
 import { connectionMachine } from '../machines/connection.js';
-import type { Inspector } from '../protocol/config.js';
 import { GanglionError, hasCode, messageOf } from '../protocol/errors.js';
 import {
   type ClientFrame,
@@ -9,10 +8,11 @@ import {
   type ServerToNeuronFrame,
   serverFrameSchemas,
 } from '../protocol/frames.js';
-import { guardInspector } from '../protocol/inspector.js';
 import type { Logger } from '../protocol/logger.js';
 import { MAX_TIMER_MS } from '../protocol/validation.js';
-import { type Deferred, deferred, untilAborted, withTimeout } from '../protocol/waiting.js';
+import type { Inspector } from '../util/inspector.js';
+import { guardInspector } from '../util/inspector.js';
+import { type Deferred, deferred, untilAborted, withTimeout } from '../util/waiting.js';
 import type { Served } from './capability.js';
 import type { EmitNeuronEvent } from './events.js';
 import type { Transport } from './transport.js';

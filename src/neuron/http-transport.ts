@@ -1,6 +1,5 @@
 import { createParser } from 'eventsource-parser';
 import { z } from 'zod';
-import { withoutCredentials } from '../protocol/address.js';
 import { type ErrorCode, errorInfoSchema, GanglionError, messageOf } from '../protocol/errors.js';
 import {
   type ClientFrame,
@@ -11,7 +10,8 @@ import {
 import { encodeId } from '../protocol/ids.js';
 import { type Logger, silentLogger } from '../protocol/logger.js';
 import { isRecord, parseOrThrow } from '../protocol/validation.js';
-import { untilAborted, withTimeout } from '../protocol/waiting.js';
+import { withoutCredentials } from '../util/address.js';
+import { untilAborted, withTimeout } from '../util/waiting.js';
 import type { AuthCallback, ReconnectOptions, Transport, TransportCallbacks } from './transport.js';
 
 /** The gateway writes at least every 15 s, so this much silence means a dead stream. */

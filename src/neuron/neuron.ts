@@ -1,8 +1,8 @@
 import { GanglionError } from '../protocol/errors.js';
 import { capabilitySchema, MAX_CAPABILITIES_PER_NEURON } from '../protocol/frames.js';
-import type { Yielding } from '../protocol/generators.js';
 import { type Logger, silentLogger } from '../protocol/logger.js';
 import { parseOrThrow, section } from '../protocol/validation.js';
+import type { Yielding } from '../util/generators.js';
 import { type CapabilityRegistration, checkFor, type Handler, type Served } from './capability.js';
 import { Connection } from './connection.js';
 import type { CapabilityDefinition } from './define.js';

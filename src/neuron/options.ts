@@ -1,7 +1,7 @@
 import { z } from 'zod';
-import type { Inspector } from '../protocol/config.js';
 import type { Logger } from '../protocol/logger.js';
 import { isRecord, live, milliseconds, parseOrThrow, section } from '../protocol/validation.js';
+import type { Inspector } from '../util/inspector.js';
 import { HttpTransport, type HttpTransportOptions } from './http-transport.js';
 import type { Transport } from './transport.js';
 

@@ -1,7 +1,7 @@
 import { GanglionError, hasCode, messageOf } from '../protocol/errors.js';
 import type { Capability, ClientFrame, Frame } from '../protocol/frames.js';
 import type { Logger } from '../protocol/logger.js';
-import { type Deferred, deferred } from '../protocol/waiting.js';
+import { type Deferred, deferred } from '../util/waiting.js';
 import { Attempt, type Result } from './attempt.js';
 import type { Served } from './capability.js';
 

@@ -1,5 +1,5 @@
 import { createHash } from 'node:crypto';
-import type { Config } from '../protocol/config.js';
+import type { Config } from '../config/config.js';
 import type { Emitter, EngineEvent } from '../protocol/events.js';
 import type { Logger } from '../protocol/logger.js';
 import { Masker, secretsOf } from './mask.js';

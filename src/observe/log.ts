@@ -1,6 +1,6 @@
 import { createRequire } from 'node:module';
 import type pino from 'pino';
-import type { Config } from '../protocol/config.js';
+import type { Config } from '../config/config.js';
 import { type Logger, silentLogger } from '../protocol/logger.js';
 import { Masker, secretsOf } from './mask.js';
 

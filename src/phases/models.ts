@@ -3,9 +3,9 @@ import { newId } from '../protocol/ids.js';
 import type { ImagePart } from '../protocol/messages.js';
 import type { AdapterCallContext, PlainCall } from '../protocol/model.js';
 import type { Embedder } from '../protocol/vectors.js';
-import { withTimeout } from '../protocol/waiting.js';
 import { withRetries } from '../providers/retry.js';
 import { DEFAULT_CAPABILITY, type Route } from '../providers/router.js';
+import { withTimeout } from '../util/waiting.js';
 import { watchCall } from './flows/audit.js';
 import type { Parts } from './run/services.js';
 

@@ -9,7 +9,7 @@ import { textOf } from '../protocol/messages.js';
 import type { EngineOutput } from '../protocol/output.js';
 import type { InputEnvelope, RunSettings } from '../protocol/request.js';
 import { callback, parseOrThrow } from '../protocol/validation.js';
-import { withTimeout } from '../protocol/waiting.js';
+import { withTimeout } from '../util/waiting.js';
 import { copyOf } from './hooks/plain-data.js';
 import type { Run } from './run/run.js';
 

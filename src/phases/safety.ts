@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import type { Config } from '../protocol/config.js';
+import type { Config } from '../config/config.js';
 import { type ErrorInfo, errorInfo, GanglionError } from '../protocol/errors.js';
 import { FORMAT_VERSION } from '../protocol/journal.js';
 import { textOf, type UserMessage } from '../protocol/messages.js';

@@ -1,6 +1,6 @@
 import { distance } from 'fastest-levenshtein';
 import { z } from 'zod';
-import { callOptions } from './settings/providers.js';
+import { callOptions } from './routes.js';
 import { count, jsonObject, milliseconds } from './validation.js';
 
 export const DESCRIPTOR_KINDS = ['rule', 'skill', 'tool', 'agent'] as const;

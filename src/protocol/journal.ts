@@ -6,7 +6,7 @@ import { engineOutputSchema } from './output.js';
 import { planSchema } from './plan.js';
 import { routeRepairSchema } from './repairs.js';
 import { runSettingsSchema } from './request.js';
-import { modelOverrideSchema } from './settings/providers.js';
+import { modelOverrideSchema } from './routes.js';
 import { isRecord, parseOrThrow } from './validation.js';
 
 /** The version of everything that the store writes. Raise it only together with a migration. */

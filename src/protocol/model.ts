@@ -1,7 +1,7 @@
 import { z } from 'zod';
 import type { JsonSchema } from './json-schema.js';
 import { assistantMessageSchema, type ImagePart, type Message } from './messages.js';
-import type { Effort } from './settings/providers.js';
+import type { Effort } from './routes.js';
 
 /** A tool as a model sees it. */
 export interface ToolSpec {

@@ -2,7 +2,7 @@ import { z } from 'zod';
 import { GanglionError, messageOf } from './errors.js';
 import type { JsonSchema } from './json-schema.js';
 import { contentPartSchema, messageSchema, type UserMessage, userText, wellFormed } from './messages.js';
-import { callOptions, modelOverrideSchema } from './settings/providers.js';
+import { callOptions, modelOverrideSchema } from './routes.js';
 import type { TypedSchema } from './standard-schema.js';
 import { count, isRecord, jsonObject, live, milliseconds, parseOrThrow, section } from './validation.js';
 

@@ -1,11 +1,7 @@
+import { type ModelRules, type ProviderConfig, rulesFor } from '../config/settings/providers.js';
+import { EFFORTS } from '../protocol/efforts.js';
 import type { ModelCall, ModelRequest, ToolSpec } from '../protocol/model.js';
-import {
-  EFFORTS,
-  type Effort,
-  type ModelRules,
-  type ProviderConfig,
-  rulesFor,
-} from '../protocol/settings/providers.js';
+import type { Effort } from '../protocol/routes.js';
 import { factsOf, type ModelFacts } from './catalogue/table.js';
 import { withRules } from './ruled-body.js';
 

@@ -1,7 +1,7 @@
-import { withoutCredentials } from '../protocol/address.js';
 import { type ErrorCode, GanglionError, messageOf } from '../protocol/errors.js';
 import { startOf } from '../protocol/text.js';
 import { isRecord } from '../protocol/validation.js';
+import { withoutCredentials } from '../util/address.js';
 import { listAt, stringAt, valueAt } from './plugin/fields.js';
 import { ASK_OPERATOR, explained, faultOf, refusalOf } from './refusals.js';
 

@@ -1,9 +1,9 @@
-import { isAiSdkSource } from '../protocol/ai-sdk.js';
-import type { Config } from '../protocol/config.js';
+import { isAiSdkSource } from '../config/ai-sdk.js';
+import type { Config } from '../config/config.js';
+import type { ProviderPlugin } from '../config/plugin.js';
+import type { ProviderConfig } from '../config/settings/providers.js';
 import { GanglionError } from '../protocol/errors.js';
 import type { ProviderAdapter } from '../protocol/model.js';
-import type { ProviderPlugin } from '../protocol/plugin.js';
-import type { ProviderConfig } from '../protocol/settings/providers.js';
 import { nearest } from '../protocol/validation.js';
 import { AiSdkProviderAdapter } from './ai-sdk/adapter.js';
 import { MockProviderAdapter } from './mock/adapter.js';

@@ -1,4 +1,4 @@
-import type { ProviderConfig } from '../protocol/settings/providers.js';
+import type { ProviderConfig } from '../config/settings/providers.js';
 import { lightFetch } from './light-fetch.js';
 
 /** The `fetch` for a provider's SDK. The global one is looked up for each request, since a host may replace it at any time. */

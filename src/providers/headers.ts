@@ -1,6 +1,6 @@
 import { z } from 'zod';
+import type { ProviderConfig } from '../config/settings/providers.js';
 import { GanglionError, messageOf } from '../protocol/errors.js';
-import type { ProviderConfig } from '../protocol/settings/providers.js';
 
 /** What an SDK that demands a key is given when the headers do the signing in. It is never sent then. */
 export const NO_KEY = 'none';

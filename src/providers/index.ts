@@ -1,4 +1,6 @@
-export type { AiSdkModel, AiSdkProvider } from '../protocol/ai-sdk.js';
+export type { AiSdkModel, AiSdkProvider } from '../config/ai-sdk.js';
+export type { Protocol, ProviderPlugin } from '../config/plugin.js';
+export type { ProviderConfig } from '../config/settings/providers.js';
 export { type AuditEnvelope, type Auditor, type AuditRecord, LlmStatus } from '../protocol/audit.js';
 export type {
   AdapterCallContext,
@@ -12,8 +14,6 @@ export type {
   ToolSpec,
   Usage,
 } from '../protocol/model.js';
-export type { Protocol, ProviderPlugin } from '../protocol/plugin.js';
-export type { ProviderConfig } from '../protocol/settings/providers.js';
 export type { ProviderEvent, WireAdapter, WireChunk, WireOptions } from '../protocol/wire.js';
 export { AiSdkProviderAdapter } from './ai-sdk/adapter.js';
 export { AnthropicProviderAdapter } from './anthropic/adapter.js';

@@ -1,4 +1,4 @@
-import type { ProviderPlugin } from '../protocol/plugin.js';
+import type { ProviderPlugin } from '../config/plugin.js';
 import { AnthropicProviderAdapter } from './anthropic/adapter.js';
 import { anthropicAuditor } from './anthropic/audit.js';
 import { ANTHROPIC_PROTOCOLS, createAnthropicWire } from './anthropic/wire.js';

@@ -1,7 +1,7 @@
 import { GanglionError } from '../protocol/errors.js';
 import { textOf } from '../protocol/messages.js';
 import type { ModelCall, ModelReply, ModelRequest, Prompt, Usage } from '../protocol/model.js';
-import { delay, untilAborted } from '../protocol/waiting.js';
+import { delay, untilAborted } from '../util/waiting.js';
 import { faultOf } from './refusals.js';
 import type { Route } from './router.js';
 import { mergedOptions } from './ruled-body.js';

@@ -1,7 +1,8 @@
-import { type Config, isProviderSettings } from '../protocol/config.js';
+import { type Config, isProviderSettings } from '../config/config.js';
+import { rulesFor } from '../config/settings/providers.js';
 import { GanglionError } from '../protocol/errors.js';
 import type { ModelProfile, ProviderAdapter, Usage } from '../protocol/model.js';
-import { type ModelOverride, type ModelRoute, rulesFor } from '../protocol/settings/providers.js';
+import type { ModelOverride, ModelRoute } from '../protocol/routes.js';
 import { nearest } from '../protocol/validation.js';
 import { UNKNOWN_WINDOW } from './catalogue/defaults.js';
 import { publishedCost, publishedWindow } from './catalogue/published.js';

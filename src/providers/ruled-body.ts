@@ -1,5 +1,5 @@
+import type { ModelRules } from '../config/settings/providers.js';
 import type { ModelRequest } from '../protocol/model.js';
-import type { ModelRules } from '../protocol/settings/providers.js';
 import { isRecord } from '../protocol/validation.js';
 
 type Fields = Record<string, unknown>;

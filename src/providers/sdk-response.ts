@@ -1,5 +1,5 @@
+import type { ProviderConfig } from '../config/settings/providers.js';
 import { GanglionError, messageOf } from '../protocol/errors.js';
-import type { ProviderConfig } from '../protocol/settings/providers.js';
 import { brokenStream, fromSdkError } from './errors.js';
 import { fetchFor } from './fetch.js';
 import { jsonOrText, stringAt, valueAt } from './plugin/fields.js';

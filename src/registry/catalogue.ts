@@ -1,5 +1,5 @@
 import { resolve } from 'node:path';
-import type { Config } from '../protocol/config.js';
+import type { Config } from '../config/config.js';
 import {
   type Descriptor,
   type DescriptorInput,
@@ -10,9 +10,9 @@ import {
 } from '../protocol/descriptors.js';
 import { GanglionError } from '../protocol/errors.js';
 import type { Logger } from '../protocol/logger.js';
-import { packagePath } from '../protocol/own-package.js';
 import { RESERVED_NAMES, type Tool, type ToolExecutor, type ToolSource } from '../protocol/tool.js';
 import { parseOrThrow } from '../protocol/validation.js';
+import { packagePath } from '../util/own-package.js';
 import {
   checkSchemas,
   type Entry,

@@ -1,7 +1,7 @@
 import { readFile } from 'node:fs/promises';
 import type { FastifyInstance, FastifyReply } from 'fastify';
 import { errorInfo } from '../protocol/errors.js';
-import { packagePath } from '../protocol/own-package.js';
+import { packagePath } from '../util/own-package.js';
 import { sendError } from './route.js';
 
 const FILE_NAME = /^[\w-][\w.-]*\.(html|js|css|svg)$/;

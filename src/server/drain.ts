@@ -1,7 +1,7 @@
 import { z } from 'zod';
 import type { EngineNode } from '../actors/node.js';
 import { MAX_TIMER_MS, parseOrThrow, section } from '../protocol/validation.js';
-import { delay, untilAborted } from '../protocol/waiting.js';
+import { delay, untilAborted } from '../util/waiting.js';
 
 const wait = z.number().int().min(0).max(MAX_TIMER_MS);
 

@@ -1,7 +1,7 @@
 import type { FastifyInstance, FastifyRequest } from 'fastify';
 import { messageOf } from '../protocol/errors.js';
 import { parseExactly } from '../protocol/exact-numbers.js';
-import { decodeText, parseExactJson, parseJsonText } from '../protocol/text-file.js';
+import { decodeText, parseExactJson, parseJsonText } from '../util/text-file.js';
 
 /** A body that is not JSON. Each route reports it under its own code. */
 export class UnreadableBody extends Error {}

@@ -1,7 +1,7 @@
 import type { EngineNode } from '../actors/node.js';
 import { boundedLabel, type Metrics } from '../observe/metrics.js';
 import type { TaskState } from '../protocol/tasks.js';
-import { withTimeout } from '../protocol/waiting.js';
+import { withTimeout } from '../util/waiting.js';
 
 /** A scrape reads no more than this many open tasks, and as many parked ones. */
 const MAX_COUNTED_TASKS = 5_000;

@@ -1,9 +1,9 @@
 import { STATUS_CODES } from 'node:http';
 import { z } from 'zod';
+import type { ProviderPlugin } from '../config/plugin.js';
 import { errorInfoSchema } from '../protocol/errors.js';
-import { manifest } from '../protocol/own-package.js';
-import type { ProviderPlugin } from '../protocol/plugin.js';
 import { BUILT_IN_PLUGINS, pluginFor } from '../providers/plugins.js';
+import { manifest } from '../util/own-package.js';
 import type { RouteDescription } from './route.js';
 
 const SCHEMAS = '#/components/schemas';

@@ -1,5 +1,5 @@
 import type { Host } from '../actors/host.js';
-import { withTimeout } from '../protocol/waiting.js';
+import { withTimeout } from '../util/waiting.js';
 
 const ANSWER_WITHIN_MS = 800;
 const FRESH_FOR_MS = 500;

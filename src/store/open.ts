@@ -1,4 +1,4 @@
-import type { Config } from '../protocol/config.js';
+import type { Config } from '../config/config.js';
 import type { Logger } from '../protocol/logger.js';
 import { LocalStore } from './local/store.js';
 import type { Store } from './store.js';

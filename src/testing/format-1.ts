@@ -3,7 +3,7 @@
  * into notes, kept corrections in the history, joined neighbouring messages and changed the tools on offer.
  * So only what the engine did not write is compared: what the user and the tools said.
  */
-import type { EngineConfig } from '../protocol/config.js';
+import type { EngineConfig } from '../config/config.js';
 import { isRecord } from '../protocol/validation.js';
 import { valueAt } from '../providers/plugin/fields.js';
 import { CONVERSATION_FIELDS, differenceOf, isSameText, type MatchMode, SYSTEM_ROLES } from './match.js';

@@ -1,7 +1,7 @@
-import { isAiSdkSource } from '../protocol/ai-sdk.js';
-import { type EngineConfig, isProviderSettings } from '../protocol/config.js';
+import { isAiSdkSource } from '../config/ai-sdk.js';
+import { type EngineConfig, isProviderSettings } from '../config/config.js';
+import type { ProviderConfig } from '../config/settings/providers.js';
 import { GanglionError } from '../protocol/errors.js';
-import type { ProviderConfig } from '../protocol/settings/providers.js';
 import { familyNamed } from '../providers/families.js';
 import { DEFAULT_CAPABILITY } from '../providers/router.js';
 import { withFormat1Defaults } from './format-1.js';

@@ -1,6 +1,6 @@
 import { Actor, type AnyActorRef, type InspectionEvent, isMachineSnapshot } from 'xstate';
 import { GanglionError } from '../protocol/errors.js';
-import { deferred } from '../protocol/waiting.js';
+import { deferred } from '../util/waiting.js';
 import { nameOf, type Path, type Step } from './paths.js';
 
 /**

@@ -1,7 +1,7 @@
 import { z } from 'zod';
-import type { EngineConfig } from '../protocol/config.js';
+import type { EngineConfig } from '../config/config.js';
+import type { ProviderPlugin } from '../config/plugin.js';
 import { GanglionError } from '../protocol/errors.js';
-import type { ProviderPlugin } from '../protocol/plugin.js';
 import { parseOrThrow, section } from '../protocol/validation.js';
 import { jsonOrText, valueAt } from '../providers/plugin/fields.js';
 import { pluginFor } from '../providers/plugins.js';

@@ -8,7 +8,7 @@ import {
 import { type Decision, decisionSchema } from '../protocol/session-wire.js';
 import type { ApprovalAnswer, ApprovalHandler, ApprovalRequest } from '../protocol/tool.js';
 import { isRecord, parseOrThrow } from '../protocol/validation.js';
-import { deferred } from '../protocol/waiting.js';
+import { deferred } from '../util/waiting.js';
 
 /** Asks a handler. `unneeded` aborts once the question is closed. */
 export type Consult = (unneeded: AbortSignal) => Promise<Decision>;

@@ -1,7 +1,7 @@
+import { BUILTIN_GROUPS } from '../config/settings/tools.js';
 import { GanglionError } from '../protocol/errors.js';
-import { packagePath } from '../protocol/own-package.js';
-import { BUILTIN_GROUPS } from '../protocol/settings/tools.js';
 import type { Catalogue } from '../registry/catalogue.js';
+import { packagePath } from '../util/own-package.js';
 import type { Builtin, BuiltinGroup, ToolHost } from './host.js';
 
 const GROUPS: [names: readonly string[], load: () => Promise<{ builtins: BuiltinGroup }>][] = [

@@ -1,4 +1,4 @@
-import type { Config } from '../protocol/config.js';
+import type { Config } from '../config/config.js';
 import type { ToolDescriptor } from '../protocol/descriptors.js';
 import { type ErrorInfo, errorInfo, messageOf, toErrorInfo } from '../protocol/errors.js';
 import { holdsRoundedInteger, UNSAFE_INTEGER } from '../protocol/exact-numbers.js';

@@ -1,4 +1,4 @@
-import type { Config } from '../protocol/config.js';
+import type { Config } from '../config/config.js';
 import type { Logger } from '../protocol/logger.js';
 import type { ImagePart } from '../protocol/messages.js';
 import type { AdapterCallContext } from '../protocol/model.js';

@@ -1,5 +1,5 @@
+export type { McpServerConfig } from '../config/settings/mcp.js';
 export type { SideEffect, ToolDescriptor } from '../protocol/descriptors.js';
-export type { McpServerConfig } from '../protocol/settings/mcp.js';
 export type { Tool, ToolContext, ToolExecutor } from '../protocol/tool.js';
 export { ToolContent } from '../protocol/tool.js';
 export { defineTool, type ToolDefinition } from './define.js';

@@ -5,7 +5,7 @@ import { join } from 'node:path';
 import { Neuron } from 'ganglion/neuron';
 import { decodeJwt } from 'jose';
 import { expect, onTestFinished, test } from 'vitest';
-import { decodeText } from '../../src/protocol/text-file.js';
+import { decodeText } from '../../src/util/text-file.js';
 import { untilAbort } from '../support/engine.js';
 import { scratchFolder } from '../support/folders.js';
 import { runHere } from '../support/in-process.js';

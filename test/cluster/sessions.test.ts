@@ -1,5 +1,5 @@
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
-import { deferred } from '../../src/protocol/waiting.js';
+import { deferred } from '../../src/util/waiting.js';
 import { supervisorOf } from '../paths/internals.js';
 import { storeFor } from '../store/stores.js';
 import {

@@ -2,7 +2,7 @@ import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { createInterface } from 'node:readline';
 import { expect, onTestFinished, test } from 'vitest';
-import { deferred } from '../../src/protocol/waiting.js';
+import { deferred } from '../../src/util/waiting.js';
 import { useBrowser } from '../support/browser.js';
 import { addTool, callTo, lastText, scriptedEngine, testNeuron, untilAbort } from '../support/engine.js';
 import { scratchFolder } from '../support/folders.js';

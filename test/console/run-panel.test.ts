@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
 import { PHASES } from '../../src/protocol/chunks.js';
-import { deferred } from '../../src/protocol/waiting.js';
+import { deferred } from '../../src/util/waiting.js';
 import { PASS, planningEngine, plans, READS, step } from '../plans/script.js';
 import { useBrowser } from '../support/browser.js';
 import { addTool, scriptedEngine } from '../support/engine.js';

@@ -1,7 +1,7 @@
 import { mkdirSync, symlinkSync, writeFileSync } from 'node:fs';
 import { dirname, join, relative } from 'node:path';
 import { expect, test } from 'vitest';
-import { resolveConfig } from '../../src/protocol/config.js';
+import { resolveConfig } from '../../src/config/config.js';
 import { Catalogue } from '../../src/registry/catalogue.js';
 import { callTo, lastText, recordingLogger, scriptedEngine } from '../support/engine.js';
 import { scratchFolder } from '../support/folders.js';

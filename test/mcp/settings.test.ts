@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { resolveConfig } from '../../src/protocol/config.js';
+import { resolveConfig } from '../../src/config/config.js';
 
 const parse = (server) => resolveConfig({ mcpServers: { s: server } }, {}).mcpServers.s;
 const url = 'https://mcp.example.com/mcp';

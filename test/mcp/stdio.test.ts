@@ -1,6 +1,6 @@
 // biome-ignore-all lint/suspicious/noTemplateCurlyInString: these are references to environment variables
 import { expect, onTestFinished, test, vi } from 'vitest';
-import { resolveConfig } from '../../src/protocol/config.js';
+import { resolveConfig } from '../../src/config/config.js';
 import { withVariables } from '../../src/tools/mcp/variables.js';
 import { runCommand } from '../support/processes.js';
 import { awkward, connected, family } from './servers.js';

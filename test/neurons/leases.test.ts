@@ -3,7 +3,7 @@ import { NatsTransport } from 'ganglion/neuron/nats';
 import { connect } from 'nats';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { Dispatcher } from '../../src/actors/tasks/dispatcher.js';
-import { deferred } from '../../src/protocol/waiting.js';
+import { deferred } from '../../src/util/waiting.js';
 import { AWKWARD_IDS } from '../store/stores.js';
 import {
   callTo,

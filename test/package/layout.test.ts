@@ -3,44 +3,50 @@ import { join, posix } from 'node:path';
 import { expect, test } from 'vitest';
 import { ROOT } from '../support/folders.js';
 
-const BASE = [
+/** The layout table of docs/architecture.md. A part imports only from those before it; the linter refuses cycles between files. */
+const ORDER = [
   'protocol',
+  'util',
+  'config',
   'machines',
   'bus',
   'store',
+  'neuron',
   'durable',
   'providers',
-  'auth',
   'registry',
   'context',
-  'tools',
   'observe',
+  'auth',
+  'tools',
+  'agent',
+  'plans',
+  'phases',
+  'actors',
+  'server',
+  'harness',
+  'engine',
+  'testing',
+  'cli',
+  'index',
 ];
-const CORE = [...BASE, 'phases', 'actors', 'neuron'];
 
-/** The layout table of docs/architecture.md. No folder leads back to itself; the linter refuses cycles between files. */
-const MAY_IMPORT = {
-  protocol: [],
+/** These are held to less than all that comes before them. */
+const ONLY = {
   machines: ['protocol'],
-  bus: ['protocol'],
-  store: ['protocol'],
-  durable: ['protocol', 'store'],
-  providers: ['protocol'],
-  observe: ['protocol'],
-  auth: ['protocol', 'store', 'bus'],
-  registry: ['protocol', 'store'],
-  context: ['protocol', 'store', 'durable', 'providers'],
-  tools: ['protocol', 'registry'],
-  neuron: ['protocol', 'machines', 'bus'],
-  phases: BASE,
-  actors: [...BASE, 'phases'],
-  server: CORE,
-  harness: CORE,
-  engine: [...CORE, 'server'],
-  testing: [...CORE, 'engine'],
-  cli: [...CORE, 'server', 'harness', 'engine'],
-  index: [...CORE, 'server', 'engine'],
+  bus: ['protocol', 'util', 'config'],
+  store: ['protocol', 'util', 'config'],
+  neuron: ['protocol', 'util', 'machines', 'bus'],
+  durable: ['protocol', 'util', 'store'],
+  providers: ['protocol', 'util', 'config'],
+  observe: ['protocol', 'util', 'config'],
+  auth: ['protocol', 'util', 'config', 'store', 'bus'],
+  registry: ['protocol', 'util', 'config', 'store'],
+  context: ['protocol', 'util', 'config', 'store', 'durable', 'providers'],
+  tools: ['protocol', 'util', 'config', 'registry'],
 };
+
+const mayImport = (part) => ONLY[part] ?? ORDER.slice(0, Math.max(0, ORDER.indexOf(part)));
 
 const partOf = (path) => path.split(/[/.]/)[0];
 
@@ -57,7 +63,7 @@ test('each folder imports only what the layout allows', () => {
   const ours = imports.filter(({ target }) => target.startsWith('.'));
   const forbidden = ours.filter(({ file, target }) => {
     const to = partOf(posix.join(posix.dirname(file), target));
-    return to !== partOf(file) && !MAY_IMPORT[partOf(file)]?.includes(to);
+    return to !== partOf(file) && !mayImport(partOf(file)).includes(to);
   });
   expect(ours.length).toBeGreaterThan(1_000);
   expect(forbidden).toEqual([]);

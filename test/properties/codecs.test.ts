@@ -11,7 +11,6 @@ import { Reassembler, split } from '../../src/bus/parts.js';
 import { writeJUnit } from '../../src/harness/junit.js';
 import { fillText, fillValue } from '../../src/phases/plans/references.js';
 import { eventIdOf, parseEventId, parseQuestionId, questionIdOf } from '../../src/protocol/session-wire.js';
-import { decodeText } from '../../src/protocol/text-file.js';
 import { objectsOf } from '../../src/providers/objects.js';
 import { parseMarkdown } from '../../src/registry/files/front-matter.js';
 import { fileNameFor } from '../../src/store/local/files.js';
@@ -22,6 +21,7 @@ import { decode, encode } from '../../src/tools/files/encoding.js';
 import { toLf, withLineEndsOf } from '../../src/tools/files/line-ends.js';
 import { parsePatch } from '../../src/tools/files/patch-parser.js';
 import { isAutoApproved } from '../../src/tools/terminal/auto-approve.js';
+import { decodeText } from '../../src/util/text-file.js';
 import { scratchFolder } from '../support/folders.js';
 
 const { id, jsonObject } = arbitraries(fc);

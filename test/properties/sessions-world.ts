@@ -1,5 +1,5 @@
 import { ToolContent } from 'ganglion';
-import { deferred } from '../../src/protocol/waiting.js';
+import { deferred } from '../../src/util/waiting.js';
 import { addTool, testEngine, untilAbort } from '../support/engine.js';
 import { scratchFolder } from '../support/folders.js';
 import { png } from '../support/images.js';

@@ -1,5 +1,5 @@
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
-import { chosenWindowOf, resolveConfig } from '../../src/protocol/config.js';
+import { chosenWindowOf, resolveConfig } from '../../src/config/config.js';
 import { OllamaProviderAdapter } from '../../src/providers/index.js';
 import { chatWithRetries } from '../../src/providers/retry.js';
 import { ModelRouter } from '../../src/providers/router.js';

@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { AnthropicProviderAdapter, MockProviderAdapter } from 'ganglion/providers';
 import { afterEach, expect, test, vi } from 'vitest';
 import { withModelFlags } from '../../src/cli/model-flags.js';
-import { resolveConfig } from '../../src/protocol/config.js';
+import { resolveConfig } from '../../src/config/config.js';
 import { testEngine } from '../support/engine.js';
 import { scratchFolder } from '../support/folders.js';
 import { dialects, modelServer } from '../support/model-server.js';

@@ -1,6 +1,6 @@
 import { Neuron } from 'ganglion/neuron';
 import { describe, expect, onTestFinished, test } from 'vitest';
-import { deferred } from '../../src/protocol/waiting.js';
+import { deferred } from '../../src/util/waiting.js';
 import { PASS, plans, READS, SENDS, step } from '../plans/script.js';
 import { addTool, callTo, lastText, scriptedEngine, testNeuron, untilAbort } from '../support/engine.js';
 import { startProgram } from '../support/processes.js';

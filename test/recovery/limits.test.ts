@@ -1,5 +1,5 @@
 import { expect, onTestFinished, test, vi } from 'vitest';
-import { deferred } from '../../src/protocol/waiting.js';
+import { deferred } from '../../src/util/waiting.js';
 import { supervisorOf } from '../paths/internals.js';
 import { addTool, callTo, scriptedEngine, untilAbort } from '../support/engine.js';
 import { scratchFolder } from '../support/folders.js';

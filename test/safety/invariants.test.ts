@@ -3,7 +3,7 @@ import { expect, onTestFinished, test, vi } from 'vitest';
 import { z } from 'zod';
 import { openBus } from '../../src/bus/open.js';
 import { Peers } from '../../src/bus/peers.js';
-import { resolveConfig } from '../../src/protocol/config.js';
+import { resolveConfig } from '../../src/config/config.js';
 import { silentLogger } from '../../src/protocol/logger.js';
 import { Subjects } from '../../src/protocol/subjects.js';
 import { openStore } from '../../src/store/open.js';

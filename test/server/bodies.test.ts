@@ -2,7 +2,7 @@ import { Server } from 'node:http';
 import { connect } from 'node:net';
 import { text } from 'node:stream/consumers';
 import { expect, onTestFinished, test, vi } from 'vitest';
-import { deferred } from '../../src/protocol/waiting.js';
+import { deferred } from '../../src/util/waiting.js';
 import { lastText, scriptedEngine } from '../support/engine.js';
 import { png } from '../support/images.js';
 import { clientOf } from './session-client.js';

@@ -8,7 +8,7 @@ import { Ollama } from 'ollama';
 import OpenAI from 'openai';
 import { describe, expect, it } from 'vitest';
 import { GanglionError } from '../../src/protocol/errors.js';
-import { deferred } from '../../src/protocol/waiting.js';
+import { deferred } from '../../src/util/waiting.js';
 import {
   addTool,
   callTo,

@@ -3,8 +3,8 @@ import { ServerResponse } from 'node:http';
 import { join } from 'node:path';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { PHASES } from '../../src/protocol/chunks.js';
-import { deferred } from '../../src/protocol/waiting.js';
 import { runSchema, sessionSchema } from '../../src/server/routes/sessions/schemas.js';
+import { deferred } from '../../src/util/waiting.js';
 import { PASS, planningEngine, plans, step } from '../plans/script.js';
 import { storeFor } from '../store/stores.js';
 import {

@@ -2,9 +2,9 @@ import { EventEmitter } from 'node:events';
 import { connect } from 'node:net';
 import { fastify } from 'fastify';
 import { expect, onTestFinished, test, vi } from 'vitest';
-import { deferred } from '../../src/protocol/waiting.js';
 import { EventStream } from '../../src/server/event-stream.js';
 import { watch } from '../../src/server/routes/watch.js';
+import { deferred } from '../../src/util/waiting.js';
 
 test('a user may hold 1,000 streams on a node, which leaves others theirs', async () => {
   const [node, end] = [{}, deferred()];

@@ -7,7 +7,7 @@ import {
   startRedisCluster,
   startRedisSentinel,
 } from '../../scripts/servers/topologies.js';
-import { deferred } from '../../src/protocol/waiting.js';
+import { deferred } from '../../src/util/waiting.js';
 import { storeFor } from '../store/stores.js';
 import { testCertificate } from '../support/certificates.js';
 import { addTool, callTo, scriptedEngine, testEngine, testNeuron } from '../support/engine.js';

@@ -4,7 +4,7 @@ import { nkeys } from 'nats';
 import { expect, test } from 'vitest';
 import { startNats } from '../../scripts/servers/launch.js';
 import { openBus } from '../../src/bus/open.js';
-import { resolveConfig } from '../../src/protocol/config.js';
+import { resolveConfig } from '../../src/config/config.js';
 import { silentLogger } from '../../src/protocol/logger.js';
 import { testCertificate } from '../support/certificates.js';
 import { scratchFolder } from '../support/folders.js';

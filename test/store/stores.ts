@@ -1,5 +1,5 @@
 import { onTestFinished } from 'vitest';
-import { resolveConfig } from '../../src/protocol/config.js';
+import { resolveConfig } from '../../src/config/config.js';
 import { silentLogger } from '../../src/protocol/logger.js';
 import { openStore } from '../../src/store/open.js';
 

@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import { configSchema } from '../../src/protocol/config.js';
+import { configSchema } from '../../src/config/config.js';
 
 /** Every configuration key, with `<name>` for a key of the user's choosing, and its JSON Schema. */
 export function configKeys() {

@@ -3,7 +3,7 @@ import fs from 'node:fs';
 import { dirname, join } from 'node:path';
 import fc from 'fast-check';
 import { describe, expect, it, onTestFinished, vi } from 'vitest';
-import { BUILTIN_GROUPS } from '../../src/protocol/settings/tools.js';
+import { BUILTIN_GROUPS } from '../../src/config/settings/tools.js';
 import { FileBackend } from '../../src/tools/files/backend.js';
 import { commit } from '../../src/tools/files/commit.js';
 import { Draft } from '../../src/tools/files/draft.js';

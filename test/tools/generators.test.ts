@@ -1,7 +1,7 @@
 import { defineTool } from 'ganglion';
 import { describe, expect, test } from 'vitest';
 import { z } from 'zod';
-import { deferred } from '../../src/protocol/waiting.js';
+import { deferred } from '../../src/util/waiting.js';
 import { callTo, collect, lastText, scriptedEngine, testNeuron } from '../support/engine.js';
 
 const NAME = 'core/t';

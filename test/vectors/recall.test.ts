@@ -1,9 +1,9 @@
 import { describe, expect, test, vi } from 'vitest';
+import { resolveConfig } from '../../src/config/config.js';
 import { Recall } from '../../src/context/recall.js';
-import { resolveConfig } from '../../src/protocol/config.js';
-import { loadOptional } from '../../src/protocol/optional.js';
 import { LocalEmbedder } from '../../src/providers/local-embedder.js';
 import { InMemoryVectorStore } from '../../src/store/vectors/in-memory.js';
+import { loadOptional } from '../../src/util/optional.js';
 import { storeFor } from '../store/stores.js';
 import { recordingLogger, testEngine } from '../support/engine.js';
 import { useDeployments } from '../support/servers.js';

@@ -7,7 +7,7 @@ import {
 } from '../../protocol/frames.js';
 import { newId } from '../../protocol/ids.js';
 import { type NeuronIpcBridge, toIpcError } from '../../protocol/ipc.js';
-import { withToken } from '../../protocol/with-token.js';
+import { withToken } from '../../util/with-token.js';
 import type { NeuronEdge } from './edge.js';
 
 interface Attachment {

@@ -1,5 +1,5 @@
-import { Batch } from '../../protocol/batch.js';
 import { type FeedItem, feedItemSchema, type SessionOwner } from '../../protocol/session-wire.js';
+import { Batch } from '../../util/batch.js';
 import type { Host } from '../host.js';
 
 type Listener = (item: FeedItem) => void;

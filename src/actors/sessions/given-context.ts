@@ -1,6 +1,6 @@
+import type { Config } from '../../config/config.js';
 import type { RunRequest } from '../../phases/run/request.js';
 import type { Run } from '../../phases/run/run.js';
-import type { Config } from '../../protocol/config.js';
 import { type ErrorInfo, errorInfo } from '../../protocol/errors.js';
 
 /** The history and instructions that come with a request count toward its input limit. */

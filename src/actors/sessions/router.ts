@@ -11,7 +11,7 @@ import {
   subjectKindOf,
 } from '../../protocol/session-wire.js';
 import { checkTyped } from '../../protocol/standard-schema.js';
-import { delay } from '../../protocol/waiting.js';
+import { delay } from '../../util/waiting.js';
 import { admit } from './admission.js';
 import { perform } from './commands.js';
 import { Follower, type FollowerHost, type Following } from './follower.js';

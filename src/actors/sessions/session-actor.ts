@@ -18,7 +18,7 @@ import {
 import { newId } from '../../protocol/ids.js';
 import type { EngineOutput } from '../../protocol/output.js';
 import type { SessionOwner } from '../../protocol/session-wire.js';
-import { deferred } from '../../protocol/waiting.js';
+import { deferred } from '../../util/waiting.js';
 import { inBackground } from '../clock.js';
 import type { Feed } from './feed.js';
 import { Ticket } from './ticket.js';

@@ -3,7 +3,7 @@ import { sessionMachine } from '../../machines/session.js';
 import type { Services } from '../../phases/run/services.js';
 import { GanglionError, toErrorInfo } from '../../protocol/errors.js';
 import { COMMAND_SUBJECTS, orderSchema } from '../../protocol/session-wire.js';
-import { delay } from '../../protocol/waiting.js';
+import { delay } from '../../util/waiting.js';
 import type { Host } from '../host.js';
 import { perform } from './commands.js';
 import { Feed } from './feed.js';

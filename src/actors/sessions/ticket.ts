@@ -6,7 +6,7 @@ import { type ErrorInfo, errorInfo, leavesRunOpen } from '../../protocol/errors.
 import { newId } from '../../protocol/ids.js';
 import type { EngineOutput } from '../../protocol/output.js';
 import type { FeedItem } from '../../protocol/session-wire.js';
-import { type Deferred, deferred } from '../../protocol/waiting.js';
+import { type Deferred, deferred } from '../../util/waiting.js';
 
 export const CANCELLED = errorInfo('CANCELLED', 'The caller cancelled the request.');
 export const ENGINE_STOPPED = errorInfo(

@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import type { Config } from '../../protocol/config.js';
+import type { Config } from '../../config/config.js';
 import { GanglionError, hasCode, leavesRunOpen } from '../../protocol/errors.js';
 import { capabilityTypeSchema, type Progress } from '../../protocol/frames.js';
 import { newId } from '../../protocol/ids.js';
@@ -11,8 +11,8 @@ import {
   taskStatusSchema,
 } from '../../protocol/tasks.js';
 import { callback, count, parseOrThrow, section } from '../../protocol/validation.js';
-import { deferred, untilAborted } from '../../protocol/waiting.js';
 import type { Shelf } from '../../store/tasks.js';
+import { deferred, untilAborted } from '../../util/waiting.js';
 import type { TaskBoard } from './board.js';
 import type { Waiter } from './waiters.js';
 

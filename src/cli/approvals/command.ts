@@ -1,5 +1,5 @@
 import { GanglionError } from '../../protocol/errors.js';
-import { printable, printableJson } from '../../protocol/printable.js';
+import { printable, printableJson } from '../../util/printable.js';
 import { type ConfigFlags, loadConfig } from '../config-file.js';
 import { describeGrant } from './grant.js';
 import { ApprovalStore, type SavedApproval, SCOPES, type Scope } from './store.js';

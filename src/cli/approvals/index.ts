@@ -1,5 +1,5 @@
+import type { Config } from '../../config/config.js';
 import type { Engine } from '../../engine.js';
-import type { Config } from '../../protocol/config.js';
 import type { Terminal } from '../render/terminal.js';
 import { CallApprover } from './calls.js';
 import { reviewPlan } from './plans.js';

@@ -4,7 +4,7 @@ import { homedir } from 'node:os';
 import { join, resolve } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { z } from 'zod';
-import type { Config } from '../../protocol/config.js';
+import type { Config } from '../../config/config.js';
 import { GanglionError } from '../../protocol/errors.js';
 import { createFile, ifExists, onDisk, readIfExists, replaceFile } from '../../store/local/files.js';
 import { tryLock } from '../../store/local/lock.js';

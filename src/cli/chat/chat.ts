@@ -1,5 +1,5 @@
+import type { Config } from '../../config/config.js';
 import type { Engine } from '../../engine.js';
-import type { Config } from '../../protocol/config.js';
 import { messageOf } from '../../protocol/errors.js';
 import type { AgentFlags } from '../agent.js';
 import type { Terminal } from '../render/terminal.js';

@@ -1,4 +1,4 @@
-import type { Config } from '../../protocol/config.js';
+import type { Config } from '../../config/config.js';
 
 /** `--debug`: which keyword-gated MCP servers a message calls for. Nothing if no server is gated. */
 export function gatingSummary(servers: Config['mcpServers'], message: string): string | undefined {

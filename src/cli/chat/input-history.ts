@@ -1,7 +1,7 @@
 import { appendFileSync, mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { hasCode, messageOf } from '../../protocol/errors.js';
-import { printable } from '../../protocol/printable.js';
+import { printable } from '../../util/printable.js';
 import type { Terminal } from '../render/terminal.js';
 
 const MAX_LINE_CHARS = 4_096;

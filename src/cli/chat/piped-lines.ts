@@ -1,7 +1,7 @@
 import { addAbortSignal, type Readable } from 'node:stream';
 import { TextDecoder } from 'node:util';
 import { GanglionError } from '../../protocol/errors.js';
-import { encodingOf } from '../../protocol/text-file.js';
+import { encodingOf } from '../../util/text-file.js';
 
 /** The lines of a pipe or file as they arrive, in UTF-8 or UTF-16. Empty ones are left out. */
 export async function* pipedLines(

@@ -2,13 +2,13 @@ import { mkdir, readFile, stat, writeFile } from 'node:fs/promises';
 import { homedir } from 'node:os';
 import { dirname, resolve } from 'node:path';
 import type { SessionLibrary } from '../../actors/sessions/library.js';
+import type { Config } from '../../config/config.js';
 import type { Turn } from '../../context/transcript.js';
-import type { Config } from '../../protocol/config.js';
 import { GanglionError, messageOf } from '../../protocol/errors.js';
 import { type Message, textOf, toolCallsOf } from '../../protocol/messages.js';
 import type { EngineOutput } from '../../protocol/output.js';
-import { printable } from '../../protocol/printable.js';
 import { excerptOf } from '../../protocol/text.js';
+import { printable } from '../../util/printable.js';
 import { oneLine } from '../render/plan.js';
 
 const MAX_LISTED = 100_000;

@@ -1,7 +1,7 @@
 import { unknownSession } from '../../actors/sessions/library.js';
+import type { Config } from '../../config/config.js';
 import type { Turn } from '../../context/transcript.js';
 import type { Engine } from '../../engine.js';
-import type { Config } from '../../protocol/config.js';
 import { GanglionError } from '../../protocol/errors.js';
 import { newId } from '../../protocol/ids.js';
 import { nearest } from '../../protocol/validation.js';

@@ -1,5 +1,5 @@
 import type { GanglionError } from '../../protocol/errors.js';
-import type { ModelRoute } from '../../protocol/settings/providers.js';
+import type { ModelRoute } from '../../protocol/routes.js';
 import { faultOf } from '../../providers/refusals.js';
 import type { Probe } from './probes.js';
 

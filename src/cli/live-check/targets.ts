@@ -1,5 +1,5 @@
-import type { Config } from '../../protocol/config.js';
-import type { ModelRoute } from '../../protocol/settings/providers.js';
+import type { Config } from '../../config/config.js';
+import type { ModelRoute } from '../../protocol/routes.js';
 import { chatRoutesOf, DEFAULT_CAPABILITY, type ModelRouter } from '../../providers/router.js';
 
 /** A model to try. Its route's `model` is empty if the provider has none to offer. */

@@ -1,8 +1,9 @@
+import { type Config, chosenWindowOf, isProviderSettings } from '../../config/config.js';
+import { rulesFor } from '../../config/settings/providers.js';
 import { Engine } from '../../engine.js';
-import { type Config, chosenWindowOf, isProviderSettings } from '../../protocol/config.js';
 import { GanglionError, messageOf } from '../../protocol/errors.js';
 import { type Usage, usageSchema } from '../../protocol/model.js';
-import { type Effort, type ModelRoute, rulesFor } from '../../protocol/settings/providers.js';
+import type { Effort, ModelRoute } from '../../protocol/routes.js';
 import { factsOf } from '../../providers/catalogue/table.js';
 import { MockProviderAdapter } from '../../providers/mock/adapter.js';
 import { DEFAULT_CAPABILITY, type ModelRouter } from '../../providers/router.js';

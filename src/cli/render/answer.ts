@@ -1,4 +1,4 @@
-import { printable } from '../../protocol/printable.js';
+import { printable } from '../../util/printable.js';
 import { MarkdownStream } from './markdown.js';
 import type { Terminal } from './terminal.js';
 

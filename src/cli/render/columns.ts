@@ -1,4 +1,4 @@
-import { printable } from '../../protocol/printable.js';
+import { printable } from '../../util/printable.js';
 
 export const oneLine = (text: string) => printable(text).replace(/[\n\t]/g, ' ');
 

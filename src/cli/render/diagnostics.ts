@@ -1,4 +1,4 @@
-import type { Config } from '../../protocol/config.js';
+import type { Config } from '../../config/config.js';
 import { messageOf } from '../../protocol/errors.js';
 import type { Emitter, EngineEventType } from '../../protocol/events.js';
 import { type Logger, silentLogger } from '../../protocol/logger.js';

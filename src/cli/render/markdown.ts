@@ -1,7 +1,7 @@
 import { createRequire } from 'node:module';
 import type { Marked, MarkedExtension, Token } from 'marked';
-import { printable } from '../../protocol/printable.js';
 import { endOf } from '../../protocol/text.js';
+import { printable } from '../../util/printable.js';
 
 /** The highlighter is slow to guess a language, and complains on stderr about one that it lacks. */
 const HIGHLIGHTED =

@@ -1,4 +1,4 @@
-import { printable } from '../../protocol/printable.js';
+import { printable } from '../../util/printable.js';
 
 const FRAMES = '⠋⠙⠹⠸⠼⠴⠦⠧⠇⠏';
 const FRAME_MS = 100;

@@ -1,5 +1,5 @@
 import { setImmediate } from 'node:timers/promises';
-import { printable } from '../../protocol/printable.js';
+import { printable } from '../../util/printable.js';
 import { Spinner } from './spinner.js';
 
 const STYLES = {

@@ -1,5 +1,4 @@
 import { GanglionError, messageOf } from '../../protocol/errors.js';
-import { printable } from '../../protocol/printable.js';
 import {
   type TaskEvent,
   type TaskOutcome,
@@ -8,6 +7,7 @@ import {
   taskOutcomeSchema,
 } from '../../protocol/task-api.js';
 import { taskStateSchema } from '../../protocol/tasks.js';
+import { printable } from '../../util/printable.js';
 import { EXIT_INTERRUPTED, interrupted } from '../interrupt.js';
 import { type ServerFlags, TasksClient } from './client.js';
 import { asJson, progressLine, taskDetails, taskTable } from './format.js';

@@ -1,6 +1,6 @@
 import type { Progress } from '../../protocol/frames.js';
-import { printableJson } from '../../protocol/printable.js';
 import type { TaskState } from '../../protocol/tasks.js';
+import { printableJson } from '../../util/printable.js';
 import { columns, oneLine } from '../render/columns.js';
 
 export const asJson = (value: unknown): string => printableJson(value ?? null, 2);

@@ -2,7 +2,7 @@ import { createReadStream, fstatSync } from 'node:fs';
 import type { Readable } from 'node:stream';
 import { GanglionError } from '../../protocol/errors.js';
 import { encodePayload, MAX_PAYLOAD_BYTES } from '../../protocol/tasks.js';
-import { parseExactJson } from '../../protocol/text-file.js';
+import { parseExactJson } from '../../util/text-file.js';
 import { readText } from '../read-text.js';
 
 /** Leaves room for indentation in the largest input. */

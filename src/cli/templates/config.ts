@@ -1,4 +1,4 @@
-import { resolveConfig } from '../../protocol/config.js';
+import { resolveConfig } from '../../config/config.js';
 import { CHEAP_MODELS, DEFAULT_MODELS } from '../../providers/catalogue/defaults.js';
 
 export const TEMPLATES = ['minimal', 'full'] as const;

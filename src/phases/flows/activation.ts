@@ -1,7 +1,6 @@
 import type { Descriptor, ToolDescriptor } from '../../protocol/descriptors.js';
 import { GanglionError, messageOf } from '../../protocol/errors.js';
 import { toolCallsOf } from '../../protocol/messages.js';
-import { withTimeout } from '../../protocol/waiting.js';
 import type { Match } from '../../registry/discovery/ranker.js';
 import {
   isDiscoverable,
@@ -9,6 +8,7 @@ import {
   mentionsIn,
   withRequirements,
 } from '../../registry/discovery/triggers.js';
+import { withTimeout } from '../../util/waiting.js';
 import { emitIn, type Scope } from '../run/scope.js';
 
 /** How far back a call keeps its tool on offer, for follow-ups such as "and tomorrow?". */

@@ -1,6 +1,6 @@
+import type { Config } from '../../config/config.js';
 import { brief } from '../../context/briefs.js';
 import { keys, TOOL } from '../../context/run-steps.js';
-import type { Config } from '../../protocol/config.js';
 import type { AgentDescriptor, ToolDescriptor } from '../../protocol/descriptors.js';
 import { type ErrorInfo, GanglionError } from '../../protocol/errors.js';
 import { type Message, textOf } from '../../protocol/messages.js';

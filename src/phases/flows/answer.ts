@@ -1,4 +1,4 @@
-import type { Config } from '../../protocol/config.js';
+import type { Config } from '../../config/config.js';
 import { toolDescriptorSchema } from '../../protocol/descriptors.js';
 import { MAKE_PLAN, type Tool } from '../../protocol/tool.js';
 import type { Run } from '../run/run.js';

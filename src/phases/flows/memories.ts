@@ -6,7 +6,7 @@ import { keys, NOTE } from '../../context/run-steps.js';
 import { upperBound } from '../../context/tokens.js';
 import { type Message, textOf } from '../../protocol/messages.js';
 import { startOf } from '../../protocol/text.js';
-import { untilAborted } from '../../protocol/waiting.js';
+import { untilAborted } from '../../util/waiting.js';
 import type { Run } from '../run/run.js';
 import type { Scope } from '../run/scope.js';
 import type { Services } from '../run/services.js';

@@ -1,6 +1,6 @@
+import type { Config } from '../../config/config.js';
 import { MODEL } from '../../context/run-steps.js';
 import type { Key } from '../../durable/keys.js';
-import type { Config } from '../../protocol/config.js';
 import { GanglionError, toErrorInfo } from '../../protocol/errors.js';
 import { textOf } from '../../protocol/messages.js';
 import type { ModelCall, ModelReply, Prompt } from '../../protocol/model.js';

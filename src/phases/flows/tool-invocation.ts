@@ -1,11 +1,11 @@
 import { z } from 'zod';
 import { GanglionError, messageOf } from '../../protocol/errors.js';
-import { resultOf } from '../../protocol/generators.js';
 import { validatorFor } from '../../protocol/json-schema.js';
 import { type ContentPart, contentPartSchema } from '../../protocol/messages.js';
 import { type Tool, ToolContent, type ToolContext } from '../../protocol/tool.js';
 import { parseOrThrow } from '../../protocol/validation.js';
-import { withTimeout } from '../../protocol/waiting.js';
+import { resultOf } from '../../util/generators.js';
+import { withTimeout } from '../../util/waiting.js';
 import { originOf, type Scope } from '../run/scope.js';
 import { taskIdOf } from '../run/tasks.js';
 

@@ -1,7 +1,7 @@
 import { GanglionError, messageOf } from '../../protocol/errors.js';
 import { type HookData, type HookEvent, type HookPoint, hookActionSchema } from '../../protocol/hooks.js';
 import { parseOrThrow } from '../../protocol/validation.js';
-import { withTimeout } from '../../protocol/waiting.js';
+import { withTimeout } from '../../util/waiting.js';
 import { contextOf } from '../policies.js';
 import type { Run } from '../run/run.js';
 import type { Handler } from './hooks.js';

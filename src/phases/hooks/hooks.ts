@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import type { Config } from '../../protocol/config.js';
+import type { Config } from '../../config/config.js';
 import {
   type CheckContext,
   HOOK_POINTS,

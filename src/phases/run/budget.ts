@@ -1,4 +1,4 @@
-import type { Config } from '../../protocol/config.js';
+import type { Config } from '../../config/config.js';
 import { type ErrorInfo, errorInfo } from '../../protocol/errors.js';
 import type { Usage } from '../../protocol/model.js';
 import type { TokenUsage } from '../../protocol/output.js';

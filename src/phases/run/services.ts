@@ -1,6 +1,5 @@
+import type { Config } from '../../config/config.js';
 import type { Events } from '../../observe/events.js';
-import type { Clock } from '../../protocol/clock.js';
-import type { Config } from '../../protocol/config.js';
 import type { Logger } from '../../protocol/logger.js';
 import type { ToolSource } from '../../protocol/tool.js';
 import type { Semantics } from '../../protocol/vectors.js';
@@ -8,6 +7,7 @@ import type { ModelRouter } from '../../providers/router.js';
 import type { Registry } from '../../registry/registry.js';
 import type { Store } from '../../store/store.js';
 import type { Approvals } from '../../tools/approvals.js';
+import type { Clock } from '../../util/clock.js';
 import type { Hooks } from '../hooks/hooks.js';
 import type { Policies } from '../policies.js';
 

@@ -1,4 +1,4 @@
-import { type AiSdkModel, type AiSdkProvider, isAiSdkModel } from '../../protocol/ai-sdk.js';
+import { type AiSdkModel, type AiSdkProvider, isAiSdkModel } from '../../config/ai-sdk.js';
 import { EFFORTS } from '../../protocol/efforts.js';
 import { GanglionError } from '../../protocol/errors.js';
 import type {

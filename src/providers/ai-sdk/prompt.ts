@@ -1,5 +1,5 @@
 import type { LanguageModelV4Message } from '@ai-sdk/provider';
-import type { AiSdkModel } from '../../protocol/ai-sdk.js';
+import type { AiSdkModel } from '../../config/ai-sdk.js';
 import type { AssistantMessage, ContentPart, ToolMessage } from '../../protocol/messages.js';
 import type { ModelRequest } from '../../protocol/model.js';
 import { ALTERNATING, joinedByRole } from '../joined-messages.js';

@@ -1,4 +1,4 @@
-import type { AiSdkModel } from '../../protocol/ai-sdk.js';
+import type { AiSdkModel } from '../../config/ai-sdk.js';
 import type { ModelCall, ModelRequest } from '../../protocol/model.js';
 import { isRecord } from '../../protocol/validation.js';
 import { valueAt } from '../plugin/fields.js';

@@ -1,5 +1,6 @@
 import type Anthropic from '@anthropic-ai/sdk';
 import { z } from 'zod';
+import { type ProviderConfig, rulesFor } from '../../config/settings/providers.js';
 import { GanglionError } from '../../protocol/errors.js';
 import type {
   ModelCall,
@@ -10,7 +11,6 @@ import type {
   PlainCall,
   ProviderAdapter,
 } from '../../protocol/model.js';
-import { type ProviderConfig, rulesFor } from '../../protocol/settings/providers.js';
 import { callRules } from '../call-rules.js';
 import { DEFAULT_MODELS } from '../catalogue/defaults.js';
 import { brokenStream, fromSdkError, fromStreamError, missingKey } from '../errors.js';

@@ -1,6 +1,6 @@
 import type Anthropic from '@anthropic-ai/sdk';
+import type { ModelRules } from '../../config/settings/providers.js';
 import type { ContentPart } from '../../protocol/messages.js';
-import type { ModelRules } from '../../protocol/settings/providers.js';
 import { COMMON_IMAGE_TYPES, leftOut, sourceOf } from '../part-source.js';
 
 const PDF = 'application/pdf';

@@ -1,6 +1,6 @@
 import { z } from 'zod';
+import type { ModelRules } from '../../config/settings/providers.js';
 import type { AssistantMessage, Message, ReasoningPart, ToolMessage } from '../../protocol/messages.js';
-import type { ModelRules } from '../../protocol/settings/providers.js';
 import { leftOut } from '../part-source.js';
 import { wireCallId, wireName } from '../tool-calls.js';
 import { contentBlock, textBlock } from './content.js';

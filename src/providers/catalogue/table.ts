@@ -1,4 +1,4 @@
-import type { Effort } from '../../protocol/settings/providers.js';
+import type { Effort } from '../../protocol/routes.js';
 
 /** What we know of a model that the data package does not say. */
 export interface ModelFacts {

@@ -1,6 +1,6 @@
+import type { ProviderConfig } from '../../config/settings/providers.js';
 import { GanglionError } from '../../protocol/errors.js';
 import type { NativeRequest, PlainCall } from '../../protocol/model.js';
-import type { ProviderConfig } from '../../protocol/settings/providers.js';
 import { DEFAULT_MODELS } from '../catalogue/defaults.js';
 import { errorBodyOf, fromStreamError } from '../errors.js';
 import { headersFor, NO_KEY, signsInByHeaders } from '../headers.js';

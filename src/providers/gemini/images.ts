@@ -1,7 +1,7 @@
+import type { ModelRules } from '../../config/settings/providers.js';
 import { GanglionError } from '../../protocol/errors.js';
 import { type ImagePart, textOf } from '../../protocol/messages.js';
 import type { PlainCall, ProviderAdapter } from '../../protocol/model.js';
-import type { ModelRules } from '../../protocol/settings/providers.js';
 import { startOf } from '../../protocol/text.js';
 import { listAt, stringAt } from '../plugin/fields.js';
 import { withRules } from '../ruled-body.js';

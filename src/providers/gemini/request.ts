@@ -6,6 +6,7 @@ import type {
   Part,
   Tool,
 } from '@google/genai';
+import type { ModelRules } from '../../config/settings/providers.js';
 import type {
   AssistantMessage,
   AssistantPart,
@@ -15,7 +16,6 @@ import type {
 } from '../../protocol/messages.js';
 import { toolCallsOf } from '../../protocol/messages.js';
 import type { ModelRequest } from '../../protocol/model.js';
-import type { ModelRules } from '../../protocol/settings/providers.js';
 import { isRecord } from '../../protocol/validation.js';
 import { bodyUnder, type CallRules, declaredTools } from '../call-rules.js';
 import { leftOut, sourceOf } from '../part-source.js';

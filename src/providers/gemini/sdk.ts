@@ -1,5 +1,5 @@
 import { GoogleGenAI } from '@google/genai';
-import type { ProviderConfig } from '../../protocol/settings/providers.js';
+import type { ProviderConfig } from '../../config/settings/providers.js';
 
 /**
  * The SDK, opened at the level of REST. Its `models` methods rebuild a body from the fields that they know,

@@ -1,4 +1,5 @@
 import { z } from 'zod';
+import { type ProviderConfig, rulesFor } from '../../config/settings/providers.js';
 import type {
   ModelCall,
   ModelProfile,
@@ -8,7 +9,6 @@ import type {
   PlainCall,
   ProviderAdapter,
 } from '../../protocol/model.js';
-import { type ProviderConfig, rulesFor } from '../../protocol/settings/providers.js';
 import { callRules } from '../call-rules.js';
 import { DEFAULT_MODELS, OLLAMA_WINDOW } from '../catalogue/defaults.js';
 import { brokenStream } from '../errors.js';

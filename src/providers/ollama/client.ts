@@ -1,7 +1,7 @@
 import type { Ollama } from 'ollama/browser';
+import type { ProviderConfig } from '../../config/settings/providers.js';
 import { GanglionError } from '../../protocol/errors.js';
 import type { NativeRequest, PlainCall } from '../../protocol/model.js';
-import type { ProviderConfig } from '../../protocol/settings/providers.js';
 import { fromStreamError } from '../errors.js';
 import { headersFor } from '../headers.js';
 import { type Batches, objectsOf, soleObjectOf } from '../objects.js';

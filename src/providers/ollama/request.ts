@@ -1,4 +1,5 @@
 import type { ChatRequest, Message as WireMessage } from 'ollama/browser';
+import type { ModelRules } from '../../config/settings/providers.js';
 import {
   type AssistantMessage,
   type ContentPart,
@@ -7,7 +8,6 @@ import {
   toolCallsOf,
 } from '../../protocol/messages.js';
 import type { ModelRequest } from '../../protocol/model.js';
-import type { ModelRules } from '../../protocol/settings/providers.js';
 import { bodyUnder, type CallRules, nearestEffort } from '../call-rules.js';
 import { joinedByRole } from '../joined-messages.js';
 import { leftOut, sourceOf } from '../part-source.js';

@@ -1,4 +1,4 @@
-import type { Protocol } from '../../protocol/plugin.js';
+import type { Protocol } from '../../config/plugin.js';
 import type { WireAdapter, WireOptions } from '../../protocol/wire.js';
 import { stringAt, valueAt } from '../plugin/fields.js';
 import { FramedWireAdapter, type Framing } from '../plugin/wire-adapter.js';

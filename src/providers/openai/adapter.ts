@@ -1,4 +1,5 @@
 import { z } from 'zod';
+import { type ProviderConfig, rulesFor } from '../../config/settings/providers.js';
 import type { ImagePart } from '../../protocol/messages.js';
 import type {
   ModelCall,
@@ -9,7 +10,6 @@ import type {
   PlainCall,
   ProviderAdapter,
 } from '../../protocol/model.js';
-import { type ProviderConfig, rulesFor } from '../../protocol/settings/providers.js';
 import { type CallRules, callRules } from '../call-rules.js';
 import { brokenStream, fromStreamError } from '../errors.js';
 import { withImagesFitted } from '../images/fit.js';

@@ -1,5 +1,5 @@
+import type { ModelRules } from '../../config/settings/providers.js';
 import type { ModelRequest } from '../../protocol/model.js';
-import type { ModelRules } from '../../protocol/settings/providers.js';
 import type { Preset } from './presets.js';
 
 /** An output schema as both APIs take it. They take only an object at the root, so any other shape is left to the prompt. */

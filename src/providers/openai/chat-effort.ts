@@ -1,6 +1,7 @@
 import type OpenAI from 'openai';
+import { EFFORTS } from '../../protocol/efforts.js';
 import type { ModelRequest } from '../../protocol/model.js';
-import { EFFORTS, type Effort } from '../../protocol/settings/providers.js';
+import type { Effort } from '../../protocol/routes.js';
 import { type CallRules, nearestEffort } from '../call-rules.js';
 
 /** OpenAI's field for effort, and those that other servers have in its place. */

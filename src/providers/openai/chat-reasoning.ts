@@ -1,5 +1,5 @@
+import type { ModelRules } from '../../config/settings/providers.js';
 import type { AssistantMessage, ReasoningPart } from '../../protocol/messages.js';
-import type { ModelRules } from '../../protocol/settings/providers.js';
 import { isRecord } from '../../protocol/validation.js';
 import { stringAt, textOfParts, valueAt } from '../plugin/fields.js';
 

@@ -1,7 +1,7 @@
 import type OpenAI from 'openai';
+import type { ModelRules } from '../../config/settings/providers.js';
 import { type AssistantMessage, toolCallsOf } from '../../protocol/messages.js';
 import type { ModelRequest } from '../../protocol/model.js';
-import type { ModelRules } from '../../protocol/settings/providers.js';
 import { bodyUnder, type CallRules, declaredTools } from '../call-rules.js';
 import { ALTERNATING, joinedByRole } from '../joined-messages.js';
 import { leftOut } from '../part-source.js';

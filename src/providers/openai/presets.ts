@@ -1,4 +1,4 @@
-import type { ModelRules, ProviderConfig } from '../../protocol/settings/providers.js';
+import type { ModelRules, ProviderConfig } from '../../config/settings/providers.js';
 import { DEFAULT_MODELS } from '../catalogue/defaults.js';
 
 /** What is known of one kind of server. Settings override all of it that they can name. */

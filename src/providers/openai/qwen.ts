@@ -1,4 +1,4 @@
-import type { ProviderConfig } from '../../protocol/settings/providers.js';
+import type { ProviderConfig } from '../../config/settings/providers.js';
 import { OpenAIProviderAdapter } from './adapter.js';
 
 /** Qwen, through DashScope's OpenAI-compatible API. The key defaults to `DASHSCOPE_API_KEY`. */

@@ -1,8 +1,9 @@
 import type OpenAI from 'openai';
 import { z } from 'zod';
+import type { ModelRules } from '../../config/settings/providers.js';
+import { EFFORTS } from '../../protocol/efforts.js';
 import type { AssistantMessage, ContentPart, Message, ReasoningPart } from '../../protocol/messages.js';
 import type { ModelRequest } from '../../protocol/model.js';
-import { EFFORTS, type ModelRules } from '../../protocol/settings/providers.js';
 import { bodyUnder, type CallRules, declaredTools, nearestEffort } from '../call-rules.js';
 import { joinedByRole } from '../joined-messages.js';
 import { COMMON_IMAGE_TYPES, leftOut, sourceOf } from '../part-source.js';

@@ -1,5 +1,5 @@
+import type { Protocol } from '../../config/plugin.js';
 import { GanglionError } from '../../protocol/errors.js';
-import type { Protocol } from '../../protocol/plugin.js';
 import type { ProviderEvent } from '../../protocol/wire.js';
 import { errorMessageOf } from './auditor.js';
 import { CallLog, type Ending } from './exchange.js';

@@ -1,6 +1,6 @@
+import type { Protocol, ProviderPlugin } from '../../config/plugin.js';
 import type { AuditEnvelope, AuditRecord } from '../../protocol/audit.js';
 import { GanglionError, hasCode } from '../../protocol/errors.js';
-import type { Protocol, ProviderPlugin } from '../../protocol/plugin.js';
 import type { ProviderEvent, WireChunk } from '../../protocol/wire.js';
 import { errorBodyOf } from '../errors.js';
 import { numberAt } from './fields.js';

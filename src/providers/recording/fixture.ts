@@ -1,7 +1,7 @@
+import type { Protocol, ProviderPlugin } from '../../config/plugin.js';
 import type { AuditRecord } from '../../protocol/audit.js';
 import { GanglionError, hasCode } from '../../protocol/errors.js';
 import type { NativeRequest } from '../../protocol/model.js';
-import type { Protocol, ProviderPlugin } from '../../protocol/plugin.js';
 import { isRecord } from '../../protocol/validation.js';
 import type { WireChunk } from '../../protocol/wire.js';
 import { errorBodyOf } from '../errors.js';

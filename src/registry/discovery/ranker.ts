@@ -4,7 +4,7 @@ import type { Logger } from '../../protocol/logger.js';
 import type { AdapterCallContext } from '../../protocol/model.js';
 import { endOf, startOf } from '../../protocol/text.js';
 import type { Semantics } from '../../protocol/vectors.js';
-import { untilAborted } from '../../protocol/waiting.js';
+import { untilAborted } from '../../util/waiting.js';
 import { Bm25 } from './bm25.js';
 import { Recent } from './recent.js';
 import { fragmentsOf, stemsOf, wordsOf } from './terms.js';

@@ -2,7 +2,7 @@ import { readFile, realpath, stat } from 'node:fs/promises';
 import { isAbsolute, relative, resolve, sep } from 'node:path';
 import type { SkillDescriptor } from '../../protocol/descriptors.js';
 import { GanglionError } from '../../protocol/errors.js';
-import { decodeText } from '../../protocol/text-file.js';
+import { decodeText } from '../../util/text-file.js';
 
 const MAX_RESOURCE_BYTES = 1024 * 1024;
 

@@ -2,7 +2,7 @@ import { createHash } from 'node:crypto';
 import { GanglionError } from '../../protocol/errors.js';
 import type { AdapterCallContext } from '../../protocol/model.js';
 import type { Embedder, VectorStore } from '../../protocol/vectors.js';
-import { withTimeout } from '../../protocol/waiting.js';
+import { withTimeout } from '../../util/waiting.js';
 import { Recent } from './recent.js';
 
 const BATCH_SIZE = 32;

@@ -1,7 +1,7 @@
 import { readFile, stat } from 'node:fs/promises';
 import type { Descriptor, DescriptorKind, DescriptorProblem } from '../../protocol/descriptors.js';
 import { GanglionError, messageOf } from '../../protocol/errors.js';
-import { decodeText } from '../../protocol/text-file.js';
+import { decodeText } from '../../util/text-file.js';
 import { type Origin, warningsAbout } from '../entry.js';
 import { fieldsOf, keysOf, kindOf } from './fields.js';
 import { errorAt, type Markdown, parseMarkdown, type Warn } from './front-matter.js';

@@ -1,9 +1,9 @@
 import { once } from 'node:events';
 import type { FastifyReply } from 'fastify';
 import type { EngineNode } from '../../actors/node.js';
+import type { Protocol, ProviderPlugin } from '../../config/plugin.js';
 import type { Identity } from '../../protocol/identity.js';
 import type { AdapterCallContext, NativeRequest } from '../../protocol/model.js';
-import type { Protocol, ProviderPlugin } from '../../protocol/plugin.js';
 import type { WireChunk } from '../../protocol/wire.js';
 import { type ExchangeResult, runExchange } from '../../providers/plugin/exchange.js';
 

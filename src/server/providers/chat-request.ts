@@ -2,7 +2,7 @@ import { z } from 'zod';
 import { GanglionError } from '../../protocol/errors.js';
 import { type ContentPart, type Message, textOf } from '../../protocol/messages.js';
 import type { ExecutionContext, InputEnvelope } from '../../protocol/request.js';
-import { callOptions } from '../../protocol/settings/providers.js';
+import { callOptions } from '../../protocol/routes.js';
 import { jsonObject, parseOrThrow } from '../../protocol/validation.js';
 
 const DATA_URL = /^data:([^;,]+)[^,]*;base64,/;

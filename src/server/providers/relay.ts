@@ -1,11 +1,11 @@
+import type { ProviderPlugin } from '../../config/plugin.js';
 import { reportCall } from '../../phases/flows/audit.js';
 import type { Parts } from '../../phases/run/services.js';
 import { GanglionError } from '../../protocol/errors.js';
 import type { PlainCall, ProviderAdapter } from '../../protocol/model.js';
-import type { ProviderPlugin } from '../../protocol/plugin.js';
-import { untilAborted } from '../../protocol/waiting.js';
 import { brokenStream } from '../../providers/errors.js';
 import { pluginFor } from '../../providers/plugins.js';
+import { untilAborted } from '../../util/waiting.js';
 import { type ProviderCall, respond } from './call.js';
 
 type Reader = Pick<PlainCall, 'signal' | 'onActivity'>;

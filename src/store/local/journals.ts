@@ -2,7 +2,6 @@ import { existsSync, statSync, writeFileSync } from 'node:fs';
 import { readdir } from 'node:fs/promises';
 import { join } from 'node:path';
 import { setImmediate } from 'node:timers/promises';
-import { Batch } from '../../protocol/batch.js';
 import { GanglionError, hasCode } from '../../protocol/errors.js';
 import {
   isStartingPoint,
@@ -12,6 +11,7 @@ import {
   type RecordOf,
 } from '../../protocol/journal.js';
 import type { Logger } from '../../protocol/logger.js';
+import { Batch } from '../../util/batch.js';
 import type { Journal, Journals, OpenedJournal, Orphan, SessionSummary } from '../journals.js';
 import { diskError, fileNameFor, onDisk, PRIVATE_FILE, removeIfExists } from './files.js';
 import { LineFile } from './line-file.js';

@@ -11,8 +11,8 @@ import {
   writeFileSync,
 } from 'node:fs';
 import { promisify } from 'node:util';
-import { groups } from '../../protocol/batch.js';
 import type { Logger } from '../../protocol/logger.js';
+import { groups } from '../../util/batch.js';
 import { diskError, ifExists, inFolderOf, onDisk, PRIVATE_FILE, removeIfExists } from './files.js';
 import { isTorn, type Line, linesBackward, linesForward, NEWLINE, textOf } from './lines.js';
 

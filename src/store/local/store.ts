@@ -1,5 +1,5 @@
 import { join, resolve } from 'node:path';
-import type { Config } from '../../protocol/config.js';
+import type { Config } from '../../config/config.js';
 import type { Logger } from '../../protocol/logger.js';
 import type { VectorStore } from '../../protocol/vectors.js';
 import type { Store, Table, TableOptions } from '../store.js';

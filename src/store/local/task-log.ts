@@ -1,13 +1,13 @@
 import { readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { z } from 'zod';
-import { Batch } from '../../protocol/batch.js';
 import { newId } from '../../protocol/ids.js';
 import { FORMAT_VERSION, parseStored } from '../../protocol/journal.js';
 import type { Logger } from '../../protocol/logger.js';
 import { taskStateSchema } from '../../protocol/tasks.js';
 import { parseOrThrow } from '../../protocol/validation.js';
-import { type Deferred, deferred } from '../../protocol/waiting.js';
+import { Batch } from '../../util/batch.js';
+import { type Deferred, deferred } from '../../util/waiting.js';
 import { ifExists, onDisk, removeIfExists, replaceFile } from './files.js';
 import { LineFile } from './line-file.js';
 import { tryLock } from './lock.js';

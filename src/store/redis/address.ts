@@ -1,5 +1,5 @@
+import type { StoreSettings } from '../../config/settings/servers.js';
 import { GanglionError } from '../../protocol/errors.js';
-import type { StoreSettings } from '../../protocol/settings/servers.js';
 import { nearest } from '../../protocol/validation.js';
 
 export const URL_SETTING = 'store.url (or GANGLION_REDIS_URL)';

@@ -1,7 +1,7 @@
 import { Cluster, type Redis } from 'ioredis';
 import { GanglionError, messageOf } from '../../protocol/errors.js';
 import type { Logger } from '../../protocol/logger.js';
-import { withTimeout } from '../../protocol/waiting.js';
+import { withTimeout } from '../../util/waiting.js';
 import type { RedisAddress } from './address.js';
 import { type Connection, connectToRedis } from './connect.js';
 

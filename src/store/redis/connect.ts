@@ -3,7 +3,7 @@ import { isIP } from 'node:net';
 import type { ConnectionOptions } from 'node:tls';
 import { Cluster, Redis } from 'ioredis';
 import { GanglionError, messageOf } from '../../protocol/errors.js';
-import { withTimeout } from '../../protocol/waiting.js';
+import { withTimeout } from '../../util/waiting.js';
 import { type RedisAddress, URL_SETTING } from './address.js';
 
 /** How long one host gets to answer, so that a dead one leaves time for the next. */

@@ -1,6 +1,6 @@
 import { z } from 'zod';
 import type { Logger } from '../../protocol/logger.js';
-import { withTimeout } from '../../protocol/waiting.js';
+import { withTimeout } from '../../util/waiting.js';
 import type { RedisClient } from './client.js';
 
 const ANSWER_TIMEOUT_MS = 2_000;

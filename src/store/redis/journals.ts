@@ -1,4 +1,3 @@
-import { Batch } from '../../protocol/batch.js';
 import { GanglionError } from '../../protocol/errors.js';
 import { decodeId, encodeId } from '../../protocol/ids.js';
 import {
@@ -9,6 +8,7 @@ import {
   type RecordOf,
 } from '../../protocol/journal.js';
 import type { Logger } from '../../protocol/logger.js';
+import { Batch } from '../../util/batch.js';
 import type { Journal, Journals, OpenedJournal, Orphan, SessionSummary } from '../journals.js';
 import type { Argument, RedisClient, Script } from './client.js';
 import { JOURNAL_SCRIPT } from './journal-script.js';

@@ -1,5 +1,5 @@
+import type { StoreSettings } from '../../config/settings/servers.js';
 import type { Logger } from '../../protocol/logger.js';
-import type { StoreSettings } from '../../protocol/settings/servers.js';
 import { claimFormat } from '../format.js';
 import type { Store, Table } from '../store.js';
 import type { TaskLimits } from '../tasks.js';

@@ -1,5 +1,4 @@
 import { z } from 'zod';
-import { Batch, groups } from '../../protocol/batch.js';
 import { decodeId, encodeId } from '../../protocol/ids.js';
 import {
   type Audience,
@@ -9,6 +8,7 @@ import {
   taskStateSchema,
   taskStatusSchema,
 } from '../../protocol/tasks.js';
+import { Batch, groups } from '../../util/batch.js';
 import type { AttemptResult, Shelf, Slot, StoredTask, TaskChange, TaskLimits, TaskStore } from '../tasks.js';
 import type { Argument, RedisClient, Script } from './client.js';
 import { TASK_SCRIPT } from './task-script.js';

@@ -1,9 +1,9 @@
 import { closeSync, existsSync, fstatSync, openSync, readSync, truncateSync } from 'node:fs';
 import { z } from 'zod';
-import { groups } from '../../protocol/batch.js';
 import { newId } from '../../protocol/ids.js';
 import { FORMAT_VERSION, parseStored } from '../../protocol/journal.js';
 import { parseOrThrow } from '../../protocol/validation.js';
+import { groups } from '../../util/batch.js';
 import { ifExists } from '../local/files.js';
 import { LineFile } from '../local/line-file.js';
 import type { Entry } from './checks.js';

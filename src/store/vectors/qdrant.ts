@@ -1,12 +1,12 @@
 import { createHash } from 'node:crypto';
 import type { QdrantClient } from '@qdrant/js-client-rest';
 import { z } from 'zod';
-import { withoutCredentials } from '../../protocol/address.js';
-import { groups } from '../../protocol/batch.js';
 import { GanglionError, messageOf } from '../../protocol/errors.js';
-import { loadOptional } from '../../protocol/optional.js';
 import { isRecord, milliseconds, parseOrThrow, section } from '../../protocol/validation.js';
 import type { VectorItem, VectorMatch, VectorStore } from '../../protocol/vectors.js';
+import { withoutCredentials } from '../../util/address.js';
+import { groups } from '../../util/batch.js';
+import { loadOptional } from '../../util/optional.js';
 import { checkLength, checkSearchLimit, type Entry, entriesOf, unit } from './checks.js';
 
 const MAX_BATCH = 256;

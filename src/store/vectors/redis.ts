@@ -1,9 +1,9 @@
 import { z } from 'zod';
-import { groups } from '../../protocol/batch.js';
 import { decodeId, encodeId, newId } from '../../protocol/ids.js';
 import { parseStored } from '../../protocol/journal.js';
 import { parseOrThrow } from '../../protocol/validation.js';
 import type { VectorItem, VectorMatch, VectorStore } from '../../protocol/vectors.js';
+import { groups } from '../../util/batch.js';
 import type { Argument, RedisClient, Script } from '../redis/client.js';
 import { type Entry, entriesOf, wrongLength } from './checks.js';
 import { Copies } from './copies.js';

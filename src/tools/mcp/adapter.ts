@@ -1,16 +1,16 @@
+import {
+  type McpServerConfig,
+  type McpServerSettings,
+  mcpServerSettings,
+} from '../../config/settings/mcp.js';
 import type { ToolDescriptor } from '../../protocol/descriptors.js';
 import { GanglionError, messageOf } from '../../protocol/errors.js';
 import type { Progress } from '../../protocol/frames.js';
 import { validatorFor } from '../../protocol/json-schema.js';
 import { type Logger, silentLogger } from '../../protocol/logger.js';
-import {
-  type McpServerConfig,
-  type McpServerSettings,
-  mcpServerSettings,
-} from '../../protocol/settings/mcp.js';
 import type { Tool, ToolContent } from '../../protocol/tool.js';
 import { MAX_TIMER_MS, parseOrThrow } from '../../protocol/validation.js';
-import { untilAborted, withTimeout } from '../../protocol/waiting.js';
+import { untilAborted, withTimeout } from '../../util/waiting.js';
 import { Connection } from './connection.js';
 import { resultOf } from './results.js';
 import type { Session } from './session.js';

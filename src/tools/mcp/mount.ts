@@ -1,9 +1,9 @@
 import { resolve } from 'node:path';
 import { isDeepStrictEqual } from 'node:util';
+import { type McpServerConfig, mcpSettings } from '../../config/settings/mcp.js';
 import type { ToolDescriptor } from '../../protocol/descriptors.js';
 import { messageOf } from '../../protocol/errors.js';
 import type { Logger } from '../../protocol/logger.js';
-import { type McpServerConfig, mcpSettings } from '../../protocol/settings/mcp.js';
 import { parseOrThrow } from '../../protocol/validation.js';
 import type { Catalogue } from '../../registry/catalogue.js';
 import { UNVERSIONED } from '../../registry/entry.js';

@@ -16,13 +16,13 @@ import {
   ToolListChangedNotificationSchema,
 } from '@modelcontextprotocol/sdk/types.js';
 import { z } from 'zod';
+import type { McpServerSettings } from '../../config/settings/mcp.js';
 import { hasCode, messageOf } from '../../protocol/errors.js';
 import type { Logger } from '../../protocol/logger.js';
-import { manifest } from '../../protocol/own-package.js';
-import type { McpServerSettings } from '../../protocol/settings/mcp.js';
 import { startOf } from '../../protocol/text.js';
 import { MAX_TIMER_MS } from '../../protocol/validation.js';
-import { deferred, untilAborted } from '../../protocol/waiting.js';
+import { manifest } from '../../util/own-package.js';
+import { deferred, untilAborted } from '../../util/waiting.js';
 import { StdioTransport } from './stdio.js';
 import { withVariables } from './variables.js';
 

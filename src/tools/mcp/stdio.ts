@@ -8,7 +8,7 @@ import type { Transport } from '@modelcontextprotocol/sdk/shared/transport.js';
 import type { JSONRPCMessage } from '@modelcontextprotocol/sdk/types.js';
 import { GanglionError, hasCode, messageOf } from '../../protocol/errors.js';
 import { endOf } from '../../protocol/text.js';
-import { deferred, untilAborted } from '../../protocol/waiting.js';
+import { deferred, untilAborted } from '../../util/waiting.js';
 import { endWithUs, signalGroup } from '../process-group.js';
 
 /** Node's `spawn`, but able to start `npx` and other `.cmd` files on Windows. */

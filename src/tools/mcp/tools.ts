@@ -1,7 +1,7 @@
 import { z } from 'zod';
+import type { McpServerSettings } from '../../config/settings/mcp.js';
 import { type SideEffect, type ToolDescriptor, toolDescriptorSchema } from '../../protocol/descriptors.js';
 import { matches } from '../../protocol/identity.js';
-import type { McpServerSettings } from '../../protocol/settings/mcp.js';
 import { jsonObject } from '../../protocol/validation.js';
 
 const DEFAULT_CEILING_MS = 600_000;

@@ -1,5 +1,5 @@
 import { homedir } from 'node:os';
-import type { McpServerSettings } from '../../protocol/settings/mcp.js';
+import type { McpServerSettings } from '../../config/settings/mcp.js';
 
 const REFERENCE = /\$\{(?:env:)?([A-Za-z_]\w*)(?::-([^}]*))?\}/g;
 

@@ -2,10 +2,10 @@ import { type IncomingMessage, request as plainRequest } from 'node:http';
 import { request as secureRequest } from 'node:https';
 import { unescape as percentDecode } from 'node:querystring';
 import type { z } from 'zod';
+import { webAccessSettings } from '../../config/settings/web.js';
 import { GanglionError, messageOf } from '../../protocol/errors.js';
-import { webAccessSettings } from '../../protocol/settings/web.js';
 import { parseOrThrow } from '../../protocol/validation.js';
-import { withTimeout } from '../../protocol/waiting.js';
+import { withTimeout } from '../../util/waiting.js';
 import { readBody, textOf } from './body.js';
 import { DestinationGuard, webUrl } from './guard.js';
 

@@ -2,7 +2,7 @@ import { existsSync } from 'node:fs';
 import { delimiter, join } from 'node:path';
 import type { Browser } from 'playwright-core';
 import { GanglionError, messageOf } from '../../protocol/errors.js';
-import { loadOptional } from '../../protocol/optional.js';
+import { loadOptional } from '../../util/optional.js';
 
 const NAMES = ['chromium', 'chromium-browser', 'google-chrome', 'google-chrome-stable'];
 

@@ -1,8 +1,8 @@
 import { lookup } from 'node:dns/promises';
 import { isIP, type LookupFunction } from 'node:net';
 import ipaddr from 'ipaddr.js';
+import { type Resolver, readAllowedHost } from '../../config/settings/web.js';
 import { GanglionError, messageOf } from '../../protocol/errors.js';
-import { type Resolver, readAllowedHost } from '../../protocol/settings/web.js';
 import { startOf } from '../../protocol/text.js';
 
 const GLOBAL_UNICAST = ipaddr.parseCIDR('2000::/3');

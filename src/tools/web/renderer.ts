@@ -1,10 +1,10 @@
 import type { Browser } from 'playwright-core';
 import { z } from 'zod';
+import { webAccessSettings } from '../../config/settings/web.js';
 import { GanglionError, messageOf } from '../../protocol/errors.js';
 import { type Capability, capabilitySchema } from '../../protocol/frames.js';
-import { webAccessSettings } from '../../protocol/settings/web.js';
 import { count, milliseconds, parseOrThrow, section } from '../../protocol/validation.js';
-import { withTimeout } from '../../protocol/waiting.js';
+import { withTimeout } from '../../util/waiting.js';
 import { isHtml } from './body.js';
 import { launchChromium } from './chromium.js';
 import { DestinationGuard, webUrl } from './guard.js';

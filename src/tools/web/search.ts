@@ -1,6 +1,6 @@
 import { z } from 'zod';
+import type { webSettings } from '../../config/settings/web.js';
 import { GanglionError } from '../../protocol/errors.js';
-import type { webSettings } from '../../protocol/settings/web.js';
 import { parseOrThrow } from '../../protocol/validation.js';
 import type { Builtin } from '../host.js';
 import { WebBackend, type WebBackendOptions } from './backend.js';

@@ -3,7 +3,7 @@ import { GanglionError, messageOf } from '../../protocol/errors.js';
 import { startOf } from '../../protocol/text.js';
 import type { ToolContext } from '../../protocol/tool.js';
 import { parseOrThrow } from '../../protocol/validation.js';
-import { withTimeout } from '../../protocol/waiting.js';
+import { withTimeout } from '../../util/waiting.js';
 import type { Builtin, ToolHost } from '../host.js';
 import type { WebBackend } from './backend.js';
 import { isHtml } from './body.js';

@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import { count, milliseconds, pattern, section } from '../validation.js';
+import { count, milliseconds, pattern, section } from '../../protocol/validation.js';
 
 export const safetySettings = section({
   maxInputSizeBytes: count.default(20_000_000),

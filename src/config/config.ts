@@ -1,9 +1,11 @@
-import type { InspectionEvent, Observer } from 'xstate';
 import { z } from 'zod';
+import { GanglionError } from '../protocol/errors.js';
+import type { Logger } from '../protocol/logger.js';
+import type { ProviderAdapter } from '../protocol/model.js';
+import { routeSettings } from '../protocol/routes.js';
+import { count, isRecord, live, milliseconds, parseOrThrow, section } from '../protocol/validation.js';
+import type { Inspector } from '../util/inspector.js';
 import { type AiSdkModel, type AiSdkProvider, isAiSdkSource } from './ai-sdk.js';
-import { GanglionError } from './errors.js';
-import type { Logger } from './logger.js';
-import type { ProviderAdapter } from './model.js';
 import type { ProviderPlugin } from './plugin.js';
 import { discoverySettings } from './settings/discovery.js';
 import { mcpSettings } from './settings/mcp.js';
@@ -16,12 +18,11 @@ import {
   toolUseSettings,
   validationSettings,
 } from './settings/pipeline.js';
-import { type ProviderConfig, priceSettings, providerSettings, routeSettings } from './settings/providers.js';
+import { type ProviderConfig, priceSettings, providerSettings } from './settings/providers.js';
 import { registrySettings } from './settings/registry.js';
 import { hookSettings, safetySettings } from './settings/safety.js';
 import { busSettings, storeSettings } from './settings/servers.js';
 import { toolSettings } from './settings/tools.js';
-import { count, isRecord, live, milliseconds, parseOrThrow, section } from './validation.js';
 
 const HOUR = 3_600_000;
 const DAY = 24 * HOUR;
@@ -37,9 +38,6 @@ const aiSdkSchema = live<AiSdkModel | AiSdkProvider>('an AI SDK model or provide
 export function isProviderSettings(entry: Config['providers'][string]): entry is ProviderConfig {
   return !isAiSdkSource(entry) && !('chat' in entry);
 }
-
-/** Any XState inspector. */
-export type Inspector = Observer<InspectionEvent> | ((event: InspectionEvent) => void);
 
 export const configSchema = section({
   /** Where the local store keeps its files. */

@@ -1,6 +1,6 @@
-import { type Progress, progressSchema } from './frames.js';
-import { ToolContent } from './tool.js';
-import { isRecord } from './validation.js';
+import { type Progress, progressSchema } from '../protocol/frames.js';
+import { ToolContent } from '../protocol/tool.js';
+import { isRecord } from '../protocol/validation.js';
 
 /** A generator that never waits for anything would keep timers, and so its own timeout, from running. */
 const BUSY_MS = 20;

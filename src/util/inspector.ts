@@ -1,6 +1,8 @@
-import type { InspectionEvent } from 'xstate';
-import type { Inspector } from './config.js';
-import type { Logger } from './logger.js';
+import type { InspectionEvent, Observer } from 'xstate';
+import type { Logger } from '../protocol/logger.js';
+
+/** Any XState inspector. */
+export type Inspector = Observer<InspectionEvent> | ((event: InspectionEvent) => void);
 
 /** XState calls an inspector in the middle of a transition, where a throw would stop the actor. The first is logged. */
 export function guardInspector(inspector: Inspector | undefined, log: Logger): Inspector | undefined {

@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import { milliseconds, section } from '../validation.js';
+import { milliseconds, section } from '../../protocol/validation.js';
 
 const text = z.string().min(1).optional();
 

@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import { section } from '../validation.js';
+import { section } from '../../protocol/validation.js';
 
 /** The rules in the package's `descriptors/rules`. */
 export const COMMON_RULES = [

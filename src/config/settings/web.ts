@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import { callback, count, milliseconds, section } from '../validation.js';
+import { callback, count, milliseconds, section } from '../../protocol/validation.js';
 
 /** Gives the IP addresses of a host name. */
 export type Resolver = (hostname: string) => Promise<string[]> | string[];

@@ -1,4 +1,4 @@
-import { GanglionError, hasCode } from './errors.js';
+import { GanglionError, hasCode } from '../protocol/errors.js';
 
 /**
  * Loads an optional peer dependency.

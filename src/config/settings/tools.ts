@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import { section } from '../validation.js';
+import { section } from '../../protocol/validation.js';
 import { shellSettings } from './shell.js';
 import { webSettings } from './web.js';
 

@@ -1,4 +1,4 @@
-import { hasCode } from './errors.js';
+import { hasCode } from '../protocol/errors.js';
 
 /** Calls `use` with a token from `auth`, and once more with a fresh one if that is refused as invalid. */
 export async function withToken<T>(

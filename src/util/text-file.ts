@@ -1,4 +1,4 @@
-import { GanglionError, messageOf } from './errors.js';
+import { GanglionError, messageOf } from '../protocol/errors.js';
 import { lineAt, lossyNumberIn, mistakeIn } from './json-mistakes.js';
 
 /** Longer text is not searched for a familiar mistake. */

@@ -1,7 +1,7 @@
-import type { Auditor } from './audit.js';
-import type { ProviderAdapter } from './model.js';
+import type { Auditor } from '../protocol/audit.js';
+import type { ProviderAdapter } from '../protocol/model.js';
+import type { WireAdapter, WireOptions } from '../protocol/wire.js';
 import type { ProviderConfig } from './settings/providers.js';
-import type { WireAdapter, WireOptions } from './wire.js';
 
 /** One of a family's HTTP APIs. */
 export interface Protocol {

@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import { count, section } from '../validation.js';
+import { count, section } from '../../protocol/validation.js';
 
 export const memorySettings = section({
   /** If set, the window of every model that has no `contextTokens`. The default is for models that nothing is known of. */

@@ -1,16 +1,5 @@
 import { z } from 'zod';
-import { EFFORTS } from '../efforts.js';
-import { callback, count, jsonObject, milliseconds, section } from '../validation.js';
-
-export { EFFORTS };
-
-/** What a capability, an agent and a request may each set for their model calls. The later of those wins. */
-export const callOptions = {
-  /** How hard the model should think. */
-  effort: z.enum(EFFORTS).optional(),
-  /** By the provider's name, fields to add to the body of its requests. An AI SDK model gets them as they are. */
-  providerOptions: z.record(z.string(), jsonObject).optional(),
-};
+import { callback, count, jsonObject, milliseconds, section } from '../../protocol/validation.js';
 
 /** How one model differs from what its family's adapter assumes. Names alone cannot tell, so this is data. */
 const modelRulesSchema = section({
@@ -65,25 +54,6 @@ export const providerSettings = section({
   fetch: callback<typeof fetch>().optional(),
 });
 
-export const routeSettings = section({
-  provider: z.string(),
-  model: z.string(),
-  maxOutputTokens: count.optional(),
-  temperature: z.number().optional(),
-  /** The window of this route, over that of its model. */
-  contextTokens: count.optional(),
-  ...callOptions,
-});
-
-/** Takes the place of the `high-reasoning` model, and so of every capability that is not mapped. */
-export const modelOverrideSchema = section({
-  ...routeSettings.shape,
-  /** Default: that of `high-reasoning`. */
-  provider: z.string().optional(),
-  /** With `session`, it also holds for the session's later requests. */
-  scope: z.enum(['request', 'session']).optional(),
-});
-
 const dollars = z.number().nonnegative();
 
 /** What a model costs, in dollars for a million tokens. */
@@ -94,11 +64,8 @@ export const priceSettings = section({
   cachedInput: dollars.optional(),
 });
 
-export type Effort = (typeof EFFORTS)[number];
-export type ModelOverride = z.output<typeof modelOverrideSchema>;
 export type ProviderConfig = z.output<typeof providerSettings>;
 export type ModelRules = z.output<typeof modelRulesSchema>;
-export type ModelRoute = z.output<typeof routeSettings>;
 
 /** The rules for one model: its own, over those for all. */
 export function rulesFor({ models }: ProviderConfig, model: string): ModelRules {

@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import { section } from '../validation.js';
+import { section } from '../../protocol/validation.js';
 
 export const observabilitySettings = section({
   /** Whether events go to emitters at all. */

@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import { pattern, section } from '../validation.js';
+import { pattern, section } from '../../protocol/validation.js';
 
 export const shellSettings = section({
   /** Environment variables that commands get, besides the usual few such as `PATH` and `HOME`. */

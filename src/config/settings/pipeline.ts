@@ -1,6 +1,6 @@
 import { z } from 'zod';
-import { planTemplateSchema } from '../plan.js';
-import { count, milliseconds, pattern, section } from '../validation.js';
+import { planTemplateSchema } from '../../protocol/plan.js';
+import { count, milliseconds, pattern, section } from '../../protocol/validation.js';
 
 const modelTimeouts = section({
   llmWaitFirstTokenMs: milliseconds.optional(),

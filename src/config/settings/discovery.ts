@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import { count, milliseconds, section } from '../validation.js';
+import { count, milliseconds, section } from '../../protocol/validation.js';
 
 export const discoverySettings = section({
   /** A catalogue of up to this many tools is offered whole. */

@@ -1,7 +1,7 @@
 import { distance } from 'fastest-levenshtein';
 import { z } from 'zod';
-import { sideEffectSchema } from '../descriptors.js';
-import { callback, isRecord, live, milliseconds, section } from '../validation.js';
+import { sideEffectSchema } from '../../protocol/descriptors.js';
+import { callback, isRecord, live, milliseconds, section } from '../../protocol/validation.js';
 
 /** A form that a server wants a person to fill in. */
 export interface McpElicitation {
