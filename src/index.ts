@@ -9,6 +9,7 @@ export type {
   SessionManager,
 } from './actors/sessions/manager.js';
 export type { RunTaskOptions, SubmitOptions, TaskFilter, Tasks, WaitOptions } from './actors/tasks/tasks.js';
+export type { ModelOptions, Models } from './agent/model/models.js';
 export { type EngineConfig, validateConfig } from './config/config.js';
 export { COMMON_RULES } from './config/settings/registry.js';
 export type { Turn } from './context/transcript.js';
@@ -23,7 +24,6 @@ export {
 } from './observe/index.js';
 export type { Relay, RelayOptions } from './observe/inspector/relay.js';
 export { startInspectorRelay } from './observe/inspector/start.js';
-export type { ModelOptions, Models } from './phases/models.js';
 export { PHASES, type Phase, type StreamChunk } from './protocol/chunks.js';
 export type {
   AgentDescriptor,

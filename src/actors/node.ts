@@ -1,10 +1,10 @@
+import { Models } from '../agent/model/models.js';
+import type { Parts, Services } from '../agent/run/services.js';
 import { storedKey } from '../auth/keys.js';
 import { Revocations } from '../auth/revocations.js';
 import { Tokens } from '../auth/tokens.js';
 import { openBus } from '../bus/open.js';
 import { Peers } from '../bus/peers.js';
-import { Models } from '../phases/models.js';
-import type { Parts, Services } from '../phases/run/services.js';
 import { newId } from '../protocol/ids.js';
 import { Subjects } from '../protocol/subjects.js';
 import type { Semantics } from '../protocol/vectors.js';

@@ -1,5 +1,5 @@
+import type { Models } from '../agent/model/models.js';
 import { secretsOf } from '../observe/mask.js';
-import type { Models } from '../phases/models.js';
 import { audiencesOf } from '../protocol/identity.js';
 import type { Store } from '../store/store.js';
 import type { ToolHost } from '../tools/host.js';

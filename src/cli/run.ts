@@ -1,6 +1,6 @@
+import { failedOutput, idsOf } from '../agent/run/request.js';
 import type { Config } from '../config/config.js';
 import type { Engine } from '../engine.js';
-import { failedOutput, idsOf } from '../phases/run/request.js';
 import { type ErrorCode, type ErrorInfo, errorInfo, messageOf, toErrorInfo } from '../protocol/errors.js';
 import type { EngineOutput } from '../protocol/output.js';
 import { printable, printableJson } from '../util/printable.js';

@@ -1,9 +1,9 @@
+import { failedOutput } from '../agent/run/request.js';
+import type { Run } from '../agent/run/run.js';
+import { describePlan } from '../plans/report.js';
 import { type ErrorInfo, errorInfo } from '../protocol/errors.js';
 import { imagePart } from '../protocol/messages.js';
 import { type Artifact, type EngineOutput, GENERATED_IMAGE, type StepStatus } from '../protocol/output.js';
-import { describePlan } from './plans/report.js';
-import { failedOutput } from './run/request.js';
-import type { Run } from './run/run.js';
 
 const MAX_LISTED_STEPS = 20;
 const REJECTED = errorInfo('VALIDATION_FAILED', 'The result did not pass validation.');

@@ -1,22 +1,22 @@
 import { isDeepStrictEqual } from 'node:util';
+import { answerOptions, makePlanTool } from '../agent/answer.js';
+import { conversationFor } from '../agent/prompt/window.js';
+import type { Run } from '../agent/run/run.js';
+import { type Scope, scopeOf } from '../agent/run/scope.js';
+import { actingAs, leadOf } from '../agent/sub-agents.js';
+import { runToolLoop } from '../agent/tool-loop.js';
 import { brief } from '../context/briefs.js';
 import { keys, ROUND, TOOL } from '../context/run-steps.js';
+import { stepOf } from '../plans/graph.js';
+import { addGroundwork, describeRevisions, EARLIER_PORTION, fitted } from '../plans/report.js';
+import { reviewChange } from '../plans/review.js';
+import { schedule } from '../plans/scheduler.js';
+import { isRecorded, runStep } from '../plans/steps.js';
 import { GanglionError } from '../protocol/errors.js';
 import { type Message, textOf, toolCallsOf } from '../protocol/messages.js';
 import type { PlanStep } from '../protocol/plan.js';
 import { startOf } from '../protocol/text.js';
-import { actingAs, leadOf } from './flows/agents.js';
-import { answerOptions, makePlanTool } from './flows/answer.js';
-import { runToolLoop } from './flows/tool-loop.js';
-import { conversationFor } from './flows/window.js';
 import { announcePlan, findRunnable } from './graph-check.js';
-import { reviewChange } from './plan-review.js';
-import { stepOf } from './plans/graph.js';
-import { addGroundwork, describeRevisions, EARLIER_PORTION, fitted } from './plans/report.js';
-import { schedule } from './plans/scheduler.js';
-import { isRecorded, runStep } from './plans/steps.js';
-import type { Run } from './run/run.js';
-import { type Scope, scopeOf } from './run/scope.js';
 
 const GROUNDWORK_LENGTH = 2_000;
 

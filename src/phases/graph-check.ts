@@ -1,11 +1,11 @@
+import type { Run } from '../agent/run/run.js';
+import { scopeOf } from '../agent/run/scope.js';
+import { gateOf } from '../agent/tool-loop.js';
 import { APPROVAL, keys, PLAN } from '../context/run-steps.js';
 import type { GraphCheck } from '../machines/pipeline.js';
+import { calleeOf, checkAcyclic, completed, invalidPlan } from '../plans/graph.js';
 import { type ErrorInfo, hasCode, messageOf, toErrorInfo } from '../protocol/errors.js';
 import type { Plan } from '../protocol/plan.js';
-import { gateOf } from './flows/tool-loop.js';
-import { calleeOf, checkAcyclic, completed, invalidPlan } from './plans/graph.js';
-import type { Run } from './run/run.js';
-import { scopeOf } from './run/scope.js';
 
 /** Phase 6: proves that the plan can be run, and adopts it. On replay the plan that was adopted stands, whatever has changed. */
 export function checkGraph(run: Run): GraphCheck {

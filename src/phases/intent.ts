@@ -1,4 +1,9 @@
 import { z } from 'zod';
+import { askForJson } from '../agent/model/json-call.js';
+import { systemPromptFor } from '../agent/prompt/guidance.js';
+import type { Run } from '../agent/run/run.js';
+import { scopeOf } from '../agent/run/scope.js';
+import { gateOf } from '../agent/tool-loop.js';
 import { brief, recentTurns } from '../context/briefs.js';
 import { keys } from '../context/run-steps.js';
 import { hasCode, messageOf } from '../protocol/errors.js';
@@ -6,11 +11,6 @@ import { textOf } from '../protocol/messages.js';
 import { type IntentResult, intentResultSchema } from '../protocol/plan.js';
 import { checkTyped } from '../protocol/standard-schema.js';
 import { startOf } from '../protocol/text.js';
-import { systemPromptFor } from './flows/guidance.js';
-import { askForJson } from './flows/json-call.js';
-import { gateOf } from './flows/tool-loop.js';
-import type { Run } from './run/run.js';
-import { scopeOf } from './run/scope.js';
 
 const SUMMARY_LENGTH = 200;
 

@@ -1,4 +1,9 @@
 import { isDeepStrictEqual } from 'node:util';
+import { omitIfRefused } from '../agent/model/resend.js';
+import { rememberTurn } from '../agent/prompt/memories.js';
+import { failedOutput } from '../agent/run/request.js';
+import type { Run } from '../agent/run/run.js';
+import { cancelTasksOf } from '../agent/run/tasks.js';
 import { type ErrorInfo, leavesRunOpen, toErrorInfo } from '../protocol/errors.js';
 import type { RecordOf } from '../protocol/journal.js';
 import { validatorFor } from '../protocol/json-schema.js';
@@ -6,12 +11,7 @@ import { type EngineOutput, engineOutputSchema } from '../protocol/output.js';
 import { checkTyped } from '../protocol/standard-schema.js';
 import { parseOrThrow, section } from '../protocol/validation.js';
 import { composeOutput } from './compose.js';
-import { rememberTurn } from './flows/memories.js';
-import { omitIfRefused } from './flows/resend.js';
 import { consult, notify } from './hooks/fire.js';
-import { failedOutput } from './run/request.js';
-import type { Run } from './run/run.js';
-import { cancelTasksOf } from './run/tasks.js';
 
 const outputData = section({ output: section(engineOutputSchema.shape) });
 

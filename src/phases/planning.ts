@@ -1,10 +1,10 @@
+import type { Run } from '../agent/run/run.js';
+import { scopeOf } from '../agent/run/scope.js';
+import { gateOf } from '../agent/tool-loop.js';
 import { keys, PLAN } from '../context/run-steps.js';
+import { askForPlans } from '../plans/planner.js';
 import { textOf } from '../protocol/messages.js';
 import type { Plan } from '../protocol/plan.js';
-import { gateOf } from './flows/tool-loop.js';
-import { askForPlans } from './plans/planner.js';
-import type { Run } from './run/run.js';
-import { scopeOf } from './run/scope.js';
 
 /** Phase 5: a template's plan, a model's, or the one step of a sub-flow. A plan always has at least one step. */
 export function plan(run: Run): void | Promise<void> {

@@ -1,10 +1,10 @@
+import type { Run } from '../agent/run/run.js';
+import { scopeOf } from '../agent/run/scope.js';
+import { gateOf } from '../agent/tool-loop.js';
 import { GanglionError, messageOf } from '../protocol/errors.js';
 import { matches } from '../protocol/identity.js';
 import { type JsonSchema, validatorFor } from '../protocol/json-schema.js';
 import { DEFAULT_CAPABILITY } from '../providers/router.js';
-import { gateOf } from './flows/tool-loop.js';
-import type { Run } from './run/run.js';
-import { scopeOf } from './run/scope.js';
 
 /** Phase 4: fails early, and by name, if the model or the budget will not do, and warns of tools that are missing. */
 export function precheck(run: Run): void | Promise<void> {

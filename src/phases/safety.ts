@@ -1,4 +1,6 @@
 import { z } from 'zod';
+import type { Run } from '../agent/run/run.js';
+import { cancelTasksOf } from '../agent/run/tasks.js';
 import type { Config } from '../config/config.js';
 import { type ErrorInfo, errorInfo, GanglionError } from '../protocol/errors.js';
 import { FORMAT_VERSION } from '../protocol/journal.js';
@@ -6,8 +8,6 @@ import { textOf, type UserMessage } from '../protocol/messages.js';
 import { type InputEnvelope, parseInput, toUserMessage } from '../protocol/request.js';
 import { jsonObject, parseOrThrow, section } from '../protocol/validation.js';
 import { fire, type Subject } from './hooks/fire.js';
-import type { Run } from './run/run.js';
-import { cancelTasksOf } from './run/tasks.js';
 
 /** Common attempts, in English, to override or extract the instructions. */
 const INJECTION_PATTERNS = [

@@ -1,5 +1,5 @@
-import type { Run } from './run/run.js';
-import { chargeRecorded } from './run/spent.js';
+import type { Run } from '../agent/run/run.js';
+import { chargeRecorded } from '../agent/run/spent.js';
 
 /** Phase 1: starts the clock. A resumed run goes on from the budget that it had used, and withdraws its text. */
 export function openSession(run: Run): void | Promise<void> {

@@ -1,18 +1,18 @@
+import { callerNotes } from '../agent/answer.js';
+import { askForJson } from '../agent/model/json-call.js';
+import { emptyAnswer } from '../agent/model/unfinished.js';
+import { systemPromptFor } from '../agent/prompt/guidance.js';
+import type { Run } from '../agent/run/run.js';
+import { scopeOf } from '../agent/run/scope.js';
 import { brief, recentTurns } from '../context/briefs.js';
 import { keys, VERDICT } from '../context/run-steps.js';
+import { describeResults, describeRevisions } from '../plans/report.js';
 import { type ErrorCode, GanglionError, hasCode, messageOf } from '../protocol/errors.js';
 import { textOf } from '../protocol/messages.js';
 import { GENERATED_IMAGE } from '../protocol/output.js';
 import { type ValidationResult, validationResultSchema } from '../protocol/plan.js';
 import { checkTyped } from '../protocol/standard-schema.js';
-import { callerNotes } from './flows/answer.js';
-import { systemPromptFor } from './flows/guidance.js';
-import { askForJson } from './flows/json-call.js';
-import { settleStructuredAnswer } from './flows/structured.js';
-import { emptyAnswer } from './flows/unfinished.js';
-import { describeResults, describeRevisions } from './plans/report.js';
-import type { Run } from './run/run.js';
-import { scopeOf } from './run/scope.js';
+import { settleStructuredAnswer } from './structured-answer.js';
 
 /** Neither a retry nor another plan may get round these. */
 const FINAL: ErrorCode[] = [

@@ -1,5 +1,5 @@
 import { expect, onTestFinished, test, vi } from 'vitest';
-import { Run } from '../../src/phases/run/run.js';
+import { Run } from '../../src/agent/run/run.js';
 import {
   addTool,
   callTo,

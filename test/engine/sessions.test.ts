@@ -1,7 +1,7 @@
 import { readdirSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
-import { Run } from '../../src/phases/run/run.js';
+import { Run } from '../../src/agent/run/run.js';
 import { AWKWARD_IDS } from '../store/stores.js';
 import {
   addTool,

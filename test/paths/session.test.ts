@@ -1,6 +1,6 @@
 import { PathRunner, pathsOf } from 'ganglion/testing';
 import { expect, test, vi } from 'vitest';
-import { idsOf, parseRequest } from '../../src/phases/run/request.js';
+import { idsOf, parseRequest } from '../../src/agent/run/request.js';
 import { addTool, callTo, scriptedEngine } from '../support/engine.js';
 import { heldTimers, isDelay, isError, named, sent, statesOf, supervisorOf } from './internals.js';
 

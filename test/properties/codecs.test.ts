@@ -9,7 +9,7 @@ import { expect, test } from 'vitest';
 import { stringify } from 'yaml';
 import { Reassembler, split } from '../../src/bus/parts.js';
 import { writeJUnit } from '../../src/harness/junit.js';
-import { fillText, fillValue } from '../../src/phases/plans/references.js';
+import { fillText, fillValue } from '../../src/plans/references.js';
 import { eventIdOf, parseEventId, parseQuestionId, questionIdOf } from '../../src/protocol/session-wire.js';
 import { objectsOf } from '../../src/providers/objects.js';
 import { parseMarkdown } from '../../src/registry/files/front-matter.js';

@@ -1,8 +1,8 @@
 import fc from 'fast-check';
 import { arbitraries } from 'ganglion/testing';
 import { expect, test } from 'vitest';
-import { checkAcyclic, completed } from '../../src/phases/plans/graph.js';
-import { schedule } from '../../src/phases/plans/scheduler.js';
+import { checkAcyclic, completed } from '../../src/plans/graph.js';
+import { schedule } from '../../src/plans/scheduler.js';
 
 const graphs = arbitraries(fc).planSteps({ tool: fc.constant({}) }, { maxSteps: 20 });
 const someIds = fc.uniqueArray(

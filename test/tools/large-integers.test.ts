@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { fillValue } from '../../src/phases/plans/references.js';
+import { fillValue } from '../../src/plans/references.js';
 import { parseExactly } from '../../src/protocol/exact-numbers.js';
 import { toolCallOf } from '../../src/providers/tool-calls.js';
 import { resultOf } from '../../src/tools/mcp/results.js';

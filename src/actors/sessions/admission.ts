@@ -1,7 +1,7 @@
+import { failedOutput, type RunRequest } from '../../agent/run/request.js';
 import type { Conversation } from '../../context/conversation.js';
 import type { OpenRequest } from '../../context/open-request.js';
 import { mark } from '../../durable/steps.js';
-import { failedOutput, type RunRequest } from '../../phases/run/request.js';
 import { refusalOf } from '../../phases/safety.js';
 import { errorInfo, GanglionError } from '../../protocol/errors.js';
 import type { EngineOutput } from '../../protocol/output.js';

@@ -1,6 +1,6 @@
+import { endingOf } from '../../agent/run/reader.js';
+import { failedOutput } from '../../agent/run/request.js';
 import type { Conversation } from '../../context/conversation.js';
-import { endingOf } from '../../phases/run/reader.js';
-import { failedOutput } from '../../phases/run/request.js';
 import type { StreamChunk } from '../../protocol/chunks.js';
 import { GanglionError } from '../../protocol/errors.js';
 import type { JournalRecord } from '../../protocol/journal.js';

@@ -1,9 +1,9 @@
+import { cancelTasksOf } from '../../agent/run/tasks.js';
 import type { Conversation } from '../../context/conversation.js';
 import { Recall } from '../../context/recall.js';
 import { APPROVAL } from '../../context/run-steps.js';
 import { StoredResults } from '../../context/stored-results.js';
 import { expire, type RunJournal, settle } from '../../durable/steps.js';
-import { cancelTasksOf } from '../../phases/run/tasks.js';
 import { errorInfo, GanglionError, leavesRunOpen } from '../../protocol/errors.js';
 import {
   belongsTo,

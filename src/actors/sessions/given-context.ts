@@ -1,6 +1,6 @@
+import type { RunRequest } from '../../agent/run/request.js';
+import type { Run } from '../../agent/run/run.js';
 import type { Config } from '../../config/config.js';
-import type { RunRequest } from '../../phases/run/request.js';
-import type { Run } from '../../phases/run/run.js';
 import { type ErrorInfo, errorInfo } from '../../protocol/errors.js';
 
 /** The history and instructions that come with a request count toward its input limit. */

@@ -1,5 +1,5 @@
+import { idsOf, parseRequest, type RunRequest } from '../../agent/run/request.js';
 import { type Turn, turnsOf } from '../../context/transcript.js';
-import { idsOf, parseRequest, type RunRequest } from '../../phases/run/request.js';
 import type { StreamChunk } from '../../protocol/chunks.js';
 import { newId } from '../../protocol/ids.js';
 import type { JournalRecord, RecordOf } from '../../protocol/journal.js';

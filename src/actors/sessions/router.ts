@@ -1,6 +1,6 @@
 import { setMaxListeners } from 'node:events';
-import type { ChunkReader } from '../../phases/run/reader.js';
-import type { RunRequest } from '../../phases/run/request.js';
+import type { ChunkReader } from '../../agent/run/reader.js';
+import type { RunRequest } from '../../agent/run/request.js';
 import { GanglionError, hasCode } from '../../protocol/errors.js';
 import type { EngineOutput } from '../../protocol/output.js';
 import {

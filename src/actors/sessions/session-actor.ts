@@ -1,13 +1,13 @@
 import { type Actor, createActor } from 'xstate';
+import { journalOf } from '../../agent/run/journal.js';
+import { failedOutput, type RunRequest } from '../../agent/run/request.js';
+import { Run } from '../../agent/run/run.js';
+import type { Services } from '../../agent/run/services.js';
 import { Conversation } from '../../context/conversation.js';
 import type { OpenRequest } from '../../context/open-request.js';
 import { mark, type RunJournal } from '../../durable/steps.js';
 import type { SessionEvent, sessionMachine } from '../../machines/session.js';
 import { composeOutput } from '../../phases/compose.js';
-import { journalOf } from '../../phases/run/journal.js';
-import { failedOutput, type RunRequest } from '../../phases/run/request.js';
-import { Run } from '../../phases/run/run.js';
-import type { Services } from '../../phases/run/services.js';
 import {
   type ErrorInfo,
   errorInfo,

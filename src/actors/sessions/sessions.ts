@@ -1,6 +1,6 @@
 import { fromPromise } from 'xstate';
+import type { Services } from '../../agent/run/services.js';
 import { sessionMachine } from '../../machines/session.js';
-import type { Services } from '../../phases/run/services.js';
 import { GanglionError, toErrorInfo } from '../../protocol/errors.js';
 import { COMMAND_SUBJECTS, orderSchema } from '../../protocol/session-wire.js';
 import { delay } from '../../util/waiting.js';

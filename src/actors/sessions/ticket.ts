@@ -1,7 +1,7 @@
-import { type ChunkReader, endingOf } from '../../phases/run/reader.js';
-import type { RunRequest } from '../../phases/run/request.js';
-import type { Run } from '../../phases/run/run.js';
-import { RunStream } from '../../phases/run/stream.js';
+import { type ChunkReader, endingOf } from '../../agent/run/reader.js';
+import type { RunRequest } from '../../agent/run/request.js';
+import type { Run } from '../../agent/run/run.js';
+import { RunStream } from '../../agent/run/stream.js';
 import { type ErrorInfo, errorInfo, leavesRunOpen } from '../../protocol/errors.js';
 import { newId } from '../../protocol/ids.js';
 import type { EngineOutput } from '../../protocol/output.js';

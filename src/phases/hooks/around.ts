@@ -1,4 +1,4 @@
-import type { Run } from '../run/run.js';
+import type { Run } from '../../agent/run/run.js';
 import { fire } from './fire.js';
 import { SUBJECTS } from './subjects.js';
 

@@ -1,11 +1,11 @@
+import { contextOf } from '../../agent/run/policies.js';
+import type { Run } from '../../agent/run/run.js';
 import { GanglionError, messageOf } from '../../protocol/errors.js';
 import { type HookData, type HookEvent, type HookPoint, hookActionSchema } from '../../protocol/hooks.js';
 import { parseOrThrow } from '../../protocol/validation.js';
+import type { Handler } from '../../registry/hooks.js';
+import { copyOf, merged } from '../../util/plain-data.js';
 import { withTimeout } from '../../util/waiting.js';
-import { contextOf } from '../policies.js';
-import type { Run } from '../run/run.js';
-import type { Handler } from './hooks.js';
-import { copyOf, merged } from './plain-data.js';
 
 /** What the hooks at a point look at, and how their changes reach the run. */
 export interface Subject<Data = HookData[HookPoint]> {

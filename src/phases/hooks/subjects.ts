@@ -1,9 +1,9 @@
 import { z } from 'zod';
+import type { Run } from '../../agent/run/run.js';
 import { errorInfoSchema } from '../../protocol/errors.js';
 import type { HookData, HookPoint, StepOutcomes } from '../../protocol/hooks.js';
 import { intentResultSchema, planSchema, validationResultSchema } from '../../protocol/plan.js';
 import { parseOrThrow, section } from '../../protocol/validation.js';
-import type { Run } from '../run/run.js';
 import { inputSubject } from '../safety.js';
 import type { Subject } from './fire.js';
 

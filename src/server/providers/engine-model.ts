@@ -1,6 +1,6 @@
-import { mayLead } from '../../phases/flows/agents.js';
-import { ChunkReader } from '../../phases/run/reader.js';
-import { failedOutput, idsOf, parseRequest, type RunRequest } from '../../phases/run/request.js';
+import { ChunkReader } from '../../agent/run/reader.js';
+import { failedOutput, idsOf, parseRequest, type RunRequest } from '../../agent/run/request.js';
+import { mayLead } from '../../agent/sub-agents.js';
 import type { StreamChunk } from '../../protocol/chunks.js';
 import { type ErrorInfo, GanglionError, toErrorInfo } from '../../protocol/errors.js';
 import type { EngineOutput } from '../../protocol/output.js';

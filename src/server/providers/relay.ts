@@ -1,6 +1,6 @@
+import { reportCall } from '../../agent/model/audit.js';
+import type { Parts } from '../../agent/run/services.js';
 import type { ProviderPlugin } from '../../config/plugin.js';
-import { reportCall } from '../../phases/flows/audit.js';
-import type { Parts } from '../../phases/run/services.js';
 import { GanglionError } from '../../protocol/errors.js';
 import type { PlainCall, ProviderAdapter } from '../../protocol/model.js';
 import { brokenStream } from '../../providers/errors.js';

@@ -1,6 +1,6 @@
 import type { FastifyInstance, FastifyReply, FastifyRequest } from 'fastify';
 import type { EngineNode } from '../../actors/node.js';
-import { idsOf } from '../../phases/run/request.js';
+import { idsOf } from '../../agent/run/request.js';
 import { GanglionError } from '../../protocol/errors.js';
 import type { Identity } from '../../protocol/identity.js';
 import { newId } from '../../protocol/ids.js';

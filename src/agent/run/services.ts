@@ -1,0 +1,37 @@
+import type { Config } from '../../config/config.js';
+import type { Events } from '../../observe/events.js';
+import type { Logger } from '../../protocol/logger.js';
+import type { ToolSource } from '../../protocol/tool.js';
+import type { Semantics } from '../../protocol/vectors.js';
+import type { ModelRouter } from '../../providers/router.js';
+import type { Hooks } from '../../registry/hooks.js';
+import type { Registry } from '../../registry/registry.js';
+import type { Store } from '../../store/store.js';
+import type { Approvals } from '../../tools/approvals.js';
+import type { Clock } from '../../util/clock.js';
+import type { Policies } from './policies.js';
+
+/** What an engine has before it starts. */
+export interface Parts {
+  config: Config;
+  log: Logger;
+  clock: Clock;
+  events: Events;
+  models: ModelRouter;
+  registry: Registry;
+  semantics: Semantics;
+  hooks: Hooks;
+  policies: Policies;
+  approvals: Approvals;
+}
+
+/** What the phases of every run on one engine share. */
+export interface Services extends Parts {
+  store: Store;
+  /** Cancels a neuron task, and tells its neuron. */
+  cancelTask(taskId: string): Promise<boolean>;
+  /** On a clash of names, the earlier source wins. */
+  toolSources: readonly ToolSource[];
+  /** The tools of neurons that were connected lately, whether or not they are now. */
+  recentNeuronTools(): Promise<ToolSource>;
+}
