@@ -1,9 +1,9 @@
 import type { Config } from '../config/config.js';
 import { toolDescriptorSchema } from '../protocol/descriptors.js';
 import { MAKE_PLAN, type Tool } from '../protocol/tool.js';
-import type { LoopOptions } from './loop-effects.js';
 import type { Run } from './run/run.js';
 import type { Scope } from './run/scope.js';
+import type { LoopOptions } from './tool-loop.js';
 
 const INSTRUCTIONS =
   'You are a helpful assistant. Answer in Markdown, in the language of the user. ' +
@@ -19,16 +19,18 @@ export function callerNotes({ request, enrichment }: Run): string {
   return [request.settings.instructions, added].filter(Boolean).join('\n\n');
 }
 
-/** How to prompt a model for an answer. The run's output schema binds only the scope whose text is the answer. */
-export function answerOptions({
-  run,
-  streams,
-  agent,
-}: Scope): Pick<LoopOptions, 'instructions' | 'suffix' | 'responseSchema'> {
+/**
+ * How to prompt a model for an answer. The run's output schema binds only the scope whose text is the answer.
+ * `lacksTools` says that the request seems to need tools, and has none.
+ */
+export function answerOptions(
+  { run, streams, agent }: Scope,
+  lacksTools = false,
+): Pick<LoopOptions, 'instructions' | 'suffix' | 'responseSchema'> {
   const responseSchema = streams ? run.request.settings.outputSchema : undefined;
   const notes = [
     callerNotes(run),
-    run.intent?.complexity === 'complex' && run.plan.steps[0]?.kind === 'direct-answer' && NO_TOOLS,
+    lacksTools && NO_TOOLS,
     responseSchema &&
       `Your final answer must be JSON alone, matching this JSON Schema:\n${JSON.stringify(responseSchema)}`,
   ];

@@ -146,7 +146,7 @@ function agentTool(parent: Scope, agent: AgentDescriptor, runLoop: RunLoop): Too
     execute: ({ task }, { signal, key }) =>
       actingAs(
         agent,
-        { ...parent, thread: keys.agent(key), span: key, signal, streams: false },
+        { ...parent, thread: keys.agent(key), span: key, signal, streams: false, continuesSession: false },
         async (scope) => {
           const query = String(task);
           const messages: Message[] = [brief(query)];

@@ -1,6 +1,6 @@
 import { failedOutput } from '../agent/run/request.js';
-import type { Run } from '../agent/run/run.js';
 import { describePlan } from '../plans/report.js';
+import type { PipelineRun } from '../plans/state.js';
 import { type ErrorInfo, errorInfo } from '../protocol/errors.js';
 import { imagePart } from '../protocol/messages.js';
 import { type Artifact, type EngineOutput, GENERATED_IMAGE, type StepStatus } from '../protocol/output.js';
@@ -9,9 +9,10 @@ const MAX_LISTED_STEPS = 20;
 const REJECTED = errorInfo('VALIDATION_FAILED', 'The result did not pass validation.');
 
 /** Words a run's ending for an end user: always prose, with each step's status and what to do next. */
-export function composeOutput(run: Run, error: ErrorInfo | undefined): EngineOutput {
+export function composeOutput(run: PipelineRun, error: ErrorInfo | undefined): EngineOutput {
   const { sessionId, requestId, traceId, deliveryMode } = run.request;
-  const { answer, validation, structured, budget, artifacts } = run;
+  const { structured, budget, artifacts } = run;
+  const { answer, validation } = run.planning;
   const steps = stepsOf(run, error);
   const report = {
     steps,
@@ -32,11 +33,11 @@ export function composeOutput(run: Run, error: ErrorInfo | undefined): EngineOut
     ...ids,
   });
   const done = new Set(steps.flatMap(({ name, status }) => (status === 'completed' ? name : [])));
-  const earlier = [...run.doneEarlier]
+  const earlier = [...run.planning.doneEarlier]
     .filter((name) => !done.has(name))
     .map((name): StepStatus => ({ name, status: 'completed' }));
   const account = (why: ErrorInfo) =>
-    (run.isPlanned && run.round > 0) || earlier.length > 0
+    (run.planning.isPlanned && run.round > 0) || earlier.length > 0
       ? `${listOf([...earlier, ...steps])}\n\n${why.userMessage}`
       : why.userMessage;
 
@@ -44,17 +45,19 @@ export function composeOutput(run: Run, error: ErrorInfo | undefined): EngineOut
   if (!validation) {
     return said(
       'partial',
-      `Here is the plan. Nothing has been run.\n\n${describePlan(run.plan)}\n\nApprove it, or ask again without plan mode, to carry it out.`,
+      `Here is the plan. Nothing has been run.\n\n${describePlan(run.planning.plan)}\n\nApprove it, or ask again without plan mode, to carry it out.`,
     );
   }
   if (validation.verdict === 'pass' && answer) {
-    const isWhole = [...run.results.values()].every((result) => result.status === 'failed' || !result.cutBy);
+    const isWhole = [...run.planning.results.values()].every(
+      (result) => result.status === 'failed' || !result.cutBy,
+    );
     const output = withMedia(said(isWhole ? 'success' : 'partial', answer.text), run.media);
     return structured ? { ...output, type: 'structured', value: structured.value } : output;
   }
   if (answer?.text.trim()) return said('partial', `${answer.text}\n\n${REJECTED.userMessage}`);
   const cause =
-    [...run.results.values()].flatMap((result) =>
+    [...run.planning.results.values()].flatMap((result) =>
       result.status === 'failed' && result.error.code !== 'STEP_SKIPPED' ? result.error : [],
     )[0] ?? REJECTED;
   if (done.size + earlier.length > 0) return said('partial', account(cause));
@@ -62,7 +65,7 @@ export function composeOutput(run: Run, error: ErrorInfo | undefined): EngineOut
 }
 
 /** Adds what the answering model made, after the images that tools made, which leave the artifacts. */
-function withMedia(given: EngineOutput, media: Run['media']): EngineOutput {
+function withMedia(given: EngineOutput, media: PipelineRun['media']): EngineOutput {
   const imageIn = ({ type, content }: Artifact) =>
     type === GENERATED_IMAGE ? imagePart.safeParse(content).data : undefined;
   const { artifacts: all = [], ...rest } = given;
@@ -77,7 +80,7 @@ function withMedia(given: EngineOutput, media: Run['media']): EngineOutput {
   return { ...output, type: first.type, content: `The answer is the attached ${first.type}.`, metadata };
 }
 
-function stepsOf({ plan, results }: Run, error: ErrorInfo | undefined): StepStatus[] {
+function stepsOf({ planning: { plan, results } }: PipelineRun, error: ErrorInfo | undefined): StepStatus[] {
   return plan.steps.map(({ id, description: name }) => {
     const result = results.get(id);
     if (!result)

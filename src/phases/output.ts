@@ -2,8 +2,8 @@ import { isDeepStrictEqual } from 'node:util';
 import { omitIfRefused } from '../agent/model/resend.js';
 import { rememberTurn } from '../agent/prompt/memories.js';
 import { failedOutput } from '../agent/run/request.js';
-import type { Run } from '../agent/run/run.js';
 import { cancelTasksOf } from '../agent/run/tasks.js';
+import type { PipelineRun } from '../plans/state.js';
 import { type ErrorInfo, leavesRunOpen, toErrorInfo } from '../protocol/errors.js';
 import type { RecordOf } from '../protocol/journal.js';
 import { validatorFor } from '../protocol/json-schema.js';
@@ -32,7 +32,7 @@ const FIXED = [
  * `stopped` aborts when the run is cancelled. Its own signal will not do, as any failure aborts that.
  */
 export async function produceOutput(
-  run: Run,
+  run: PipelineRun,
   error: ErrorInfo | undefined,
   stopped: AbortSignal,
 ): Promise<void> {
@@ -59,7 +59,10 @@ export async function produceOutput(
   notify(run, 'afterOutput', { output });
 }
 
-function recordOf({ request, phases, plan, isPlanned }: Run, output: EngineOutput): RecordOf<'output'> {
+function recordOf(
+  { request, phases, planning: { plan, isPlanned } }: PipelineRun,
+  output: EngineOutput,
+): RecordOf<'output'> {
   const at = Date.now();
   return {
     type: 'output',
@@ -76,7 +79,7 @@ function recordOf({ request, phases, plan, isPlanned }: Run, output: EngineOutpu
 }
 
 /** Takes an output through its hooks and policies. It never rejects: whatever they do, there is an output. */
-async function screen(run: Run, composed: EngineOutput, stopped: AbortSignal): Promise<EngineOutput> {
+async function screen(run: PipelineRun, composed: EngineOutput, stopped: AbortSignal): Promise<EngineOutput> {
   let output = composed;
   const applyPolicies = async () => {
     // The engine's own account of a failure holds no word of a model's.
@@ -123,7 +126,11 @@ function checkedChange(output: EngineOutput, given: unknown): EngineOutput {
 }
 
 /** Gives an output other words. Its `value` is read from them afresh, or dropped if they no longer fit the schema. */
-async function reworded({ request }: Run, output: EngineOutput, content: string): Promise<EngineOutput> {
+async function reworded(
+  { request }: PipelineRun,
+  output: EngineOutput,
+  content: string,
+): Promise<EngineOutput> {
   const { typedOutput, settings } = request;
   if (content === output.content) return output;
   if (output.type !== 'structured' || !settings.outputSchema) return { ...output, content };
@@ -144,7 +151,7 @@ async function reworded({ request }: Run, output: EngineOutput, content: string)
 }
 
 /** Brings the streamed text into line with the output, which may have been held back or changed. */
-function showAnswer({ stream }: Run, { content, status }: EngineOutput): void {
+function showAnswer({ stream }: PipelineRun, { content, status }: EngineOutput): void {
   if (status === 'failed' || stream.text.endsWith(content)) return;
   const isContinued = content.startsWith(stream.text);
   if (!isContinued) stream.push({ type: 'reset', reason: 'revised' });

@@ -1,39 +1,39 @@
-import type { Run } from '../agent/run/run.js';
 import { scopeOf } from '../agent/run/scope.js';
 import { gateOf } from '../agent/tool-loop.js';
 import { keys, PLAN } from '../context/run-steps.js';
 import { askForPlans } from '../plans/planner.js';
+import type { PipelineRun } from '../plans/state.js';
 import { textOf } from '../protocol/messages.js';
 import type { Plan } from '../protocol/plan.js';
 
 /** Phase 5: a template's plan, a model's, or the one step of a sub-flow. A plan always has at least one step. */
-export function plan(run: Run): void | Promise<void> {
+export function plan(run: PipelineRun): void | Promise<void> {
   const { config } = run.services;
-  const { feedback } = run;
-  run.feedback = undefined;
-  run.results.clear();
-  run.acted.clear();
-  const recorded = run.steps.log.value(PLAN, keys.adoption(run.adoptions));
+  const { feedback } = run.planning;
+  run.planning.feedback = undefined;
+  run.planning.results.clear();
+  run.planning.unrepeatable.clear();
+  const recorded = run.steps.log.value(PLAN, keys.adoption(run.planning.adoptions));
   if (recorded) return adopt(run, [recorded.plan]);
   // A named agent works by its own instructions, unless a person is to review a plan first.
   if (run.request.settings.agent !== undefined && !run.inPlanMode)
     return adopt(run, [subFlow(hasTools(run))]);
-  const isFirst = run.plan.steps.length === 0;
+  const isFirst = run.planning.plan.steps.length === 0;
   const text = textOf(run.request.message);
   const template = isFirst ? config.planning.templates.find(({ match }) => match.test(text)) : undefined;
   if (template) return adopt(run, [template]);
-  if (run.alternatives.length > 0) return adopt(run, run.alternatives);
+  if (run.planning.alternatives.length > 0) return adopt(run, run.planning.alternatives);
 
   const wantsPlan = !isFirst || run.intent?.needsPlan || run.inPlanMode;
   // With no tools there is nothing to plan, unless a person has asked for another plan.
-  if (!wantsPlan || (!hasTools(run) && run.revisions.length === 0))
+  if (!wantsPlan || (!hasTools(run) && run.planning.revisions.length === 0))
     return adopt(run, [subFlow(run.intent?.complexity === 'complex' && hasTools(run))]);
   return askForPlans(run, feedback).then((plans) =>
     adopt(run, plans.length > 0 ? plans : [subFlow(hasTools(run))]),
   );
 }
 
-function hasTools(run: Run): boolean {
+function hasTools(run: PipelineRun): boolean {
   return gateOf(scopeOf(run)).permitsAny();
 }
 
@@ -50,7 +50,7 @@ function subFlow(withTools: boolean): Plan {
   };
 }
 
-function adopt(run: Run, [best, ...rest]: Plan[]): void {
-  if (best) run.plan = { steps: best.steps };
-  run.alternatives = rest;
+function adopt(run: PipelineRun, [best, ...rest]: Plan[]): void {
+  if (best) run.planning.plan = { steps: best.steps };
+  run.planning.alternatives = rest;
 }

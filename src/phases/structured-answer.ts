@@ -3,19 +3,19 @@ import { type JsonCheck, parseJsonReply, repairRequest } from '../agent/model/js
 import { callModel } from '../agent/model/model-call.js';
 import { cutBy } from '../agent/model/unfinished.js';
 import { fitToWindow } from '../agent/prompt/window.js';
-import type { Run } from '../agent/run/run.js';
 import { scopeOf } from '../agent/run/scope.js';
 import { leadOf } from '../agent/sub-agents.js';
 import { visionFor } from '../agent/vision.js';
 import { keys, NOTE } from '../context/run-steps.js';
+import type { PipelineRun } from '../plans/state.js';
 import { GanglionError, messageOf } from '../protocol/errors.js';
 import { type JsonSchema, validatorFor } from '../protocol/json-schema.js';
 import { type Message, textOf } from '../protocol/messages.js';
 import { type Checked, checkTyped } from '../protocol/standard-schema.js';
 
 /** Parses the answer against the request's output schema, with one attempt at repair. @throws if it still does not fit. */
-export async function settleStructuredAnswer(run: Run): Promise<void> {
-  const { answer } = run;
+export async function settleStructuredAnswer(run: PipelineRun): Promise<void> {
+  const { answer } = run.planning;
   const { outputSchema } = run.request.settings;
   if (!answer || !outputSchema) return;
   const check = checkFor(run, outputSchema);
@@ -25,16 +25,16 @@ export async function settleStructuredAnswer(run: Run): Promise<void> {
     const { instructions, suffix } = answerOptions(scope);
     const said: Message = { role: 'assistant', content: [{ type: 'text', text: answer.text }] };
     // With the tools' results in sight, the model need not invent what its answer left out.
-    const before = (!run.isPlanned && run.transcript) || [run.request.message, said];
+    const before = (!run.planning.isPlanned && run.transcript) || [run.request.message, said];
     const request = repairRequest(checked.problems);
     const messages = [...before, request];
     const capability = visionFor(run, messages);
-    const { tools = [], ...system } = (!run.isPlanned && run.preamble) || {
+    const { tools = [], ...system } = (!run.planning.isPlanned && run.preamble) || {
       system: `${instructions}\n\n${suffix}`,
     };
     const prompt = () => {
       // The history holds the first attempt, and none of its text that an output policy has not passed.
-      if (!run.isPlanned && run.round === 1 && !run.recorded?.request.held)
+      if (!run.planning.isPlanned && run.round === 1 && !run.recorded?.request.held)
         run.steps.set(NOTE, scope.thread, [textOf(request)]);
       const withheldTools = tools.length > 0 ? tools : undefined;
       return { ...system, messages, tools: [], withheldTools, responseSchema: outputSchema };
@@ -65,7 +65,7 @@ export async function settleStructuredAnswer(run: Run): Promise<void> {
 
 /** Keeps the JSON as the model wrote it beside the parsed value, which a zod transform may have changed. */
 function checkFor(
-  { request: { typedOutput } }: Run,
+  { request: { typedOutput } }: PipelineRun,
   schema: JsonSchema,
 ): JsonCheck<{ json: string; value: unknown }> {
   return async (raw) => {

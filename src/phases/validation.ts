@@ -2,11 +2,11 @@ import { callerNotes } from '../agent/answer.js';
 import { askForJson } from '../agent/model/json-call.js';
 import { emptyAnswer } from '../agent/model/unfinished.js';
 import { systemPromptFor } from '../agent/prompt/guidance.js';
-import type { Run } from '../agent/run/run.js';
 import { scopeOf } from '../agent/run/scope.js';
 import { brief, recentTurns } from '../context/briefs.js';
 import { keys, VERDICT } from '../context/run-steps.js';
 import { describeResults, describeRevisions } from '../plans/report.js';
+import type { PipelineRun } from '../plans/state.js';
 import { type ErrorCode, GanglionError, hasCode, messageOf } from '../protocol/errors.js';
 import { textOf } from '../protocol/messages.js';
 import { GENERATED_IMAGE } from '../protocol/output.js';
@@ -34,31 +34,32 @@ const MAX_REASONS = 5;
 const PASS: ValidationResult = { verdict: 'pass', reason: '', steps: [], final: false };
 
 /** A verdict that sent the run back stands on replay, since later rounds were built on it. It comes after the hooks. */
-export function bindVerdict(run: Run): void {
+export function bindVerdict(run: PipelineRun): void {
   const key = keys.judge(run.round);
-  const { validation, steps } = run;
+  const { steps } = run;
+  const { validation } = run.planning;
   if (validation && (validation.verdict !== 'pass' || steps.log.get(VERDICT, key)))
-    run.validation = steps.choose(VERDICT, key, () => validation);
+    run.planning.validation = steps.choose(VERDICT, key, () => validation);
 }
 
 /** Phase 8: rules judge every run, and a model those that `validation.mode` names. The verdict is left on the run. */
-export async function validate(run: Run): Promise<void> {
+export async function validate(run: PipelineRun): Promise<void> {
   const { mode } = run.services.config.validation;
   let result = byRules(run);
   if (result.verdict === 'pass' && run.request.settings.outputSchema) await settleStructuredAnswer(run);
-  if (result.verdict === 'pass' && (mode === 'always' || (mode === 'planned' && run.isPlanned)))
+  if (result.verdict === 'pass' && (mode === 'always' || (mode === 'planned' && run.planning.isPlanned)))
     result = await byModel(run);
-  run.validation = { ...result, final: result.final || mode === 'off' };
-  run.emit('validation', { ...run.validation });
+  run.planning.validation = { ...result, final: result.final || mode === 'off' };
+  run.emit('validation', { ...run.planning.validation });
 }
 
-function byRules(run: Run): ValidationResult {
-  const failures = [...run.results].flatMap(([id, result]) =>
+function byRules(run: PipelineRun): ValidationResult {
+  const failures = [...run.planning.results].flatMap(([id, result]) =>
     result.status === 'failed' && result.error.code !== 'STEP_SKIPPED' ? { id, error: result.error } : [],
   );
   const [first] = failures;
   // An answer that is not planned has had its retries inside the tool loop.
-  if (first && !run.isPlanned) throw GanglionError.fromInfo(first.error);
+  if (first && !run.planning.isPlanned) throw GanglionError.fromInfo(first.error);
   if (first) {
     return {
       verdict: failures.every(({ error }) => error.retryable) ? 'execution_issue' : 'planning_issue',
@@ -73,16 +74,16 @@ function byRules(run: Run): ValidationResult {
     };
   }
   const hasMedia = run.media.length > 0 || run.artifacts.some(({ type }) => type === GENERATED_IMAGE);
-  if (run.answer?.text.trim() || (run.answer && hasMedia)) return PASS;
-  if (run.isPlanned) return { ...PASS, verdict: 'execution_issue', reason: 'the answer was empty' };
-  throw emptyAnswer('The model', run.answer?.cutBy);
+  if (run.planning.answer?.text.trim() || (run.planning.answer && hasMedia)) return PASS;
+  if (run.planning.isPlanned) return { ...PASS, verdict: 'execution_issue', reason: 'the answer was empty' };
+  throw emptyAnswer('The model', run.planning.answer?.cutBy);
 }
 
 /** A judge that gives no usable verdict cannot overrule the rules, which have passed the run. */
-async function byModel(run: Run): Promise<ValidationResult> {
+async function byModel(run: PipelineRun): Promise<ValidationResult> {
   const scope = scopeOf(run, keys.judge(run.round));
   const query = textOf(run.request.message);
-  const stepIds = run.plan.steps.map(({ id }) => id);
+  const stepIds = run.planning.plan.steps.map(({ id }) => id);
   const prompt = async () => ({
     ...(await systemPromptFor(scope, {
       base: INSTRUCTIONS,
@@ -95,7 +96,7 @@ async function byModel(run: Run): Promise<ValidationResult> {
         run.intent?.contextRelevance !== 'unrelated' && recentTurns(run.conversation.history),
         `Request:\n${query}`,
         describeRevisions(run),
-        run.groundwork,
+        run.planning.earlierWork,
         describeResults(run, stepIds),
         'The last step is the answer.',
       ),

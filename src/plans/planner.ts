@@ -4,7 +4,6 @@ import { askForJson, withoutNulls } from '../agent/model/json-call.js';
 import { systemPromptFor } from '../agent/prompt/guidance.js';
 import { offerFor } from '../agent/prompt/offer.js';
 import { conversationFor } from '../agent/prompt/window.js';
-import type { Run } from '../agent/run/run.js';
 import { type Scope, scopeOf } from '../agent/run/scope.js';
 import { gateOf } from '../agent/tool-loop.js';
 import { visionFor } from '../agent/vision.js';
@@ -15,6 +14,7 @@ import { type Plan, plannedStepSchema } from '../protocol/plan.js';
 import { checkTyped } from '../protocol/standard-schema.js';
 import { isRecord } from '../protocol/validation.js';
 import { describeRevisions } from './report.js';
+import type { PipelineRun } from './state.js';
 
 const MAX_PLANS = 3;
 
@@ -41,8 +41,8 @@ const oneSchema = z.object({ steps: z.array(z.preprocess(tidied, plannedStepSche
 const rankedSchema = z.object({ plans: z.array(oneSchema).min(1) });
 
 /** Asks a model for plans, best first. @returns none if its JSON is still malformed after one repair. */
-export async function askForPlans(run: Run, feedback: string | undefined): Promise<Plan[]> {
-  const scope = scopeOf(run, keys.planner(run.plansMade++));
+export async function askForPlans(run: PipelineRun, feedback: string | undefined): Promise<Plan[]> {
+  const scope = scopeOf(run, keys.planner(run.planning.plannerCalls++));
   const query = textOf(run.request.message);
   const prompt = async () => ({
     ...(await systemPromptFor(scope, {
@@ -54,7 +54,7 @@ export async function askForPlans(run: Run, feedback: string | undefined): Promi
     })),
     messages: [
       ...(await conversationFor(scope)),
-      brief(await catalogue(scope, query), run.groundwork, feedback, describeRevisions(run)),
+      brief(await catalogue(scope, query), run.planning.earlierWork, feedback, describeRevisions(run)),
     ],
     tools: [],
   });

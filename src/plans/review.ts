@@ -1,5 +1,4 @@
 import { decide, questionIds } from '../agent/questions.js';
-import type { Run } from '../agent/run/run.js';
 import { scopeOf } from '../agent/run/scope.js';
 import { APPROVAL, keys } from '../context/run-steps.js';
 import { digestOf, type Key } from '../durable/keys.js';
@@ -7,36 +6,37 @@ import type { ReviewOutcome } from '../machines/pipeline.js';
 import { GanglionError } from '../protocol/errors.js';
 import type { Plan } from '../protocol/plan.js';
 import type { Decision } from '../protocol/session-wire.js';
+import type { PipelineRun } from './state.js';
 
 const MAX_REVISIONS = 5;
 
 /** Puts the plan before a person. With nobody to ask, the plan itself is the output and nothing runs. */
-export async function reviewPlan(run: Run): Promise<{ outcome: ReviewOutcome }> {
-  const key = keys.review(run.reviews++);
+export async function reviewPlan(run: PipelineRun): Promise<{ outcome: ReviewOutcome }> {
+  const key = keys.review(run.planning.reviews++);
   // The plan that was shown is the one that an approval is for.
   const asked = run.steps.log.get(APPROVAL, key)?.start?.input;
-  const plan = asked?.type === 'plan-preview' ? asked.plan : run.plan;
-  run.plan = plan;
-  run.adopted = { plan, isReviewed: true };
+  const plan = asked?.type === 'plan-preview' ? asked.plan : run.planning.plan;
+  run.planning.plan = plan;
+  run.planning.adopted = { plan, isReviewed: true };
   const decision = await askAboutPlan(run, key, plan);
   if (!decision) return { outcome: 'unanswered' };
   if (decision.approved) return { outcome: 'approved' };
   const { revise, reason = '' } = decision;
   if (!revise) throw rejection(run, `The plan was rejected${reason && `: ${reason}`}.`);
-  if (run.revisions.length === MAX_REVISIONS)
+  if (run.planning.revisions.length === MAX_REVISIONS)
     throw rejection(
       run,
       `A plan can be revised ${MAX_REVISIONS} times. Send a new request that says what is wanted.`,
     );
-  run.revisions.push(reason);
-  run.alternatives = [];
-  run.feedback = `The user sent this plan back:\n${JSON.stringify(plan)}`;
+  run.planning.revisions.push(reason);
+  run.planning.alternatives = [];
+  run.planning.feedback = `The user sent this plan back:\n${JSON.stringify(plan)}`;
   return { outcome: 'revise' };
 }
 
 /** Asks again about a plan that a hook has changed since its review. It is too late to send it back. @throws unless it is approved. */
-export async function reviewChange(run: Run): Promise<void> {
-  const decision = await askAboutPlan(run, keys.question(keys.round(run.round), 1), run.plan);
+export async function reviewChange(run: PipelineRun): Promise<void> {
+  const decision = await askAboutPlan(run, keys.question(keys.round(run.round), 1), run.planning.plan);
   if (!decision?.approved)
     throw rejection(
       { round: run.round - 1 },
@@ -44,7 +44,7 @@ export async function reviewChange(run: Run): Promise<void> {
     );
 }
 
-async function askAboutPlan(run: Run, key: Key, plan: Plan): Promise<Decision | undefined> {
+async function askAboutPlan(run: PipelineRun, key: Key, plan: Plan): Promise<Decision | undefined> {
   const scope = scopeOf(run);
   const ids = questionIds(scope, key);
   const decision = await decide(scope, key, {
@@ -56,7 +56,7 @@ async function askAboutPlan(run: Run, key: Key, plan: Plan): Promise<Decision | 
   return decision;
 }
 
-function rejection({ round }: Pick<Run, 'round'>, message: string): GanglionError {
+function rejection({ round }: Pick<PipelineRun, 'round'>, message: string): GanglionError {
   const userMessage =
     round > 0
       ? 'The new plan was rejected, so nothing more was done. Ask again with what you would like changed.'

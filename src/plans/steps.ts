@@ -1,7 +1,7 @@
 import { answerOptions } from '../agent/answer.js';
 import { emptyAnswer } from '../agent/model/unfinished.js';
 import { conversationFor } from '../agent/prompt/window.js';
-import type { Run, StepResult } from '../agent/run/run.js';
+import type { StepResult } from '../agent/run/run.js';
 import { emitIn, type Scope, scopeOf, withinTime } from '../agent/run/scope.js';
 import { actionsWithin } from '../agent/sub-agents.js';
 import { ToolCall } from '../agent/tool-call.js';
@@ -15,14 +15,15 @@ import type { PlanStep } from '../protocol/plan.js';
 import { invalidPlan } from './graph.js';
 import { fillObject, fillText, REQUEST_REFERENCE, type ResultOf } from './references.js';
 import { describeResults, describeRevisions } from './report.js';
+import type { PipelineRun } from './state.js';
 
 const INTERRUPTIONS: ErrorCode[] = ['STEP_TIMEOUT', 'STEP_SKIPPED', 'TOOL_TIMEOUT'];
 
 /** Runs one step of a plan within its time limit. Never rejects. */
-export async function runStep(run: Run, step: PlanStep, signal: AbortSignal): Promise<StepResult> {
+export async function runStep(run: PipelineRun, step: PlanStep, signal: AbortSignal): Promise<StepResult> {
   const { id: stepId, kind, description } = step;
   const thread = threadOf(run, step);
-  const outer: Scope = { ...scopeOf(run, thread), stepId, streams: step === run.plan.steps.at(-1) };
+  const outer: Scope = { ...scopeOf(run, thread), stepId, streams: step === run.planning.plan.steps.at(-1) };
   const ms = step.timeoutMs ?? defaultTimeout(outer, step);
   const timedOut = () =>
     new GanglionError(
@@ -33,7 +34,7 @@ export async function runStep(run: Run, step: PlanStep, signal: AbortSignal): Pr
   run.stream.push({ type: 'step-start', stepId, description });
   emitIn(outer, 'step_start', { kind, description }, thread.text);
   const result = await withinTime({ ...outer, span: thread.text, signal }, ms, timedOut, (scope) =>
-    carryOut(scope, step),
+    carryOut(run, scope, step),
   ).catch((error: unknown): StepResult => ({ status: 'failed', error: toErrorInfo(error) }));
   const success = result.status === 'completed';
   run.stream.push({ type: 'step-end', stepId, success });
@@ -42,7 +43,7 @@ export async function runStep(run: Run, step: PlanStep, signal: AbortSignal): Pr
 }
 
 /** Whether the journal has how a step ended in this round. */
-export function isRecorded(run: Run, step: PlanStep): boolean {
+export function isRecorded(run: PipelineRun, step: PlanStep): boolean {
   const thread = threadOf(run, step);
   const ending =
     step.kind === 'answer'
@@ -51,7 +52,7 @@ export function isRecorded(run: Run, step: PlanStep): boolean {
   return ending !== undefined;
 }
 
-function threadOf({ round }: Run, { id }: PlanStep): Key {
+function threadOf({ round }: PipelineRun, { id }: PlanStep): Key {
   return keys.planStep(round, id);
 }
 
@@ -61,18 +62,17 @@ function defaultTimeout(scope: Scope, step: PlanStep): number {
   return step.kind === 'agent' || scope.streams ? budget.maxWallTimeMs : runtime.defaultTaskTimeoutMs;
 }
 
-async function carryOut(scope: Scope, step: PlanStep): Promise<StepResult> {
-  const { run } = scope;
+async function carryOut(run: PipelineRun, scope: Scope, step: PlanStep): Promise<StepResult> {
   const query = textOf(run.request.message);
   const resultOf: ResultOf = (id) => {
-    const result = run.results.get(id);
+    const result = run.planning.results.get(id);
     if (result?.status === 'completed') return result.whole ?? result.text;
     return id === REQUEST_REFERENCE ? query : undefined;
   };
   // A tool gets a result whole; a model gets what fits its window, and gets it once.
   const quoted = new Set<string>();
   const shownOf: ResultOf = (id) => {
-    const result = run.results.get(id);
+    const result = run.planning.results.get(id);
     quoted.add(id);
     return result?.status === 'completed' ? result.text : resultOf(id);
   };
@@ -85,29 +85,30 @@ async function carryOut(scope: Scope, step: PlanStep): Promise<StepResult> {
     const task = [fillText(step.task, resultOf, shownOf), describeOthers(step.dependsOn)]
       .filter(Boolean)
       .join('\n\n');
-    return callTool(scope, step.agent, () => ({ task }));
+    return callTool(run, scope, step.agent, () => ({ task }));
   }
   if (step.kind === 'tool') {
     const finishedOf: ResultOf = (id) => {
-      const result = run.results.get(id);
+      const result = run.planning.results.get(id);
       if (result?.status === 'completed' && result.isPartLost)
         throw invalidPlan(`the whole result of "${id}" is not in the store, so it cannot be an argument`);
       if (result?.status !== 'completed' || !result.cutBy) return resultOf(id);
       throw invalidPlan(`the text of "${id}" was cut short by ${result.cutBy}, so it cannot be an argument`);
     };
-    return callTool(scope, step.tool, (schema) => fillObject(step.input, schema, finishedOf));
+    return callTool(run, scope, step.tool, (schema) => fillObject(step.input, schema, finishedOf));
   }
 
   const task =
     step.kind === 'answer' && step.prompt ? fillText(step.prompt, resultOf, shownOf) : step.description;
-  const seen = scope.streams ? run.plan.steps.slice(0, -1).map(({ id }) => id) : step.dependsOn;
+  const seen = scope.streams ? run.planning.plan.steps.slice(0, -1).map(({ id }) => id) : step.dependsOn;
   const messages = [
     ...(await conversationFor(scope)),
     brief(
-      scope.streams && run.groundwork,
+      scope.streams && run.planning.earlierWork,
       describeOthers(seen),
       describeRevisions(run),
-      run.validation?.reason && `An earlier attempt was found wanting: ${run.validation.reason}`,
+      run.planning.validation?.reason &&
+        `An earlier attempt was found wanting: ${run.planning.validation.reason}`,
       `Your part now: ${task}`,
     ),
   ];
@@ -125,13 +126,14 @@ async function carryOut(scope: Scope, step: PlanStep): Promise<StepResult> {
 
 /** A step passes the same gate as a call that a model makes. */
 async function callTool(
+  run: PipelineRun,
   scope: Scope,
   name: string,
   inputFor: (schema: unknown) => Record<string, unknown>,
 ): Promise<StepResult> {
   const gate = gateOf(scope);
   const descriptor = gate.find(name)?.descriptor;
-  const { run, thread, stepId = '' } = scope;
+  const { thread, stepId = '' } = scope;
   const key = keys.stepCall(thread);
   // A step that has started keeps its input, even if what that was made from is gone.
   const { start } = run.steps.log.get(TOOL, key) ?? {};
@@ -146,7 +148,7 @@ async function callTool(
   await call.approve();
   const outcome = await call.execute();
   if (start?.once || !descriptor?.idempotent || actionsWithin(run, key.text).length > 0)
-    run.acted.add(stepId);
+    run.planning.unrepeatable.add(stepId);
   if (outcome.error && INTERRUPTIONS.includes(outcome.error.code) && !descriptor?.idempotent) {
     const message = `${name} was interrupted and may have taken effect. ${outcome.error.message}`;
     return { status: 'failed', error: errorInfo('OUTCOME_UNKNOWN', message) };

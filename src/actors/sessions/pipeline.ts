@@ -1,5 +1,4 @@
 import { fromPromise } from 'xstate';
-import type { Run } from '../../agent/run/run.js';
 import { type PhaseInput, pipelineMachine } from '../../machines/pipeline.js';
 import { composeOutput } from '../../phases/compose.js';
 import { execute } from '../../phases/execution.js';
@@ -14,6 +13,7 @@ import { openSession } from '../../phases/session.js';
 import { bindVerdict, validate } from '../../phases/validation.js';
 import { prepareReplan, prepareRetry, withdrawText } from '../../plans/retry.js';
 import { reviewPlan } from '../../plans/review.js';
+import type { PipelineRun } from '../../plans/state.js';
 import { GanglionError } from '../../protocol/errors.js';
 import { adoptHistory, refusalOfContext } from './given-context.js';
 import type { SessionActor } from './session-actor.js';
@@ -23,7 +23,7 @@ export function providePipeline(sessionOf: (runId: string) => SessionActor) {
   const runOf = (runId: string) => sessionOf(runId).runOf(runId);
   const stopSignalOf = (runId: string) => sessionOf(runId).stopSignalOf(runId);
   const validateWithHooks = hooked('beforeValidation', validate, 'afterValidation');
-  const phase = <Output>(work: (run: Run, input: PhaseInput) => Output | Promise<Output>) =>
+  const phase = <Output>(work: (run: PipelineRun, input: PhaseInput) => Output | Promise<Output>) =>
     fromPromise<Output, PhaseInput>(async ({ input }) => {
       const run = runOf(input.runId);
       const result = work(run, input);
@@ -48,7 +48,10 @@ export function providePipeline(sessionOf: (runId: string) => SessionActor) {
       validate: phase(async (run) => {
         await validateWithHooks(run);
         bindVerdict(run);
-        return { verdict: run.validation?.verdict ?? 'pass', final: run.validation?.final ?? false };
+        return {
+          verdict: run.planning.validation?.verdict ?? 'pass',
+          final: run.planning.validation?.final ?? false,
+        };
       }),
       produceOutput: fromPromise(({ input: { runId, error } }) => {
         const run = runOf(runId);

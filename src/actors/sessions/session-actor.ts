@@ -1,13 +1,13 @@
 import { type Actor, createActor } from 'xstate';
 import { journalOf } from '../../agent/run/journal.js';
 import { failedOutput, type RunRequest } from '../../agent/run/request.js';
-import { Run } from '../../agent/run/run.js';
 import type { Services } from '../../agent/run/services.js';
 import { Conversation } from '../../context/conversation.js';
 import type { OpenRequest } from '../../context/open-request.js';
 import { mark, type RunJournal } from '../../durable/steps.js';
 import type { SessionEvent, sessionMachine } from '../../machines/session.js';
 import { composeOutput } from '../../phases/compose.js';
+import { PipelineRun } from '../../plans/state.js';
 import {
   type ErrorInfo,
   errorInfo,
@@ -57,7 +57,7 @@ export class SessionActor {
   readonly #jobs: Job[] = [];
   #isWorking = false;
   /** The run that the chart was last told waits unattended. */
-  #unattended: Run | undefined;
+  #unattended: PipelineRun | undefined;
   #conversation: Conversation | undefined;
   #stopServing: (() => void) | undefined;
   #failure = errorInfo('INTERNAL', 'The session ended before this request ran.');
@@ -172,11 +172,11 @@ export class SessionActor {
     });
   }
 
-  runOf(runId: string): Run {
+  runOf(runId: string): PipelineRun {
     const ticket = this.tickets.get(runId);
     if (ticket?.run) return ticket.run;
     if (!ticket || !this.#conversation) throw new GanglionError('INTERNAL', 'The run has ended.');
-    ticket.run = new Run(
+    ticket.run = new PipelineRun(
       runId,
       ticket.request,
       this.#conversation,

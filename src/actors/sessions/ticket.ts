@@ -1,7 +1,7 @@
 import { type ChunkReader, endingOf } from '../../agent/run/reader.js';
 import type { RunRequest } from '../../agent/run/request.js';
-import type { Run } from '../../agent/run/run.js';
 import { RunStream } from '../../agent/run/stream.js';
+import type { PipelineRun } from '../../plans/state.js';
 import { type ErrorInfo, errorInfo, leavesRunOpen } from '../../protocol/errors.js';
 import { newId } from '../../protocol/ids.js';
 import type { EngineOutput } from '../../protocol/output.js';
@@ -22,7 +22,7 @@ export class Ticket {
   /** Aborts when it is stopped, for hooks and policies in the two phases that a cancellation does not leave. */
   readonly stopping = new AbortController();
   /** Set once its turn has come. */
-  run: Run | undefined;
+  run: PipelineRun | undefined;
   /** Callers in this process who wait for its output. */
   callers = 0;
   /** Someone follows it from afar, so it goes on when its callers here have left. */

@@ -1,7 +1,9 @@
 /** What a run did and when, read from its journal, so it is there on any node and after any restart. */
+
 import { requestsIn } from '../../context/open-request.js';
 import { APPROVAL, MODEL, PLAN, ROUND, TIMED_OUT, TOOL } from '../../context/run-steps.js';
 import type { Entry as Step, StepLog } from '../../durable/log.js';
+import { isReal } from '../../plans/state.js';
 import { PHASES } from '../../protocol/chunks.js';
 import type { JournalRecord, RecordOf } from '../../protocol/journal.js';
 import type { Plan } from '../../protocol/plan.js';
@@ -39,7 +41,7 @@ function latestPlan(log: StepLog): Plan | undefined {
     .sort((a, b) => a.position - b.position)
     .flatMap(({ plan }) => plan || [])
     .at(-1);
-  return plan?.steps.some(({ kind }) => kind !== 'direct-answer' && kind !== 'tool-use') ? plan : undefined;
+  return plan && isReal(plan) ? plan : undefined;
 }
 
 type Placed = Entry & { position: number };

@@ -5,7 +5,7 @@ import type { Descriptor, RuleScope } from '../../protocol/descriptors.js';
 import { GanglionError } from '../../protocol/errors.js';
 import type { Prompt } from '../../protocol/model.js';
 import { isDiscoverable, isStanding, withRequirements } from '../../registry/discovery/triggers.js';
-import { continuesSession, type Scope } from '../run/scope.js';
+import type { Scope } from '../run/scope.js';
 import { gateFor } from '../sub-agents.js';
 import { activationFor } from './activation.js';
 
@@ -45,7 +45,7 @@ export async function systemPromptFor(
     if (isStanding(descriptor) || (!reason && !required.has(descriptor))) return undefined;
     const isForTurn =
       descriptor.trigger?.type === 'custom' || (reason === 'request' && !required.has(descriptor));
-    return isForTurn || !continuesSession(scope) ? 'system' : 'note';
+    return isForTurn || !scope.continuesSession ? 'system' : 'note';
   };
   const guidanceIn = (place: 'system' | 'note') => ({
     rules: rules.filter((rule) => placeOf(rule) === place),
@@ -53,7 +53,7 @@ export async function systemPromptFor(
   });
   const texts = guidanceNotes(guidanceIn('note'));
   if (
-    continuesSession(scope) &&
+    scope.continuesSession &&
     !isDeepStrictEqual(texts, scope.run.steps.log.value(NOTE, keys.guidance) ?? [])
   )
     scope.run.steps.set(NOTE, keys.guidance, texts);

@@ -5,7 +5,7 @@ import type { ToolDescriptor } from '../../protocol/descriptors.js';
 import { RESERVED_NAMES } from '../../protocol/tool.js';
 import { withRequirements } from '../../registry/discovery/triggers.js';
 import type { ToolGate } from '../../tools/gate.js';
-import { continuesSession, type Scope } from '../run/scope.js';
+import type { Scope } from '../run/scope.js';
 import { type Activation, activationFor, isLarge } from './activation.js';
 import { roughWindowOf } from './limits.js';
 import { offerSkills } from './read-skill.js';
@@ -45,7 +45,7 @@ export class Offer {
     private readonly large: boolean,
     private readonly activation: Activation | undefined,
   ) {
-    const isSession = continuesSession(scope);
+    const isSession = scope.continuesSession ?? false;
     this.#key = isSession ? keys.main : scope.thread;
     this.#names = this.#recorded();
     this.#isWorthRecording = isSession && !scope.run.request.anonymous;

@@ -15,7 +15,7 @@ import {
   type EngineOutput,
   type ToolCallRecord,
 } from '../../protocol/output.js';
-import type { IntentResult, Plan, ValidationResult } from '../../protocol/plan.js';
+import type { IntentResult } from '../../protocol/plan.js';
 import { encodePayload } from '../../protocol/tasks.js';
 import type { ToolSource } from '../../protocol/tool.js';
 import { parseOrThrow } from '../../protocol/validation.js';
@@ -45,7 +45,7 @@ export type StepResult =
     }
   | { status: 'failed'; error: ErrorInfo };
 
-/** One request on its way through the pipeline: what the phases share, and what each leaves for the next. */
+/** One attempt at a request: its budget, its readers, its steps, and what it has produced so far. */
 export class Run {
   /** A hook may replace it. The journal keeps it as it was when accepted. */
   request: RunRequest;
@@ -54,7 +54,6 @@ export class Run {
   readonly log: Logger;
   readonly startedAt = Date.now();
   readonly toolCalls: ToolCallRecord[] = [];
-  readonly results = new Map<string, StepResult>();
   /** What the journal holds of this run. Unset until the request is accepted. */
   recorded: OpenRequest | undefined;
   /** An earlier attempt, perhaps in another process, began it. */
@@ -63,33 +62,12 @@ export class Run {
   /** Every phase entered so far. The present one has no duration yet. */
   readonly phases: { phase: Phase; startedAt: number; durationMs?: number }[] = [];
   intent: IntentResult | undefined;
-  plan: Plan = { steps: [] };
-  /** The planner's other plans, best first. */
-  alternatives: Plan[] = [];
-  /** What the planner must hear before it plans again. */
-  feedback: string | undefined;
-  /** What has been done before the present plan, for a model to read. */
-  groundwork: string | undefined;
-  /** The descriptions of the actions that earlier plans completed. */
-  readonly doneEarlier = new Set<string>();
-  /** The steps of the present plan that did what cannot safely be done twice. */
-  readonly acted = new Set<string>();
-  /** Every change that a reviewer has asked for. They bind all later plans. */
-  readonly revisions: string[] = [];
   /** The messages of an answer that is not planned. */
   transcript: Message[] | undefined;
   /** What came before them in its last prompt. */
   preamble: Pick<Prompt, 'system' | 'stableSystemLength' | 'tools'> | undefined;
-  /** The plan as the graph check or a review left it, before any hook changed it, and whether a person approved it. */
-  adopted: { plan: Plan; isReviewed: boolean } | undefined;
-  /** A hook has approved the plan, so nobody need review it. */
-  planApproved = false;
-  /** Counts executions, planner calls and reviews. They keep journal keys apart, and come out the same on replay. */
+  /** Counts the attempts at the request, from 1. It keeps their keys apart, and comes out the same on replay. */
   round = 0;
-  plansMade = 0;
-  adoptions = 0;
-  reviews = 0;
-  validation: ValidationResult | undefined;
   structured: { value: unknown } | undefined;
   /** What hooks have added for the model to see. */
   readonly enrichment: Record<string, unknown> = {};
@@ -134,15 +112,6 @@ export class Run {
     this.emit('run_start', { resumed: this.isResumed, traceparent: settings.traceparent });
   }
 
-  /** Whether the plan is a real one, rather than the single step of a sub-flow. */
-  get isPlanned(): boolean {
-    const [first, second] = this.plan.steps;
-    return (
-      second !== undefined ||
-      (first !== undefined && first.kind !== 'direct-answer' && first.kind !== 'tool-use')
-    );
-  }
-
   /** As it was when the request was accepted. */
   get inPlanMode(): boolean {
     return this.recorded?.request.planMode ?? this.asksForPlanMode;
@@ -167,12 +136,6 @@ export class Run {
       { signal: this.signal, activeMs: () => this.clock.elapsedMs, stop: this.interrupt },
     );
     return this.#steps;
-  }
-
-  /** The result of the plan's last step, if that has completed. */
-  get answer(): Extract<StepResult, { status: 'completed' }> | undefined {
-    const result = this.results.get(this.plan.steps.at(-1)?.id ?? '');
-    return result?.status === 'completed' ? result : undefined;
   }
 
   /** The model for a capability, under this request's override or else its session's. */

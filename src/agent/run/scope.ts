@@ -17,6 +17,8 @@ export interface Scope {
   clock: ActiveClock;
   /** Whether its text is the answer, and so goes to the run's readers. */
   streams: boolean;
+  /** Its prompts carry on from the session's last, and so must keep that one's prefix. */
+  continuesSession?: boolean;
   /** Levels of agents that may still be called from here. */
   agentLevels: number;
   /** The span that its events are nested in. Default: the phase's. */
@@ -29,11 +31,6 @@ export interface Scope {
 export function scopeOf(run: Run, thread = keys.main): Scope {
   const agentLevels = run.services.config.safety.maxRecursionDepth;
   return { run, thread, signal: run.signal, clock: run.clock, streams: thread === keys.main, agentLevels };
-}
-
-/** Whether the scope's prompts carry on from the session's last, and so must keep its prefix. */
-export function continuesSession({ run, streams }: Scope): boolean {
-  return streams && !run.isPlanned;
 }
 
 /** Does `work` in a scope whose signal also aborts after `ms` of working time. `work` must heed it. */

@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import type { Run } from '../../agent/run/run.js';
+import type { PipelineRun } from '../../plans/state.js';
 import { errorInfoSchema } from '../../protocol/errors.js';
 import type { HookData, HookPoint, StepOutcomes } from '../../protocol/hooks.js';
 import { intentResultSchema, planSchema, validationResultSchema } from '../../protocol/plan.js';
@@ -20,7 +20,7 @@ const resultsData = section({
   ),
 });
 
-const input = (run: Run) => inputSubject(run, run.signal);
+const input = (run: PipelineRun) => inputSubject(run, run.signal);
 
 /** What hooks are given at each point between the safety and output phases, which fire their own. */
 export const SUBJECTS = {
@@ -34,7 +34,7 @@ export const SUBJECTS = {
   afterExecution: results,
   beforeValidation: results,
   afterValidation: validation,
-} satisfies { [Point in HookPoint]?: (run: Run) => Subject<HookData[Point]> };
+} satisfies { [Point in HookPoint]?: (run: PipelineRun) => Subject<HookData[Point]> };
 
 function subject<Data>(data: Data, schema: z.ZodType<Data>, apply: (changed: Data) => void): Subject<Data> {
   return {
@@ -46,59 +46,64 @@ function subject<Data>(data: Data, schema: z.ZodType<Data>, apply: (changed: Dat
   };
 }
 
-function intent(run: Run) {
+function intent(run: PipelineRun) {
   return subject({ intent: intentResultSchema.parse(run.intent) }, intentData, (changed) => {
     run.intent = changed.intent;
   });
 }
 
 /** A hook speaks of the plan that it saw, so the planner's other plans must not take its place. */
-function proposedPlan(run: Run) {
+function proposedPlan(run: PipelineRun) {
   return {
-    ...subject({ plan: run.plan }, planData, ({ plan }) => {
-      run.plan = plan;
-      run.alternatives = [];
+    ...subject({ plan: run.planning.plan }, planData, ({ plan }) => {
+      run.planning.plan = plan;
+      run.planning.alternatives = [];
     }),
     approve() {
-      run.planApproved = true;
-      run.alternatives = [];
+      run.planning.isPreApproved = true;
+      run.planning.alternatives = [];
     },
   };
 }
 
 /** The graph check is behind this point, so execution checks a changed plan before it begins. */
-function checkedPlan(run: Run) {
-  return subject({ plan: run.plan }, planData, ({ plan }) => {
-    run.plan = plan;
+function checkedPlan(run: PipelineRun) {
+  return subject({ plan: run.planning.plan }, planData, ({ plan }) => {
+    run.planning.plan = plan;
   });
 }
 
-function results(run: Run) {
+function results(run: PipelineRun) {
   const outcomes: StepOutcomes = Object.fromEntries(
-    [...run.results].map(([id, result]) => [
+    [...run.planning.results].map(([id, result]) => [
       id,
       result.status === 'completed' ? { status: result.status, text: result.text } : result,
     ]),
   );
   const schema = resultsData.refine(
-    (data) => Object.keys(data.results).every((id) => run.plan.steps.some((step) => step.id === id)),
+    (data) => Object.keys(data.results).every((id) => run.planning.plan.steps.some((step) => step.id === id)),
     'has a result for a step that is not in the plan',
   );
   return subject({ results: outcomes }, schema, (changed) => {
-    const before = new Map(run.results);
-    const answer = run.answer?.text;
-    run.results.clear();
+    const before = new Map(run.planning.results);
+    const answer = run.planning.answer?.text;
+    run.planning.results.clear();
     for (const [id, result] of Object.entries(changed.results)) {
       const old = before.get(id);
       const isSame = old?.status === 'completed' && result.status === 'completed' && old.text === result.text;
-      run.results.set(id, isSame ? old : result);
+      run.planning.results.set(id, isSame ? old : result);
     }
-    if (run.stream.text && run.answer?.text !== answer) run.stream.push({ type: 'reset', reason: 'revised' });
+    if (run.stream.text && run.planning.answer?.text !== answer)
+      run.stream.push({ type: 'reset', reason: 'revised' });
   });
 }
 
-function validation(run: Run) {
-  return subject({ validation: validationResultSchema.parse(run.validation) }, validationData, (changed) => {
-    run.validation = changed.validation;
-  });
+function validation(run: PipelineRun) {
+  return subject(
+    { validation: validationResultSchema.parse(run.planning.validation) },
+    validationData,
+    (changed) => {
+      run.planning.validation = changed.validation;
+    },
+  );
 }
