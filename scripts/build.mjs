@@ -1,6 +1,7 @@
 // Builds a fresh dist/: the code, its type declarations and the console.
 import { exec } from 'node:child_process';
 import { chmodSync, readFileSync, rmSync } from 'node:fs';
+import { pathToFileURL } from 'node:url';
 import { promisify } from 'node:util';
 import { build } from 'vite';
 
@@ -9,10 +10,24 @@ const entries = [...Object.values(exports), bin.ganglion].flatMap(
   (file) => /dist\/(.+)\.js$/.exec(file)?.[1] ?? [],
 );
 
+/** Puts the text of each Lua file where the source reads it. A user's bundler then has no file to miss. */
+const inlineLua = {
+  name: 'inline Lua',
+  transform: {
+    filter: { code: '.lua' },
+    handler: (source, file) =>
+      source.replace(
+        /readFileSync\(new URL\(['"](.+?\.lua)['"], import\.meta\.url\), ['"]utf8['"]\)/g,
+        (_, path) => JSON.stringify(readFileSync(new URL(path, pathToFileURL(file)), 'utf8')),
+      ),
+  },
+};
+
 /** Node spends longer finding and linking modules than running them, so ours are joined into few. */
 const code = () =>
   build({
     logLevel: 'error',
+    plugins: [inlineLua],
     // No dependency is copied in, so the version that is installed and audited is the one that runs.
     ssr: { external: true },
     build: {

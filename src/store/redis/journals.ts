@@ -11,8 +11,8 @@ import type { Logger } from '../../protocol/logger.js';
 import { Batch } from '../../util/batch.js';
 import type { Journal, Journals, OpenedJournal, Orphan, SessionSummary } from '../journals.js';
 import type { Argument, RedisClient, Script } from './client.js';
-import { JOURNAL_SCRIPT } from './journal-script.js';
 import { Liveness } from './liveness.js';
+import { JOURNAL_SCRIPT } from './scripts.js';
 
 const PAGE = 500;
 /** Records fetched at a time in the search, from the end, for a checkpoint. */

@@ -1,5 +1,6 @@
 import { FORMAT_VERSION } from '../../protocol/journal.js';
 import type { RedisClient, Script } from './client.js';
+import { LIVENESS_SCRIPT } from './scripts.js';
 
 /** A node that has not been heard from for this long loses its sessions to whoever asks. */
 export const NODE_TTL_MS = 10_000;
@@ -8,19 +9,6 @@ const BEAT_MS = NODE_TTL_MS / 4;
 const SILENCE_MS = 2 * BEAT_MS;
 /** Time for every live node to reconnect and beat. */
 const GRACE_MS = 2 * BEAT_MS;
-
-/** Notes that Redis is being reached. KEYS: a hash (at, graceUntil). @returns 1 during a grace period. */
-const HEARD_SCRIPT = `
-local time = redis.call('TIME')
-local now = time[1] * 1000 + math.floor(time[2] / 1000)
-local heard = redis.call('HMGET', KEYS[1], 'at', 'graceUntil')
-local at, graceUntil = tonumber(heard[1]) or now, tonumber(heard[2]) or 0
-if now - at > ${SILENCE_MS} then graceUntil = now + ${GRACE_MS} end
--- The clock can step back, as when a replica takes over.
-graceUntil = math.min(graceUntil, now + ${GRACE_MS})
-redis.call('HSET', KEYS[1], 'at', now, 'graceUntil', graceUntil)
-return now < graceUntil and 1 or 0
-`;
 
 /** Which nodes are alive. Each renews a key that expires, and none is judged just after an outage of Redis. */
 export class Liveness {
@@ -33,7 +21,7 @@ export class Liveness {
     private readonly prefix: string,
     private readonly nodeId: string,
   ) {
-    this.#heard = client.script('ganglionHeard', HEARD_SCRIPT);
+    this.#heard = client.script('ganglionHeard', LIVENESS_SCRIPT);
     this.#nodes = `${prefix}:nodes`;
   }
 
@@ -82,7 +70,7 @@ export class Liveness {
   }
 
   async #isInGrace(): Promise<boolean> {
-    return (await this.#heard([`${this.prefix}:heard`], [])) === 1;
+    return (await this.#heard([`${this.prefix}:heard`], [SILENCE_MS, GRACE_MS])) === 1;
   }
 
   #keyOf(nodeId: string): string {

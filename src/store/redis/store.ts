@@ -9,7 +9,8 @@ import { RedisClient, type Script } from './client.js';
 import { warnOfWeakSettings } from './durability.js';
 import { RedisJournals } from './journals.js';
 import { NODE_TTL_MS } from './liveness.js';
-import { RedisTable, TABLE_SCRIPT } from './table.js';
+import { TABLE_SCRIPT } from './scripts.js';
+import { RedisTable } from './table.js';
 import { RedisTasks } from './tasks.js';
 import { RedisTimers } from './timers.js';
 

@@ -10,8 +10,9 @@ import {
 } from '../../protocol/tasks.js';
 import { Batch, groups } from '../../util/batch.js';
 import type { AttemptResult, Shelf, Slot, StoredTask, TaskChange, TaskLimits, TaskStore } from '../tasks.js';
+import { DEADLINE_REASON, EXPIRED_REASON, MAX_RETRY_DELAY_MS } from '../tasks.js';
 import type { Argument, RedisClient, Script } from './client.js';
-import { TASK_SCRIPT } from './task-script.js';
+import { TASK_SCRIPT } from './scripts.js';
 
 /** A script blocks Redis while it runs, so one call carries only so much. */
 const MAX_BATCH_OPERATIONS = 500;
@@ -163,7 +164,15 @@ export class RedisTasks implements TaskStore {
 
   async #send(operations: Operation[]): Promise<void> {
     const { retryDelayMs, taskRetentionMs, maxSettledTasks, maxQueuedTasks } = this.limits;
-    const limits: Argument[] = [retryDelayMs, taskRetentionMs, maxSettledTasks, maxQueuedTasks];
+    const limits: Argument[] = [
+      retryDelayMs,
+      taskRetentionMs,
+      maxSettledTasks,
+      maxQueuedTasks,
+      MAX_RETRY_DELAY_MS,
+      DEADLINE_REASON,
+      EXPIRED_REASON,
+    ];
     try {
       const replies = await this.#script([this.#tag], limits.concat(...operations.map(({ args }) => args)));
       if (!Array.isArray(replies)) throw new TypeError('The task script gave no list of replies.');

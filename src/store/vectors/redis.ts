@@ -5,10 +5,10 @@ import { parseOrThrow } from '../../protocol/validation.js';
 import type { VectorItem, VectorMatch, VectorStore } from '../../protocol/vectors.js';
 import { groups } from '../../util/batch.js';
 import type { Argument, RedisClient, Script } from '../redis/client.js';
+import { VECTOR_SCRIPT } from '../redis/scripts.js';
 import { type Entry, entriesOf, wrongLength } from './checks.js';
 import { Copies } from './copies.js';
 import { recordOf, recordSchema } from './records.js';
-import { VECTOR_SCRIPT } from './redis-script.js';
 import { VectorIndex } from './vector-index.js';
 
 /** A script blocks Redis while it runs, so one call carries only so much. */

@@ -1,10 +1,8 @@
-/**
- * Changes one session's journal. Every operation but `claim` needs the owner's node and epoch.
- *
- * KEYS: the owner hash (node, epoch, length), the stream of records.
- * ARGV: operation, node, epoch, then for `append` the number of the first record and the records.
- */
-export const JOURNAL_SCRIPT = `
+-- Changes one session's journal. Every operation but `claim` needs the owner's node and epoch.
+--
+-- KEYS: the owner hash (node, epoch, length), the stream of records.
+-- ARGV: operation, node, epoch, then for `append` the number of the first record and the records.
+
 local owner, stream = KEYS[1], KEYS[2]
 local operation, node, epoch = ARGV[1], ARGV[2], tonumber(ARGV[3])
 local current = redis.call('HMGET', owner, 'node', 'epoch', 'length')
@@ -39,4 +37,3 @@ else
   redis.call('HDEL', owner, 'node')
 end
 return length
-`;

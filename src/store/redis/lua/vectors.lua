@@ -1,9 +1,7 @@
-/**
- * Every change to an index takes the next number of its version counter. `order` has each live id under the
- * number of its last write, and `removed` the latest removals, so a node can ask for just what it lacks.
- * An index that empties is deleted, and the next has a new generation.
- */
-export const VECTOR_SCRIPT = `
+-- Every change to an index takes the next number of its version counter. `order` has each live id under the
+-- number of its last write, and `removed` the latest removals, so a node can ask for just what it lacks.
+-- An index that empties is deleted, and the next has a new generation.
+
 local meta, records, order, removed = KEYS[1], KEYS[2], KEYS[3], KEYS[4]
 local call = redis.call
 local PAGE, MAX_REMOVED = 500, 1000
@@ -20,7 +18,8 @@ if operation == 'changes' then
   local page, written = call('ZRANGEBYSCORE', order, '(' .. cursor, '+inf', 'WITHSCORES', 'LIMIT', 0, PAGE), {}
   for i = 1, #page, 2 do written[#written + 1] = call('HGET', records, page[i]) end
   local gone = call('ZRANGEBYSCORE', removed, seen + 1, '+inf')
-  return { generation, version, afresh and 1 or 0, gone, written, tonumber(page[#page] or cursor), #written == PAGE and 1 or 0 }
+  local more = #written == PAGE and 1 or 0
+  return { generation, version, afresh and 1 or 0, gone, written, tonumber(page[#page] or cursor), more }
 end
 
 local function remove(id)
@@ -52,4 +51,3 @@ local excess = call('ZCARD', removed) - MAX_REMOVED
 if excess > 0 then forgotten = table.remove(call('ZPOPMIN', removed, excess)) end
 call('HSET', meta, 'version', version, 'forgotten', forgotten)
 return false
-`;

@@ -1,36 +1,76 @@
-import { DEADLINE_REASON, EXPIRED_REASON, MAX_RETRY_DELAY_MS } from '../tasks.js';
-import { WRITE_BEHIND } from './write-behind.js';
+-- Applies a batch of task operations atomically, on Redis's clock. It is safe to run twice.
+--
+-- KEYS[1] is the hash tag that every key starts with:
+--   (itself)                 hash of when the last sweep was, and when sweeps resumed after an outage
+--   :task:<id>               hash of one task
+--   :open                    tasks that have not ended, by when they next fall due (so, lease expiries)
+--   :settled, :parked        ended tasks, by the end of their retention
+--   :list:<shelf>            the same three sets, by a ticket drawn on arrival, which no renewal changes
+--   :held                    lease id -> task id
+--   :lane:<type>:<org>/<user>  one user's waiting tasks, oldest first
+--   :turns:<type>:<audience> lanes that have tasks, by whose turn is next
+--   :waiting                 types that have a lane
+--
+-- ARGV is five limits and two reasons, then each operation's name followed by its arguments.
+-- Ids and types arrive encoded, and neuron ids as JSON. The reply has one entry for each operation.
 
-/**
- * Applies a batch of task operations atomically, on Redis's clock. It is safe to run twice.
- *
- * KEYS[1] is the hash tag that every key starts with:
- *   (itself)                 hash of when the last sweep was, and when sweeps resumed after an outage
- *   :task:<id>               hash of one task
- *   :open                    tasks that have not ended, by when they next fall due (so, lease expiries)
- *   :settled, :parked        ended tasks, by the end of their retention
- *   :list:<shelf>            the same three sets, by a ticket drawn on arrival, which no renewal changes
- *   :held                    lease id -> task id
- *   :lane:<type>:<org>/<user>  one user's waiting tasks, oldest first
- *   :turns:<type>:<audience> lanes that have tasks, by whose turn is next
- *   :waiting                 types that have a lane
- *
- * ARGV is the four limits, then each operation's name followed by its arguments.
- * Ids and types arrive encoded, and neuron ids as JSON. The reply has one entry for each operation.
- */
-export const TASK_SCRIPT = `
-${WRITE_BEHIND}
+-- A command costs Redis far more than one more member in it does,
+-- so `later` gathers one key's run of like writes into one command, and keeps their order.
+-- A key that is written with `later` must be read with `read`, and the script must end with `writeAll`.
+local call = redis.call
+local MAX_ARGUMENTS = 2000
+local pending, pendingKeys = {}, {}
+
+local function write(key)
+  local command = pending[key]
+  if not command then return end
+  pending[key] = nil
+  call(unpack(command))
+end
+
+local function later(name, key, first, second)
+  local command = pending[key]
+  if not command or command[1] ~= name or #command >= MAX_ARGUMENTS then
+    write(key)
+    command = { name, key }
+    pending[key], pendingKeys[#pendingKeys + 1] = command, key
+  end
+  local length = #command
+  command[length + 1] = first
+  if second then command[length + 2] = second end
+end
+
+local function read(name, key, ...)
+  write(key)
+  return call(name, key, ...)
+end
+
+local function pendingCommand(key) return pending[key] and pending[key][1] end
+
+local function writeAll()
+  for _, key in ipairs(pendingKeys) do write(key) end
+end
+
+-- A whole number as text. Redis would format each one anew, as a float.
+local formatted = {}
+local function digits(number)
+  local text = formatted[number] or string.format('%d', number)
+  formatted[number] = text
+  return text
+end
+
 local base = KEYS[1]
 local open, held, waiting = base .. ':open', base .. ':held', base .. ':waiting'
 local retryDelay, retention = tonumber(ARGV[1]), tonumber(ARGV[2])
 local maxSettled, maxQueued = tonumber(ARGV[3]), tonumber(ARGV[4])
+local maxRetryDelay, deadlineReason, expiredReason = tonumber(ARGV[5]), ARGV[6], ARGV[7]
 local REAP_LIMIT = 1000
 local OUTAGE_MS = 3000
 
 local time = call('TIME')
 local now = time[1] * 1000 + math.floor(time[2] / 1000)
 
-local position = 4
+local position = 7
 local function argument()
   position = position + 1
   return ARGV[position]
@@ -160,7 +200,7 @@ local function fail(task, kind, failure)
   if not task.idempotent or tonumber(task.attempts) >= tonumber(task.maxAttempts) then
     return settle(task, 'parked', 'failures', failures)
   end
-  return backOff(task, math.min(retryDelay * 2 ^ (task.attempts - 1), ${MAX_RETRY_DELAY_MS}), 'failures', failures)
+  return backOff(task, math.min(retryDelay * 2 ^ (task.attempts - 1), maxRetryDelay), 'failures', failures)
 end
 
 local function lose(task, kind, reason)
@@ -321,9 +361,9 @@ end
 
 local function fallDue(task, resumedAt)
   local deadline = tonumber(task.deadline)
-  if deadline <= now then return fail(task, 'deadline', '{"kind":"deadline","reason":"${DEADLINE_REASON}"}') end
+  if deadline <= now then return fail(task, 'deadline', '{"kind":"deadline","reason":"' .. deadlineReason .. '"}') end
   if task.isHeld and now < resumedAt + task.ttl then return fallsDue(task.id, math.min(resumedAt + task.ttl, deadline)) end
-  if task.isHeld then return lose(task, 'expired', '${EXPIRED_REASON}') end
+  if task.isHeld then return lose(task, 'expired', expiredReason) end
   fallsDue(task.id, deadline)
   enqueue(task.id, task.type, task.lane)
   return move(task, 'pending')
@@ -378,4 +418,3 @@ queueArrivals()
 writeAll()
 if ticket then call('SET', base .. ':ticket', string.format('%d', ticket)) end
 return replies
-`;
