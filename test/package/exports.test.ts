@@ -44,6 +44,6 @@ describe('an import loads only what it needs', () => {
   });
 
   test('ganglion/neuron: no engine code', async () => {
-    expect((await loadedBy('ganglion/neuron')).folders).toEqual(['machines', 'neuron', 'protocol']);
+    expect((await loadedBy('ganglion/neuron')).folders).toEqual(['machines', 'neuron', 'protocol', 'util']);
   });
 });
