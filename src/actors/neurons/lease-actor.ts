@@ -2,7 +2,7 @@ import { type Actor, type AnyActorRef, createActor } from 'xstate';
 import type { Downlink } from '../../bus/downlink.js';
 import { type LeaseEvent, leaseMachine } from '../../machines/lease.js';
 import { type AttemptResult, EXPIRED_REASON, type Grant, type TaskChange } from '../../store/tasks.js';
-import { inBackground } from '../clock.js';
+import { backgroundClock } from '../clock.js';
 import type { Host } from '../host.js';
 import type { HeldLease, TaskBoard } from '../tasks/board.js';
 import type { Offer } from '../tasks/dispatcher.js';
@@ -56,13 +56,12 @@ export class LeaseActor implements HeldLease {
     grant?: Grant,
   ) {
     this.#grant = grant;
-    this.#actor = inBackground(
-      createActor(LeaseActor.#machine, {
-        id: `lease:${leaseId}`,
-        input: { leaseId, taskId, neuronId: offer.neuronId, ttlMs: offer.ttlMs },
-        inspect: holder.host.config.inspect,
-      }),
-    );
+    this.#actor = createActor(LeaseActor.#machine, {
+      id: `lease:${leaseId}`,
+      input: { leaseId, taskId, neuronId: offer.neuronId, ttlMs: offer.ttlMs },
+      inspect: holder.host.config.inspect,
+      clock: backgroundClock,
+    });
     actors.set(this.#actor, this);
     holder.leases.set(leaseId, this);
     holder.board.leases.set(leaseId, this);

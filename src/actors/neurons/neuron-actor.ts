@@ -7,7 +7,7 @@ import { type ClientFrame, clientFrameSchema, envelopeSchemas, type Frame } from
 import { encodePayload } from '../../protocol/tasks.js';
 import { startOf } from '../../protocol/text.js';
 import { parseOrThrow } from '../../protocol/validation.js';
-import { inBackground } from '../clock.js';
+import { backgroundClock } from '../clock.js';
 import type { Host } from '../host.js';
 import type { TaskBoard } from '../tasks/board.js';
 import type { Offer } from '../tasks/dispatcher.js';
@@ -80,13 +80,12 @@ export class NeuronActor implements LeaseHolder {
       this.offers.set(capability.type, offer);
     }
     const silentAfterMs = MISSED_HEARTBEATS * Math.min(admission.heartbeatIntervalMs, 86_400_000);
-    this.#actor = inBackground(
-      createActor(NeuronActor.#machine, {
-        id: `neuron:${neuronId}`,
-        input: { neuronId, silentAfterMs, goneAfterMs: GONE_AFTER_MS, graceMs: RECONNECT_GRACE_MS },
-        inspect: config.inspect,
-      }),
-    );
+    this.#actor = createActor(NeuronActor.#machine, {
+      id: `neuron:${neuronId}`,
+      input: { neuronId, silentAfterMs, goneAfterMs: GONE_AFTER_MS, graceMs: RECONNECT_GRACE_MS },
+      inspect: config.inspect,
+      clock: backgroundClock,
+    });
     actors.set(this.#actor, this);
     this.#actor.subscribe({
       next: ({ value }) => this.#publishState(typeof value === 'string' ? value : 'ready'),

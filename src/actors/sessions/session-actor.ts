@@ -19,7 +19,7 @@ import { newId } from '../../protocol/ids.js';
 import type { EngineOutput } from '../../protocol/output.js';
 import type { SessionOwner } from '../../protocol/session-wire.js';
 import { deferred } from '../../util/waiting.js';
-import { inBackground } from '../clock.js';
+import { backgroundClock } from '../clock.js';
 import type { Feed } from './feed.js';
 import { Ticket } from './ticket.js';
 
@@ -68,13 +68,12 @@ export class SessionActor {
     readonly supervisor: Supervisor,
   ) {
     const { log, config } = supervisor.services;
-    this.#actor = inBackground(
-      createActor(supervisor.machine, {
-        id: `session:${sessionId}`,
-        input: { sessionId, idleMs, maxRetries: config.validation.maxRetries },
-        inspect: config.inspect,
-      }),
-    );
+    this.#actor = createActor(supervisor.machine, {
+      id: `session:${sessionId}`,
+      input: { sessionId, idleMs, maxRetries: config.validation.maxRetries },
+      inspect: config.inspect,
+      clock: backgroundClock,
+    });
     this.#actor.subscribe({
       complete: () => void this.#end(this.#failure),
       error: (err) => {
