@@ -3,12 +3,12 @@ import { keys } from '../context/run-steps.js';
 import { type LoopStep, toolLoopMachine } from '../machines/tool-loop.js';
 import type { ToolDescriptor } from '../protocol/descriptors.js';
 import { GanglionError, toErrorInfo } from '../protocol/errors.js';
-import { newId } from '../protocol/ids.js';
 import type { JsonSchema } from '../protocol/json-schema.js';
 import { type Message, textOf, toolCallsOf } from '../protocol/messages.js';
 import type { ModelReply, Prompt } from '../protocol/model.js';
 import type { Tool } from '../protocol/tool.js';
 import type { ToolGate } from '../tools/gate.js';
+import { ChartOwners } from '../util/chart-owners.js';
 import { pointsToResult, resultReader } from './large-results.js';
 import { callModel } from './model/model-call.js';
 import { cutBy } from './model/unfinished.js';
@@ -37,14 +37,10 @@ export interface LoopOptions {
   responseSchema?: JsonSchema;
 }
 
-const loops = new Map<string, LoopEffects>();
+const owners = new ChartOwners<LoopEffects>();
 
 function effect<Output>(act: (loop: LoopEffects, step: number) => Promise<Output>) {
-  return fromPromise<Output, LoopStep>(async ({ input }) => {
-    const loop = loops.get(input.loopId);
-    if (!loop) throw new GanglionError('INTERNAL', 'The tool loop has ended.');
-    return act(loop, input.step);
-  });
+  return fromPromise<Output, LoopStep>(async (args) => act(owners.of(args), args.input.step));
 }
 
 const machine = toolLoopMachine.provide({
@@ -76,14 +72,13 @@ export function runToolLoop(scope: Scope, options: LoopOptions): Promise<StepRes
 async function runActor(scope: Scope, options: LoopOptions): Promise<StepResult> {
   const { run, signal } = scope;
   const { runtime, inspect } = run.services.config;
-  const loopId = newId();
   const loop = new LoopEffects(scope, options.offersTools ? gateOf(scope) : gateOf(scope).closed(), options);
   const id = `${scope.agent ? `agent:${scope.agent.name}` : 'tool-loop'}:${run.request.requestId}:${scope.thread.text}`;
-  const actor = createActor(machine, { id, input: { loopId, maxSteps: runtime.toolLoop.maxSteps }, inspect });
+  const input = { loopId: id, maxSteps: runtime.toolLoop.maxSteps };
+  const actor = owners.tie(loop, createActor(machine, { id, input, inspect }));
   const cancel = () => actor.send({ type: 'CANCEL', error: toErrorInfo(signal.reason) });
   signal.throwIfAborted();
   signal.addEventListener('abort', cancel, { once: true });
-  loops.set(loopId, loop);
   try {
     const finished = toPromise(actor);
     actor.start();
@@ -98,7 +93,6 @@ async function runActor(scope: Scope, options: LoopOptions): Promise<StepResult>
       handedOver: actor.getSnapshot().matches('handedOver'),
     };
   } finally {
-    loops.delete(loopId);
     signal.removeEventListener('abort', cancel);
   }
 }

@@ -10,6 +10,7 @@ import {
 } from '../protocol/frames.js';
 import type { Logger } from '../protocol/logger.js';
 import { MAX_TIMER_MS } from '../protocol/validation.js';
+import { ChartOwners } from '../util/chart-owners.js';
 import type { Inspector } from '../util/inspector.js';
 import { guardInspector } from '../util/inspector.js';
 import { type Deferred, deferred, untilAborted, withTimeout } from '../util/waiting.js';
@@ -38,8 +39,31 @@ export interface ConnectionOptions {
   emit: EmitNeuronEvent;
 }
 
+/** A failure that no further try would mend. The effect says so, since a guard cannot reach its chart's owner. */
+class FinalFailure extends Error {}
+
+const owners = new ChartOwners<Connection>();
+
 /** The connection statechart, given its effects. It lasts from one `start` to the next `stop`. */
 export class Connection {
+  static readonly #machine = connectionMachine.provide({
+    actors: {
+      open: fromPromise((args) => owners.of(args).#try((self) => self.#open(args.signal))),
+      register: fromPromise((args) => owners.of(args).#try((self) => self.#register(args.signal))),
+      drain: fromPromise((args) => owners.of(args).#drain()),
+      heartbeat: fromCallback((args) => owners.of(args).#startHeartbeat()),
+    },
+    guards: { isFinal: (_, { error }) => error instanceof FinalFailure },
+    delays: { backoff: (args) => owners.of(args).#chooseDelay(args.context.delayMs) },
+    actions: {
+      announceReady: (args) => owners.of(args).#announceReady(),
+      announceRetry: (args) => queueMicrotask(() => owners.of(args).#announceRetry(args.context)),
+      reportFailure: (args, { error }) =>
+        owners.of(args).#report(error instanceof FinalFailure ? error.cause : error),
+      close: (args) => void owners.of(args).#close(args.context.reason),
+    },
+  });
+
   readonly workload: Workload;
   /** Settles with the first try: see `Neuron.start`. */
   readonly firstTry = deferred();
@@ -54,6 +78,8 @@ export class Connection {
   #started = false;
   #tries = 0;
   #drainMs = 0;
+  /** The wait before the next try. */
+  #delayMs = 0;
 
   constructor(private readonly options: ConnectionOptions) {
     const { neuronId, transport, served, log } = options;
@@ -65,7 +91,10 @@ export class Connection {
     this.workload = new Workload(neuronId, served, link, log);
     const { initialReconnectDelayMs = 500, maxReconnectDelayMs = 30_000 } = transport.reconnect ?? {};
     const input = { initialDelayMs: initialReconnectDelayMs, maxDelayMs: maxReconnectDelayMs };
-    this.#actor = createActor(this.#machine(), { id: `connection:${neuronId}`, input, inspect });
+    this.#actor = owners.tie(
+      this,
+      createActor(Connection.#machine, { id: `connection:${neuronId}`, input, inspect }),
+    );
     this.#actor.subscribe({
       error: (error) => {
         this.#report(error);
@@ -149,47 +178,39 @@ export class Connection {
     }
   }
 
-  #machine() {
-    const { log, emit, transport } = this.options;
-    let delayMs = 0;
-    return connectionMachine.provide({
-      actors: {
-        open: fromPromise(({ signal }) => this.#open(signal)),
-        register: fromPromise(({ signal }) => this.#register(signal)),
-        drain: fromPromise(() => this.#drain()),
-        heartbeat: fromCallback(() => {
-          const timer = setInterval(() => void this.#beat(), this.#heartbeatIntervalMs());
-          return () => clearInterval(timer);
-        }),
-      },
-      guards: {
-        isFinal: (_, { error }) =>
-          (!transport.reconnect && !this.#started) ||
-          [...NEVER_ACCEPTED, ...(this.#tries === 1 ? WRONG_AT_START : [])].some((code) =>
-            hasCode(error, code),
-          ),
-      },
-      delays: {
-        backoff: ({ context }) => {
-          // Jitter keeps a fleet from coming back all at once.
-          delayMs = Math.round(context.delayMs * (0.75 + Math.random() / 4));
-          return delayMs;
-        },
-      },
-      actions: {
-        announceReady: () => this.#announceReady(),
-        announceRetry: ({ context: { attempt, reason } }) =>
-          queueMicrotask(() => {
-            this.firstTry.resolve();
-            // A transport that reconnects by itself announces its own tries.
-            if (!transport.reconnect && !transport.isConnected()) return;
-            log.warn({ attempt, delayMs, reason }, 'transport reconnecting');
-            emit('connection:reconnecting', { attempt, delayMs, reason });
-          }),
-        reportFailure: (_, { error }) => this.#report(error),
-        close: ({ context }) => void this.#close(context.reason),
-      },
+  /** @returns a function that stops it. */
+  #startHeartbeat(): () => void {
+    const timer = setInterval(() => void this.#beat(), this.#heartbeatIntervalMs());
+    return () => clearInterval(timer);
+  }
+
+  #try(step: (self: Connection) => Promise<void>): Promise<void> {
+    return step(this).catch((cause: unknown) => {
+      throw this.#isFinal(cause) ? new FinalFailure(messageOf(cause), { cause }) : cause;
     });
+  }
+
+  #isFinal(error: unknown): boolean {
+    if (!this.options.transport.reconnect && !this.#started) return true;
+    return [...NEVER_ACCEPTED, ...(this.#tries === 1 ? WRONG_AT_START : [])].some((code) =>
+      hasCode(error, code),
+    );
+  }
+
+  #chooseDelay(longestMs: number): number {
+    // Jitter keeps a fleet from coming back all at once.
+    this.#delayMs = Math.round(longestMs * (0.75 + Math.random() / 4));
+    return this.#delayMs;
+  }
+
+  #announceRetry({ attempt, reason }: { attempt: number; reason: string }): void {
+    const { log, emit, transport } = this.options;
+    const delayMs = this.#delayMs;
+    this.firstTry.resolve();
+    // A transport that reconnects by itself announces its own tries.
+    if (!transport.reconnect && !transport.isConnected()) return;
+    log.warn({ attempt, delayMs, reason }, 'transport reconnecting');
+    emit('connection:reconnecting', { attempt, delayMs, reason });
   }
 
   async #open(signal: AbortSignal): Promise<void> {

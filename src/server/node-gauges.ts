@@ -16,10 +16,9 @@ export function nodeGauges(metrics: Metrics, { host, router, board, gateway }: E
   const neurons = metrics.gauge('neurons', 'Neurons whose actor is on this node.', 'state');
   const leases = metrics.gauge('task_leases', "Tasks that this node's neurons hold.");
   return () => {
-    const { actors, owners } = router.sessions;
+    const { actors, tickets } = router.sessions;
     const active = { working: 0, waiting: 0, queued: 0 };
-    for (const [id, session] of owners) {
-      const run = session.tickets.get(id)?.run;
+    for (const { run } of tickets) {
       if (run) active[run.isOnlyWaiting ? 'waiting' : 'working']++;
       else active.queued++;
     }

@@ -2,6 +2,7 @@ import { type Actor, type AnyActorRef, createActor } from 'xstate';
 import type { Downlink } from '../../bus/downlink.js';
 import { type LeaseEvent, leaseMachine } from '../../machines/lease.js';
 import { type AttemptResult, EXPIRED_REASON, type Grant, type TaskChange } from '../../store/tasks.js';
+import { ChartOwners } from '../../util/chart-owners.js';
 import { backgroundClock } from '../clock.js';
 import type { Host } from '../host.js';
 import type { HeldLease, TaskBoard } from '../tasks/board.js';
@@ -16,36 +17,37 @@ export interface LeaseHolder {
   distrust(): void;
 }
 
-/** Not a WeakMap, whose entries make short-lived keys costly to collect. */
-const actors = new Map<AnyActorRef, LeaseActor>();
-
-const effect =
-  (act: (lease: LeaseActor) => void) =>
-  ({ self }: { self: AnyActorRef }) => {
-    const lease = actors.get(self);
-    if (lease) act(lease);
-  };
+const owners = new ChartOwners<LeaseActor>();
 
 /** The lease statechart, given its effects. */
 export class LeaseActor implements HeldLease {
   static readonly #machine = leaseMachine.provide({
     actions: {
-      sendLease: effect((lease) => lease.#sendLease()),
-      sendCancel: effect((lease) => lease.#sendCancel()),
-      renew: effect((lease) => void lease.#renew()),
-      recordResult: effect((lease) => lease.#record()),
-      recordExpiry: effect((lease) => lease.#recordExpiry()),
-      distrustNeuron: effect((lease) => lease.holder.distrust()),
-      freeSlot: effect((lease) => lease.#freeSlot()),
-      retire: effect((lease) => lease.detach()),
+      sendLease: LeaseActor.#effect((lease) => lease.#sendLease()),
+      sendCancel: LeaseActor.#effect((lease) => lease.#sendCancel()),
+      renew: LeaseActor.#effect((lease) => void lease.#renew()),
+      recordResult: LeaseActor.#effect((lease) => lease.#record()),
+      recordExpiry: LeaseActor.#effect((lease) => lease.#recordExpiry()),
+      distrustNeuron: LeaseActor.#effect((lease) => lease.holder.distrust()),
+      freeSlot: LeaseActor.#effect((lease) => lease.#freeSlot()),
+      retire: LeaseActor.#effect((lease) => lease.detach()),
     },
   });
+
+  /** A lease that is detached in the middle of a transition does none of that transition's later effects. */
+  static #effect(act: (lease: LeaseActor) => void) {
+    return (args: { self: AnyActorRef }) => {
+      const lease = owners.of(args);
+      if (!lease.#isDetached) act(lease);
+    };
+  }
 
   readonly #actor: Actor<typeof leaseMachine>;
   #grant: Grant | undefined;
   #result: AttemptResult | undefined;
   #recorded: Promise<TaskChange | undefined> | undefined;
   #holdsSlot = true;
+  #isDetached = false;
 
   /** The caller has taken one of `offer`'s slots. Without a `grant`, the neuron has the lease already. */
   constructor(
@@ -56,13 +58,15 @@ export class LeaseActor implements HeldLease {
     grant?: Grant,
   ) {
     this.#grant = grant;
-    this.#actor = createActor(LeaseActor.#machine, {
-      id: `lease:${leaseId}`,
-      input: { leaseId, taskId, neuronId: offer.neuronId, ttlMs: offer.ttlMs },
-      inspect: holder.host.config.inspect,
-      clock: backgroundClock,
-    });
-    actors.set(this.#actor, this);
+    this.#actor = owners.tie(
+      this,
+      createActor(LeaseActor.#machine, {
+        id: `lease:${leaseId}`,
+        input: { leaseId, taskId, neuronId: offer.neuronId, ttlMs: offer.ttlMs },
+        inspect: holder.host.config.inspect,
+        clock: backgroundClock,
+      }),
+    );
     holder.leases.set(leaseId, this);
     holder.board.leases.set(leaseId, this);
     this.#actor.subscribe({
@@ -101,7 +105,7 @@ export class LeaseActor implements HeldLease {
     if (leases.get(this.leaseId) === this) leases.delete(this.leaseId);
     if (board.leases.get(this.leaseId) === this) board.leases.delete(this.leaseId);
     this.#freeSlot();
-    actors.delete(this.#actor);
+    this.#isDetached = true;
     if (this.#actor.getSnapshot().status === 'active') this.#actor.stop();
   }
 

@@ -1,4 +1,4 @@
-import { type Actor, type AnyActorRef, createActor } from 'xstate';
+import { type Actor, createActor } from 'xstate';
 import { Downlink } from '../../bus/downlink.js';
 import { sameSecret } from '../../bus/peers.js';
 import { type Departure, type NeuronEvent, neuronMachine } from '../../machines/neuron.js';
@@ -7,6 +7,7 @@ import { type ClientFrame, clientFrameSchema, envelopeSchemas, type Frame } from
 import { encodePayload } from '../../protocol/tasks.js';
 import { startOf } from '../../protocol/text.js';
 import { parseOrThrow } from '../../protocol/validation.js';
+import { ChartOwners } from '../../util/chart-owners.js';
 import { backgroundClock } from '../clock.js';
 import type { Host } from '../host.js';
 import type { TaskBoard } from '../tasks/board.js';
@@ -37,15 +38,15 @@ export interface Admission {
   onClosed(): void;
 }
 
-const actors = new WeakMap<AnyActorRef, NeuronActor>();
+const owners = new ChartOwners<NeuronActor>();
 
 /** One registered neuron on the node that accepted it: its slots, its leases and its frames. */
 export class NeuronActor implements LeaseHolder {
   static readonly #machine = neuronMachine.provide({
     actions: {
-      offerSlots: ({ self }) => actors.get(self)?.setOpen(true),
-      withdrawSlots: ({ self }) => actors.get(self)?.setOpen(false),
-      depart: ({ self }, { departure }) => actors.get(self)?.depart(departure),
+      offerSlots: (args) => owners.of(args).setOpen(true),
+      withdrawSlots: (args) => owners.of(args).setOpen(false),
+      depart: (args, { departure }) => owners.of(args).depart(departure),
     },
   });
 
@@ -80,13 +81,15 @@ export class NeuronActor implements LeaseHolder {
       this.offers.set(capability.type, offer);
     }
     const silentAfterMs = MISSED_HEARTBEATS * Math.min(admission.heartbeatIntervalMs, 86_400_000);
-    this.#actor = createActor(NeuronActor.#machine, {
-      id: `neuron:${neuronId}`,
-      input: { neuronId, silentAfterMs, goneAfterMs: GONE_AFTER_MS, graceMs: RECONNECT_GRACE_MS },
-      inspect: config.inspect,
-      clock: backgroundClock,
-    });
-    actors.set(this.#actor, this);
+    this.#actor = owners.tie(
+      this,
+      createActor(NeuronActor.#machine, {
+        id: `neuron:${neuronId}`,
+        input: { neuronId, silentAfterMs, goneAfterMs: GONE_AFTER_MS, graceMs: RECONNECT_GRACE_MS },
+        inspect: config.inspect,
+        clock: backgroundClock,
+      }),
+    );
     this.#actor.subscribe({
       next: ({ value }) => this.#publishState(typeof value === 'string' ? value : 'ready'),
       error: (err) => {

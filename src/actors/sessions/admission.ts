@@ -68,7 +68,7 @@ export async function admit(
 }
 
 function hasRoom({ supervisor }: SessionActor): boolean {
-  return supervisor.owners.size < supervisor.services.config.sessions.maxActiveRuns;
+  return supervisor.tickets.size < supervisor.services.config.sessions.maxActiveRuns;
 }
 
 /** Carries on with the session's open request, if it has one and nothing is running. */

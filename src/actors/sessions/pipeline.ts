@@ -1,4 +1,4 @@
-import { fromPromise } from 'xstate';
+import { type AnyActorRef, fromPromise } from 'xstate';
 import { type PhaseInput, pipelineMachine } from '../../machines/pipeline.js';
 import { composeOutput } from '../../phases/compose.js';
 import { execute } from '../../phases/execution.js';
@@ -15,28 +15,30 @@ import { prepareReplan, prepareRetry, withdrawText } from '../../plans/retry.js'
 import { reviewPlan } from '../../plans/review.js';
 import type { PipelineRun } from '../../plans/state.js';
 import { GanglionError } from '../../protocol/errors.js';
+import type { ChartOwners } from '../../util/chart-owners.js';
 import { adoptHistory, refusalOfContext } from './given-context.js';
 import type { SessionActor } from './session-actor.js';
 
 /** The pipeline statechart, given the nine phases. */
-export function providePipeline(sessionOf: (runId: string) => SessionActor) {
-  const runOf = (runId: string) => sessionOf(runId).runOf(runId);
-  const stopSignalOf = (runId: string) => sessionOf(runId).stopSignalOf(runId);
+export function providePipeline(sessions: ChartOwners<SessionActor>) {
+  const runOf = (args: { self: AnyActorRef; context: { runId: string } }) =>
+    sessions.of(args).runOf(args.context.runId);
   const validateWithHooks = hooked('beforeValidation', validate, 'afterValidation');
-  const phase = <Output>(work: (run: PipelineRun, input: PhaseInput) => Output | Promise<Output>) =>
-    fromPromise<Output, PhaseInput>(async ({ input }) => {
-      const run = runOf(input.runId);
-      const result = work(run, input);
+  const phase = <Output>(work: (run: PipelineRun, session: SessionActor) => Output | Promise<Output>) =>
+    fromPromise<Output, PhaseInput>(async (args) => {
+      const session = sessions.of(args);
+      const run = session.runOf(args.input.runId);
+      const result = work(run, session);
       return result instanceof Promise ? run.track(result) : result;
     });
 
   return pipelineMachine.provide({
     actors: {
       openSession: phase(openSession),
-      checkSafety: phase(async (run, { runId }) => {
+      checkSafety: phase(async (run, session) => {
         const refusal = !run.recorded && refusalOfContext(run.request, run.services.config);
         if (refusal) throw GanglionError.fromInfo(refusal);
-        await checkSafety(run, stopSignalOf(runId));
+        await checkSafety(run, session.stopSignalOf(run.id));
         adoptHistory(run);
       }),
       analyseIntent: phase(hooked('beforeIntentAnalysis', analyseIntent, 'afterIntentAnalysis')),
@@ -53,25 +55,27 @@ export function providePipeline(sessionOf: (runId: string) => SessionActor) {
           final: run.planning.validation?.final ?? false,
         };
       }),
-      produceOutput: fromPromise(({ input: { runId, error } }) => {
-        const run = runOf(runId);
+      produceOutput: fromPromise((args) => {
+        const { runId, error } = args.input;
+        const session = sessions.of(args);
+        const run = session.runOf(runId);
         if (error) run.abort(error);
-        return produceOutput(run, error, stopSignalOf(runId)).catch((failure: unknown) => {
-          sessionOf(runId).distrustMemory();
+        return produceOutput(run, error, session.stopSignalOf(runId)).catch((failure: unknown) => {
+          session.distrustMemory();
           throw failure;
         });
       }),
     },
     actions: {
-      enterPhase: ({ context }, { phase }) => runOf(context.runId).enterPhase(phase),
-      exitPhase: ({ context }, { phase }) => runOf(context.runId).exitPhase(phase),
-      prepareRetry: ({ context }) => prepareRetry(runOf(context.runId), context.retries),
-      prepareReplan: ({ context }) => prepareReplan(runOf(context.runId), context.retries),
-      preparePlan: ({ context }) => withdrawText(runOf(context.runId), 'replan'),
-      deliverOutput: ({ context: { runId, error } }) => {
-        const run = runOf(runId);
+      enterPhase: (args, { phase }) => runOf(args).enterPhase(phase),
+      exitPhase: (args, { phase }) => runOf(args).exitPhase(phase),
+      prepareRetry: (args) => prepareRetry(runOf(args), args.context.retries),
+      prepareReplan: (args) => prepareReplan(runOf(args), args.context.retries),
+      preparePlan: (args) => withdrawText(runOf(args), 'replan'),
+      deliverOutput: (args) => {
+        const run = runOf(args);
         // A run has no output only if that could not be saved.
-        sessionOf(runId).deliver(runId, run.output ?? composeOutput(run, error));
+        sessions.of(args).deliver(run.id, run.output ?? composeOutput(run, args.context.error));
       },
     },
   });

@@ -1,11 +1,11 @@
-import { type Actor, createActor } from 'xstate';
+import { type Actor, createActor, fromPromise } from 'xstate';
 import { journalOf } from '../../agent/run/journal.js';
 import { failedOutput, type RunRequest } from '../../agent/run/request.js';
 import type { Services } from '../../agent/run/services.js';
 import { Conversation } from '../../context/conversation.js';
 import type { OpenRequest } from '../../context/open-request.js';
 import { mark, type RunJournal } from '../../durable/steps.js';
-import type { SessionEvent, sessionMachine } from '../../machines/session.js';
+import { type SessionEvent, sessionMachine } from '../../machines/session.js';
 import { composeOutput } from '../../phases/compose.js';
 import { PipelineRun } from '../../plans/state.js';
 import {
@@ -18,18 +18,19 @@ import {
 import { newId } from '../../protocol/ids.js';
 import type { EngineOutput } from '../../protocol/output.js';
 import type { SessionOwner } from '../../protocol/session-wire.js';
+import { ChartOwners } from '../../util/chart-owners.js';
 import { deferred } from '../../util/waiting.js';
 import { backgroundClock } from '../clock.js';
 import type { Feed } from './feed.js';
+import { providePipeline } from './pipeline.js';
 import { Ticket } from './ticket.js';
 
 /** What a session's actor needs of its supervisor. */
 export interface Supervisor {
-  machine: typeof sessionMachine;
   services: Services;
   feed: Feed;
-  /** Which session each live ticket belongs to. */
-  owners: Map<string, SessionActor>;
+  /** The live tickets of all its sessions. */
+  tickets: Set<Ticket>;
   isDraining: boolean;
   /** Takes other nodes' commands for a session. @returns a function that stops it. */
   serve(session: SessionActor): () => void;
@@ -43,6 +44,22 @@ interface Job {
   run(conversation: Conversation): Promise<void>;
   reject(error: unknown): void;
 }
+
+const owners = new ChartOwners<SessionActor>();
+
+const machine = sessionMachine.provide({
+  actors: {
+    load: fromPromise((args) => owners.of(args).load()),
+    release: fromPromise((args) => owners.of(args).release()),
+    park: fromPromise((args) => owners.of(args).park(args.input.runId)),
+    pipeline: providePipeline(owners),
+  },
+  actions: {
+    failRuns: (args, { runs, error }) => {
+      for (const { runId } of runs) owners.of(args).fail(runId, error);
+    },
+  },
+});
 
 /** The session statechart, given its effects. */
 export class SessionActor {
@@ -68,12 +85,15 @@ export class SessionActor {
     readonly supervisor: Supervisor,
   ) {
     const { log, config } = supervisor.services;
-    this.#actor = createActor(supervisor.machine, {
-      id: `session:${sessionId}`,
-      input: { sessionId, idleMs, maxRetries: config.validation.maxRetries },
-      inspect: config.inspect,
-      clock: backgroundClock,
-    });
+    this.#actor = owners.tie(
+      this,
+      createActor(machine, {
+        id: `session:${sessionId}`,
+        input: { sessionId, idleMs, maxRetries: config.validation.maxRetries },
+        inspect: config.inspect,
+        clock: backgroundClock,
+      }),
+    );
     this.#actor.subscribe({
       complete: () => void this.#end(this.#failure),
       error: (err) => {
@@ -121,7 +141,7 @@ export class SessionActor {
     );
     ticket.onAttendance = () => this.#reportWaiting(ticket);
     this.tickets.set(runId, ticket);
-    this.supervisor.owners.set(runId, this);
+    this.supervisor.tickets.add(ticket);
     this.#send({ type: 'REQUEST', runId });
     prepare?.(ticket);
     return ticket;
@@ -238,7 +258,7 @@ export class SessionActor {
     if (this.#unattended === ticket.run) this.#unattended = undefined;
     ticket.run = undefined;
     this.tickets.delete(ticket.runId);
-    this.supervisor.owners.delete(ticket.runId);
+    this.supervisor.tickets.delete(ticket);
   }
 
   /** Tells the chart when a run has come to wait with no caller or handler in this process, and when that is over. */

@@ -1,22 +1,18 @@
-import { fromPromise } from 'xstate';
 import type { Services } from '../../agent/run/services.js';
-import { sessionMachine } from '../../machines/session.js';
 import { GanglionError, toErrorInfo } from '../../protocol/errors.js';
 import { COMMAND_SUBJECTS, orderSchema } from '../../protocol/session-wire.js';
 import { delay } from '../../util/waiting.js';
 import type { Host } from '../host.js';
 import { perform } from './commands.js';
 import { Feed } from './feed.js';
-import { providePipeline } from './pipeline.js';
 import { SessionActor, type Supervisor } from './session-actor.js';
-import { ENGINE_STOPPED } from './ticket.js';
+import { ENGINE_STOPPED, type Ticket } from './ticket.js';
 
 const DRAIN_CHECK_MS = 50;
 
 /** Supervises this node's session actors. Each is a root of its own, so one that fails takes no other with it. */
 export class Sessions implements Supervisor {
-  readonly machine: typeof sessionMachine;
-  readonly owners = new Map<string, SessionActor>();
+  readonly tickets = new Set<Ticket>();
   readonly actors = new Map<string, SessionActor>();
   readonly feed: Feed;
   /** A draining node finishes what it has and takes on nothing new. */
@@ -27,20 +23,6 @@ export class Sessions implements Supervisor {
     readonly services: Services,
   ) {
     this.feed = new Feed(host);
-    const actorOf = ({ sessionId }: { sessionId: string }) => found(this.actors.get(sessionId));
-    this.machine = sessionMachine.provide({
-      actors: {
-        load: fromPromise(({ input }) => actorOf(input).load()),
-        release: fromPromise(({ input }) => actorOf(input).release()),
-        park: fromPromise(({ input }) => actorOf(input).park(input.runId)),
-        pipeline: providePipeline((runId) => found(this.owners.get(runId))),
-      },
-      actions: {
-        failRuns: ({ context }, { runs, error }) => {
-          for (const { runId } of runs) actorOf(context).fail(runId, error);
-        },
-      },
-    });
   }
 
   /**
@@ -84,8 +66,8 @@ export class Sessions implements Supervisor {
   async drain(signal: AbortSignal): Promise<void> {
     this.isDraining = true;
     for (const session of this.actors.values()) void session.passivate();
-    const isAtWork = ([id, session]: [string, SessionActor]) => !session.tickets.get(id)?.run?.isOnlyWaiting;
-    while (!signal.aborted && [...this.owners].some(isAtWork))
+    const isAtWork = ({ run }: Ticket) => !run?.isOnlyWaiting;
+    while (!signal.aborted && [...this.tickets].some(isAtWork))
       await delay(DRAIN_CHECK_MS, signal).catch(() => {});
   }
 
@@ -100,9 +82,4 @@ export class Sessions implements Supervisor {
     );
     this.feed.flush();
   }
-}
-
-function found(actor: SessionActor | undefined): SessionActor {
-  if (!actor) throw new GanglionError('INTERNAL', 'The session has left memory.');
-  return actor;
 }

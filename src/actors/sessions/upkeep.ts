@@ -68,7 +68,7 @@ export class Upkeep {
     const { sessions } = this;
     const { store, config, log } = sessions.host;
     for (const tried = new Set<string>(); !sessions.isDraining; ) {
-      const room = Math.min(ORPHANS_AT_ONCE, config.sessions.maxActiveRuns - sessions.owners.size);
+      const room = Math.min(ORPHANS_AT_ONCE, config.sessions.maxActiveRuns - sessions.tickets.size);
       const orphans =
         room > 0 ? (await store.journals.orphans(room)).filter(({ sessionId }) => !tried.has(sessionId)) : [];
       if (orphans.length === 0) return;
