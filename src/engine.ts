@@ -22,6 +22,7 @@ import { GanglionError, toErrorInfo } from './protocol/errors.js';
 import type { Emitter } from './protocol/events.js';
 import type { HookRegistry, OutputPolicy, SafetyPolicy } from './protocol/hooks.js';
 import type { TokenOptions } from './protocol/identity.js';
+import { randomId } from './protocol/ids.js';
 import type { NeuronIpcBridge } from './protocol/ipc.js';
 import type { ProviderAdapter } from './protocol/model.js';
 import type { EngineOutput } from './protocol/output.js';
@@ -59,7 +60,10 @@ export class Engine {
   readonly hooks: HookRegistry;
   readonly tasks: Tasks;
   readonly models: Models;
-  readonly sessions = new SessionManager(async () => (await this.#started()).router);
+  readonly sessions = new SessionManager(
+    async () => (await this.#started()).router,
+    () => this.#parts.newId(),
+  );
   readonly #parts: Parts;
   readonly #drain = new Drain();
   #served: Served | undefined;
@@ -76,7 +80,8 @@ export class Engine {
     this.#parts = {
       config,
       log,
-      clock: systemClock,
+      clock: config.clock ?? systemClock,
+      newId: config.newId ?? randomId,
       events: new Events(config.observability, log, secretsOf(config)),
       models: new ModelRouter(config, chosenWindowOf(settings)),
       approvals: new Approvals(),
@@ -88,7 +93,7 @@ export class Engine {
     this.hooks = this.#parts.hooks;
     this.models = new Models(this.#parts);
     semantics.embedder = this.models.embedder;
-    this.tasks = new Tasks(async () => (await this.#started()).board, config.gateway);
+    this.tasks = new Tasks(async () => (await this.#started()).board, config.gateway, this.#parts.newId);
   }
 
   /**
@@ -291,7 +296,7 @@ export class Engine {
     context?: ExecutionContext,
     reader?: ChunkReader,
   ): Promise<EngineOutput> {
-    const ids = idsOf(context, reader ? 'streaming' : 'complete');
+    const ids = idsOf(context, reader ? 'streaming' : 'complete', this.#parts.newId);
     let output: EngineOutput;
     try {
       const request = parseRequest(input, context, ids);

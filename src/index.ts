@@ -92,3 +92,4 @@ export { InMemoryVectorStore } from './store/vectors/in-memory.js';
 export { LocalFsVectorStore, type LocalFsVectorStoreOptions } from './store/vectors/local-fs.js';
 export { QdrantVectorStore, type QdrantVectorStoreOptions } from './store/vectors/qdrant.js';
 export { defineTool, type ToolDefinition } from './tools/define.js';
+export type { Clock, TimerOptions } from './util/clock.js';

@@ -4,12 +4,15 @@ import type { Config } from '../config/config.js';
 import type { Logger } from '../protocol/logger.js';
 import type { Subjects } from '../protocol/subjects.js';
 import type { Store } from '../store/store.js';
+import type { Clock } from '../util/clock.js';
 
 /** What every actor on one node shares. */
 export interface Host {
   nodeId: string;
   config: Config;
   log: Logger;
+  clock: Clock;
+  newId(): string;
   bus: Bus;
   subjects: Subjects;
   peers: Peers;

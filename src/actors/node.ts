@@ -5,7 +5,6 @@ import { Revocations } from '../auth/revocations.js';
 import { Tokens } from '../auth/tokens.js';
 import { openBus } from '../bus/open.js';
 import { Peers } from '../bus/peers.js';
-import { newId } from '../protocol/ids.js';
 import { Subjects } from '../protocol/subjects.js';
 import type { Semantics } from '../protocol/vectors.js';
 import { openStore } from '../store/open.js';
@@ -47,7 +46,7 @@ export class EngineNode {
 
   /** Connects to the bus and the store. On failure it leaves nothing open. */
   static async start(parts: Parts): Promise<EngineNode> {
-    const { config, log } = parts;
+    const { config, log, clock, newId } = parts;
     const nodeId = newId();
     const opening = [openBus(config.bus, log), openStore(config, nodeId, log)] as const;
     let node: EngineNode | undefined;
@@ -56,7 +55,7 @@ export class EngineNode {
       const subjects = new Subjects(config.bus.prefix);
       const key = config.bus.url === undefined ? undefined : await storedKey(store, 'nodes');
       const peers = new Peers(bus, subjects, nodeId, key);
-      node = new EngineNode({ nodeId, config, log, bus, subjects, peers, store }, parts);
+      node = new EngineNode({ nodeId, config, log, clock, newId, bus, subjects, peers, store }, parts);
       await node.#loadTools(parts.registry);
       await node.gateway.start();
       node.upkeep.start();
@@ -71,15 +70,15 @@ export class EngineNode {
     readonly host: Host,
     parts: Parts,
   ) {
-    const { config, store } = host;
+    const { config, store, clock, newId } = host;
     this.#semantics = parts.semantics;
     this.#semantics.vectors ??= store.vectors;
-    this.revocations = new Revocations(store, host.peers);
-    this.tokens = new Tokens(config.gateway, store, this.revocations);
+    this.revocations = new Revocations(store, host.peers, clock);
+    this.tokens = new Tokens(config.gateway, store, this.revocations, clock);
     this.board = new TaskBoard(host);
     this.gateway = new Gateway(host, this.board, this.tokens, this.revocations);
     this.edge = new NeuronEdge(host, this.gateway, this.tokens);
-    this.tasks = new Tasks(async () => this.board, config.gateway);
+    this.tasks = new Tasks(async () => this.board, config.gateway, newId);
     this.#toolHost = createToolHost(host, this.gateway.directory, this.tasks, new Models(parts));
     const { directory } = this.gateway;
     const toolsOf = (offered: ConstructorParameters<typeof NeuronTools>[0]) =>
@@ -100,7 +99,7 @@ export class EngineNode {
       recentNeuronTools,
     };
     this.router = new SessionRouter(new Sessions(host, this.services));
-    this.sessions = new SessionManager(async () => this.router);
+    this.sessions = new SessionManager(async () => this.router, newId);
     this.upkeep = new Upkeep(this.router);
   }
 

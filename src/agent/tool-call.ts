@@ -162,7 +162,7 @@ export class ToolCall {
     });
     emitIn(scope, 'tool_call_start', { callId, tool, input }, key);
 
-    const startedAt = performance.now();
+    const startedAt = run.services.clock.monotonic();
     const recorded = log.get(TOOL, key)?.result;
     for (const artifact of recorded?.value?.artifacts ?? []) run.addArtifact(artifact, key);
     // An agent that had finished is not replayed, but its calls belong in the output.
@@ -180,7 +180,7 @@ export class ToolCall {
     const { error } = outcome;
     const report = reportOf(
       error,
-      log.get(TOOL, key)?.result?.durationMs ?? Math.round(performance.now() - startedAt),
+      log.get(TOOL, key)?.result?.durationMs ?? Math.round(run.services.clock.monotonic() - startedAt),
     );
     run.toolCalls.push({ name: tool, ...report });
     run.stream.push({

@@ -28,7 +28,12 @@ export async function invokeTool(
   // An agent may wait for a person, so it keeps its own time.
   const result = await (tool.isAgent
     ? execute(scope.signal)
-    : withTimeout(execute, { ms: timeout, parent: scope.signal, onTimeout }));
+    : withTimeout(execute, {
+        ms: timeout,
+        parent: scope.signal,
+        onTimeout,
+        clock: scope.run.services.clock,
+      }));
 
   if (result instanceof ToolContent) {
     const parts = parseOrThrow(

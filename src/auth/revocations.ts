@@ -1,6 +1,7 @@
 import { z } from 'zod';
 import type { Peers } from '../bus/peers.js';
 import type { Store, Table } from '../store/store.js';
+import { type Clock, systemClock } from '../util/clock.js';
 
 /** What an admin has withdrawn. */
 export interface Revoked {
@@ -17,7 +18,11 @@ export class Revocations {
   readonly #capabilities: Table;
   readonly #tellPeers: (notice: 'changed') => void;
 
-  constructor(store: Store, peers: Peers) {
+  constructor(
+    store: Store,
+    peers: Peers,
+    private readonly clock: Clock = systemClock,
+  ) {
     this.#tokens = store.table('revoked-tokens');
     this.#capabilities = store.table('revoked-capabilities');
     this.#tellPeers = peers.topic('revocations', z.literal('changed'), () => void this.onChange());
@@ -25,7 +30,7 @@ export class Revocations {
 
   /** The entry goes once the token would have expired anyway, if that is known. */
   async revokeToken(tokenId: string, expiresAt?: number): Promise<void> {
-    const ttlMs = expiresAt === undefined ? undefined : Math.max(expiresAt - Date.now(), 0) + 60_000;
+    const ttlMs = expiresAt === undefined ? undefined : Math.max(expiresAt - this.clock.now(), 0) + 60_000;
     await this.#tokens.set(tokenId, 'revoked', { ttlMs });
     await this.#announce();
   }

@@ -4,9 +4,10 @@ import { z } from 'zod';
 import type { Config } from '../config/config.js';
 import { GanglionError, hasCode, messageOf } from '../protocol/errors.js';
 import { type Identity, type TokenOptions, type TokenUse, tokenOptionsSchema } from '../protocol/identity.js';
-import { newId } from '../protocol/ids.js';
+import { randomId } from '../protocol/ids.js';
 import { parseOrThrow } from '../protocol/validation.js';
 import type { Store } from '../store/store.js';
+import { type Clock, systemClock } from '../util/clock.js';
 import { storedKey } from './keys.js';
 import type { Revocations } from './revocations.js';
 
@@ -42,6 +43,7 @@ export class Tokens {
     private readonly config: Config['gateway'],
     private readonly store: Store,
     private readonly revocations: Revocations,
+    private readonly clock: Clock = systemClock,
   ) {}
 
   async issue(options: TokenOptions): Promise<string> {
@@ -54,10 +56,10 @@ export class Tokens {
     const { SignJWT } = await import('jose');
     return new SignJWT({ ...claims, sub: userId })
       .setProtectedHeader({ alg: OWN_ALGORITHM })
-      .setJti(newId())
+      .setJti(randomId())
       .setAudience(this.config.audience)
-      .setIssuedAt()
-      .setExpirationTime(Math.ceil((Date.now() + (expiresInMs ?? LIFETIME_MS)) / 1000))
+      .setIssuedAt(Math.floor(this.clock.now() / 1000))
+      .setExpirationTime(Math.ceil((this.clock.now() + (expiresInMs ?? LIFETIME_MS)) / 1000))
       .sign(await this.#signingKey());
   }
 
@@ -65,7 +67,7 @@ export class Tokens {
   async verify(token: string, use: TokenUse): Promise<Identity> {
     const trusted = this.#trusted.get(token);
     const identity =
-      trusted && trusted.until > Date.now() ? trusted.identity : await this.#authenticate(token);
+      trusted && trusted.until > this.clock.now() ? trusted.identity : await this.#authenticate(token);
     if (await this.revocations.hasToken(identity.tokenId)) throw invalid('it was revoked');
     // An admin may do all that a client may, but serving as a neuron is always granted by name.
     if (identity.uses.includes(use) || (use !== 'neuron' && identity.uses.includes('admin'))) return identity;
@@ -103,7 +105,7 @@ export class Tokens {
     if (this.#trusted.size >= MAX_TRUSTED) this.#trusted.clear();
     this.#trusted.set(token, {
       identity,
-      until: Math.min(Date.now() + TRUST_MS, identity.expiresAt ?? Number.POSITIVE_INFINITY),
+      until: Math.min(this.clock.now() + TRUST_MS, identity.expiresAt ?? Number.POSITIVE_INFINITY),
     });
     return identity;
   }
@@ -111,13 +113,19 @@ export class Tokens {
   async #verifySignature(token: string): Promise<JWTPayload> {
     const { jwtVerify, decodeProtectedHeader, createRemoteJWKSet } = await import('jose');
     const { jwksUrl, audience, issuer } = this.config;
+    const currentDate = new Date(this.clock.now());
     try {
       if (jwksUrl === undefined || decodeProtectedHeader(token).alg === OWN_ALGORITHM) {
-        return (await jwtVerify(token, await this.#signingKey(), { audience, algorithms: [OWN_ALGORITHM] }))
-          .payload;
+        return (
+          await jwtVerify(token, await this.#signingKey(), {
+            audience,
+            currentDate,
+            algorithms: [OWN_ALGORITHM],
+          })
+        ).payload;
       }
       this.#remoteKeys ??= reportingOutages(createRemoteJWKSet(new URL(jwksUrl)));
-      return (await jwtVerify(token, this.#remoteKeys, { audience, issuer })).payload;
+      return (await jwtVerify(token, this.#remoteKeys, { audience, issuer, currentDate })).payload;
     } catch (error) {
       throw error instanceof GanglionError ? error : invalid(messageOf(error));
     }

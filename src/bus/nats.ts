@@ -1,7 +1,7 @@
 import { Events, headers, type Msg, type NatsConnection } from 'nats';
 import { GanglionError } from '../protocol/errors.js';
 import { parseExactly } from '../protocol/exact-numbers.js';
-import { newId } from '../protocol/ids.js';
+import { randomId } from '../protocol/ids.js';
 import type { Logger } from '../protocol/logger.js';
 import { withTimeout } from '../util/waiting.js';
 import { type Bus, type BusHandler, REQUEST_TIMEOUT_MS, type RequestOptions } from './bus.js';
@@ -42,7 +42,7 @@ export class NatsBus implements Bus {
     private readonly log: Logger,
     inbox: string,
   ) {
-    this.#inbox = `${INBOX}.${inbox}.${newId()}`;
+    this.#inbox = `${INBOX}.${inbox}.${randomId()}`;
     this.#listen(`${this.#inbox}.*`, undefined, (message) => this.#receiveReply(message));
     void this.#followStatus();
     void connection.closed().then((err) => {

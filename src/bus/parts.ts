@@ -1,4 +1,4 @@
-import { newId } from '../protocol/ids.js';
+import { randomId } from '../protocol/ids.js';
 import { MAX_PAYLOAD_BYTES } from '../protocol/tasks.js';
 
 /** The header that marks a part. Its value is `<message id> <index from 0> <count>`. */
@@ -21,7 +21,7 @@ export function split(data: Uint8Array, maxPayload: number): Part[] {
   if (data.length <= maxPayload) return [{ data }];
   const size = maxPayload - HEADER_BYTES;
   const count = Math.ceil(data.length / size);
-  const id = newId();
+  const id = randomId();
   return Array.from({ length: count }, (_, index) => ({
     data: data.subarray(index * size, (index + 1) * size),
     header: `${id} ${index} ${count}`,

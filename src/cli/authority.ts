@@ -4,7 +4,7 @@ import { openBus } from '../bus/open.js';
 import { Peers } from '../bus/peers.js';
 import type { Config } from '../config/config.js';
 import { createLogger } from '../observe/log.js';
-import { newId } from '../protocol/ids.js';
+import { randomId } from '../protocol/ids.js';
 import { Subjects } from '../protocol/subjects.js';
 import { openStore } from '../store/open.js';
 
@@ -21,7 +21,7 @@ export async function withAuthority<T>(
   config: Config,
   use: (authority: Authority) => Promise<T>,
 ): Promise<T> {
-  const id = newId();
+  const id = randomId();
   const log = createLogger(config);
   const bus = await openBus({ ...config.bus, url: undefined }, log);
   const store = await openStore(config, id, log);
@@ -29,8 +29,9 @@ export async function withAuthority<T>(
     const revocations = new Revocations(
       store,
       new Peers(bus, new Subjects(config.bus.prefix), id, undefined),
+      config.clock,
     );
-    return await use({ revocations, tokens: new Tokens(config.gateway, store, revocations) });
+    return await use({ revocations, tokens: new Tokens(config.gateway, store, revocations, config.clock) });
   } finally {
     await Promise.all([bus.close(), store.close()]);
   }

@@ -2,11 +2,12 @@ import { join } from 'node:path';
 import { z } from 'zod';
 import { hasCode } from '../protocol/errors.js';
 import { FileTable } from '../store/local/tables.js';
+import { systemClock } from '../util/clock.js';
 
 const pidSchema = z.coerce.number().int().positive();
 
 /** The URL of each `ganglion serve` that uses this folder, by its process id. */
-const serversIn = (dataDir: string) => new FileTable(join(dataDir, 'servers'));
+const serversIn = (dataDir: string) => new FileTable(join(dataDir, 'servers'), systemClock);
 
 /** Notes that this process serves at `url`. @returns a function that takes the note away. */
 export async function recordServer(dataDir: string, url: string): Promise<() => Promise<void>> {

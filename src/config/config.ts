@@ -3,7 +3,16 @@ import { GanglionError } from '../protocol/errors.js';
 import type { Logger } from '../protocol/logger.js';
 import type { ProviderAdapter } from '../protocol/model.js';
 import { routeSettings } from '../protocol/routes.js';
-import { count, isRecord, live, milliseconds, parseOrThrow, section } from '../protocol/validation.js';
+import {
+  callback,
+  count,
+  isRecord,
+  live,
+  milliseconds,
+  parseOrThrow,
+  section,
+} from '../protocol/validation.js';
+import type { Clock } from '../util/clock.js';
 import type { Inspector } from '../util/inspector.js';
 import { type AiSdkModel, type AiSdkProvider, isAiSdkSource } from './ai-sdk.js';
 import type { ProviderPlugin } from './plugin.js';
@@ -145,6 +154,15 @@ export const configSchema = section({
     'an XState inspector',
     (value) => typeof value === 'function' || isRecord(value),
   ).optional(),
+  /** Where the engine gets the time and its timers. Default: real time. */
+  clock: live<Clock>(
+    'a clock with now, monotonic, after and every',
+    (clock) =>
+      isRecord(clock) &&
+      ['now', 'monotonic', 'after', 'every'].every((name) => typeof clock[name] === 'function'),
+  ).optional(),
+  /** Makes the ids of sessions, requests, runs, tasks, leases and nodes, but never a secret. Default: random UUIDs. */
+  newId: callback<() => string>().optional(),
 });
 
 /** The engine's settings. Every key is optional, and every time is in milliseconds. */

@@ -9,11 +9,10 @@ let lastWrite: Promise<unknown> = Promise.resolve();
 /** Appends a JSON line for each message. @throws if it cannot, and then nothing may be summarised. */
 export async function archive(
   path: string,
-  about: { sessionId: string; userId?: string },
+  about: { at: number; sessionId: string; userId?: string },
   messages: readonly Message[],
 ): Promise<void> {
-  const at = Date.now();
-  const lines = messages.map((message) => `${JSON.stringify({ at, ...about, message })}\n`);
+  const lines = messages.map((message) => `${JSON.stringify({ ...about, message })}\n`);
   const write = lastWrite.then(async () => {
     await mkdir(dirname(path), { recursive: true });
     await appendFile(path, lines.join(''), { mode: 0o600 });

@@ -10,6 +10,7 @@ import type { EngineOutput } from '../protocol/output.js';
 import type { RouteRepair } from '../protocol/repairs.js';
 import type { ModelOverride } from '../protocol/routes.js';
 import type { Journal } from '../store/journals.js';
+import { type Clock, systemClock } from '../util/clock.js';
 import { EndedRequests } from './ended-requests.js';
 import { OpenRequest } from './open-request.js';
 import { repairMessages, withLessons } from './repairs.js';
@@ -39,6 +40,7 @@ export class Conversation {
     readonly journal: Journal,
     records: Iterable<JournalRecord>,
     readJournal?: () => Promise<JournalRecord[]>,
+    private readonly clock: Clock = systemClock,
   ) {
     this.ended = new EndedRequests(readJournal);
     for (const record of records) this.#apply(record);
@@ -65,7 +67,7 @@ export class Conversation {
     const open = this.open && { request: this.open.request, effects: [...this.open.log.records] };
     this.record({
       type: 'checkpoint',
-      at: Date.now(),
+      at: this.clock.now(),
       header,
       modelOverride,
       history,
@@ -82,7 +84,7 @@ export class Conversation {
     const abandoned = this.open?.request.requestId ?? this.#abandoned;
     this.record({
       type: 'checkpoint',
-      at: Date.now(),
+      at: this.clock.now(),
       header: this.header,
       modelOverride: this.modelOverride,
       history: [],

@@ -1,6 +1,6 @@
 import type { Config } from '../config/config.js';
 import { GanglionError } from '../protocol/errors.js';
-import { newId } from '../protocol/ids.js';
+import { randomId } from '../protocol/ids.js';
 import type { Logger } from '../protocol/logger.js';
 import type { AdapterCallContext } from '../protocol/model.js';
 import { startOf } from '../protocol/text.js';
@@ -48,6 +48,7 @@ export class Recall {
     private readonly semantics: Semantics,
     private readonly config: Pick<Config, 'memory'>,
     private readonly log: Logger,
+    private readonly newId = randomId,
   ) {}
 
   /** Stores texts. One with the id of an earlier one replaces it. */
@@ -77,7 +78,7 @@ export class Recall {
   #memoriesOf(owner: MemoryOwner): Memories {
     this.#fallback ??= new InMemoryVectorStore({ indexLimit: this.config.memory.vectorIndexLimit });
     const { vectors = this.#fallback, embedder = lexicalEmbedder } = this.semantics;
-    return new Memories(owner, vectors, embedder);
+    return new Memories(owner, vectors, embedder, this.newId);
   }
 }
 
@@ -90,6 +91,7 @@ class Memories {
     { userId, orgId, sessionId, context }: MemoryOwner,
     private readonly vectors: VectorStore,
     private readonly embedder: Embedder,
+    newId: () => string,
   ) {
     this.#key = [orgId ?? null, ...(userId ? ['user', userId] : ['session', sessionId])];
     this.#context = context ?? { traceId: newId(), sessionId, userId, tenant: orgId };

@@ -3,7 +3,7 @@ import { listenToDownlink } from '../bus/downlink.js';
 import { registerOnBus, Uplink } from '../bus/uplink.js';
 import { GanglionError } from '../protocol/errors.js';
 import type { ClientFrame, Frame, PostPath } from '../protocol/frames.js';
-import { newId } from '../protocol/ids.js';
+import { randomId } from '../protocol/ids.js';
 import type { Subjects } from '../protocol/subjects.js';
 import { withToken } from '../util/with-token.js';
 import type { AuthCallback, ReconnectOptions, Transport, TransportCallbacks } from './transport.js';
@@ -80,7 +80,7 @@ export class BusTransport implements Transport {
 
   async #register(link: Link, frame: Frame<'register'>): Promise<Uplink> {
     const { auth, subjects } = this.options;
-    const address = { neuronId: frame.neuronId, connectionId: newId() };
+    const address = { neuronId: frame.neuronId, connectionId: randomId() };
     link.unlisten?.();
     link.unlisten = listenToDownlink(link.bus, subjects, address, (inbound) =>
       this.#callbacks.onFrame?.(inbound),

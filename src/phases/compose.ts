@@ -18,7 +18,7 @@ export function composeOutput(run: PipelineRun, error: ErrorInfo | undefined): E
     steps,
     metadata: {
       toolCalls: run.toolCalls,
-      durationMs: Date.now() - run.startedAt,
+      durationMs: run.services.clock.now() - run.startedAt,
       tokenUsage: { ...budget.tokens },
       usageByStep: budget.usageByStep(),
     },

@@ -60,10 +60,10 @@ export async function produceOutput(
 }
 
 function recordOf(
-  { request, phases, planning: { plan, isPlanned } }: PipelineRun,
+  { request, phases, services, planning: { plan, isPlanned } }: PipelineRun,
   output: EngineOutput,
 ): RecordOf<'output'> {
-  const at = Date.now();
+  const at = services.clock.now();
   return {
     type: 'output',
     requestId: request.requestId,

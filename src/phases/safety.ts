@@ -95,7 +95,7 @@ function sizeOf({ content }: UserMessage): number {
 async function accept(run: Run): Promise<void> {
   const { conversation } = run;
   const { sessionId, requestId, anonymous, message, settings } = run.request;
-  const at = Date.now();
+  const at = run.services.clock.now();
   const replaced = conversation.open;
   if (!conversation.header) {
     const { userId, orgId } = settings.principal ?? {};

@@ -23,8 +23,11 @@ export function decodeId(token: string): string {
   );
 }
 
-/** A new unguessable id. Also works on plain-HTTP pages, which lack `randomUUID`. */
-export function newId(): string {
+/**
+ * A new unguessable id, and the default of an engine's `newId`. Secrets, the ids of tokens and connections, and the
+ * names of files always come from here. It also works on plain-HTTP pages, which lack `randomUUID`.
+ */
+export function randomId(): string {
   if (typeof crypto.randomUUID === 'function') return crypto.randomUUID();
   const bytes = crypto.getRandomValues(new Uint8Array(16));
   return Array.from(bytes, (byte) => byte.toString(16).padStart(2, '0')).join('');

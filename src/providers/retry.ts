@@ -1,6 +1,7 @@
 import { GanglionError } from '../protocol/errors.js';
 import { textOf } from '../protocol/messages.js';
 import type { ModelCall, ModelReply, ModelRequest, Prompt, Usage } from '../protocol/model.js';
+import { type Clock, KEEP_ALIVE, systemClock } from '../util/clock.js';
 import { delay, untilAborted } from '../util/waiting.js';
 import { faultOf } from './refusals.js';
 import type { Route } from './router.js';
@@ -18,6 +19,8 @@ export interface RetryPolicy {
   idleMs: number;
   /** The longest that a reply may stream, from its first token. */
   streamingMs: number;
+  /** Default: real time. */
+  clock?: Clock;
 }
 
 /** Sees one attempt's traffic, and how it ended. */
@@ -78,8 +81,9 @@ export function requestFor(route: Route, prompt: Prompt): ModelRequest {
 export async function withRetries<T>(
   work: () => Promise<T>,
   call: Pick<RetriedCall, 'signal' | 'onRetry' | 'hasFallback'>,
-  policy: Pick<RetryPolicy, 'maxRetries' | 'retryDelayMs'>,
+  policy: Pick<RetryPolicy, 'maxRetries' | 'retryDelayMs' | 'clock'>,
 ): Promise<T> {
+  const { clock = systemClock } = policy;
   for (let attempt = 1; ; attempt++) {
     try {
       return await work();
@@ -89,7 +93,7 @@ export async function withRetries<T>(
       if (!error.retryable || attempt > policy.maxRetries) throw error;
       const asked = error.details?.retryAfterMs;
       if (typeof asked === 'number' && asked > (call.hasFallback ? MAX_WAIT_MS : MAX_RETRY_AFTER_MS)) {
-        const resets = new Date(Date.now() + asked).toISOString();
+        const resets = new Date(clock.now() + asked).toISOString();
         throw new GanglionError(
           error.code,
           `${error.message} It will take requests again at ${resets}.`,
@@ -100,7 +104,7 @@ export async function withRetries<T>(
         Math.min(policy.retryDelayMs * 2 ** (attempt - 1), MAX_WAIT_MS) * (0.75 + Math.random() / 4);
       const delayMs = Math.round(typeof asked === 'number' ? asked : backoff);
       call.onRetry?.({ attempt, delayMs, error });
-      await delay(delayMs, call.signal);
+      await delay(delayMs, call.signal, clock);
     }
   }
 }
@@ -118,28 +122,33 @@ async function chatOnce(
   { adapter, provider }: Route,
   request: ModelRequest,
   call: RetriedCall,
-  { idleMs, streamingMs }: RetryPolicy,
+  { idleMs, streamingMs, clock = systemClock }: RetryPolicy,
   watcher: CallWatcher | undefined,
 ): Promise<ModelReply> {
   call.signal.throwIfAborted();
   const controller = new AbortController();
   const { signal } = controller;
   const follow = () => controller.abort(call.signal.reason);
-  const silence = setTimeout(() => {
+  const onSilence = () => {
     const message = `${provider} sent nothing for ${idleMs} ms. Raise runtime.llmWaitFirstTokenMs if it needs longer.`;
     controller.abort(new GanglionError('PROVIDER_TIMEOUT', message));
-  }, idleMs);
+  };
+  let cancelSilence = clock.after(idleMs, onSilence, KEEP_ALIVE);
+  const heard = () => {
+    cancelSilence();
+    cancelSilence = clock.after(idleMs, onSilence, KEEP_ALIVE);
+  };
   call.signal.addEventListener('abort', follow, { once: true });
   let open = true;
   let streamed = false;
-  let overrun: NodeJS.Timeout | undefined;
+  let cancelOverrun: (() => void) | undefined;
   const relay = (listener: (delta: string) => void) => (delta: string) => {
     if (!open) return;
-    silence.refresh();
-    overrun ??= setTimeout(() => {
+    heard();
+    cancelOverrun ??= clock.after(streamingMs, () => {
       const message = `${provider} was still streaming after ${streamingMs} ms. Raise runtime.llmStreamingMs if it needs longer.`;
       controller.abort(new GanglionError('PROVIDER_TIMEOUT', message, { retryable: false }));
-    }, streamingMs);
+    });
     listener(delta);
   };
   try {
@@ -157,7 +166,7 @@ async function chatOnce(
         call.onRequest?.(sent);
       },
       onChunk: watcher?.onChunk,
-      onActivity: () => void (open && silence.refresh()),
+      onActivity: () => void (open && heard()),
     });
     const reply = await untilAborted(pending, signal);
     // An adapter need not stream, but readers still need its text.
@@ -166,8 +175,8 @@ async function chatOnce(
     return reply;
   } finally {
     open = false;
-    clearTimeout(silence);
-    clearTimeout(overrun);
+    cancelSilence();
+    cancelOverrun?.();
     call.signal.removeEventListener('abort', follow);
   }
 }

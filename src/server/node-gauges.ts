@@ -63,6 +63,6 @@ export function queueGauges(metrics: Metrics, { host }: EngineNode): (isStoreUp:
       tasks.inc({ type, status });
       if (status === 'pending') since.set(type, Math.min(createdAt, since.get(type) ?? createdAt));
     }
-    for (const [type, at] of since) oldest.set({ type }, Math.max(0, Date.now() - at) / 1000);
+    for (const [type, at] of since) oldest.set({ type }, Math.max(0, host.clock.now() - at) / 1000);
   };
 }

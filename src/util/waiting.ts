@@ -1,3 +1,5 @@
+import { type Clock, KEEP_ALIVE, systemClock } from './clock.js';
+
 export interface Deferred<T> {
   promise: Promise<T>;
   resolve(value: T): void;
@@ -27,12 +29,17 @@ export function untilAborted<T>(work: Promise<T>, signal: AbortSignal): Promise<
 }
 
 /** Waits `ms`, or rejects with the signal's reason. */
-export function delay(ms: number, signal: AbortSignal): Promise<void> {
-  let timer: ReturnType<typeof setTimeout>;
-  const elapsed = new Promise<void>((resolve) => {
-    timer = setTimeout(resolve, ms);
-  });
-  return untilAborted(elapsed, signal).finally(() => clearTimeout(timer));
+export function delay(ms: number, signal: AbortSignal, clock = systemClock): Promise<void> {
+  const elapsed = deferred();
+  return untilAborted(elapsed.promise, signal).finally(clock.after(ms, elapsed.resolve, KEEP_ALIVE));
+}
+
+interface Timeout {
+  ms: number;
+  parent?: AbortSignal;
+  onTimeout(): Error;
+  /** Default: real time. */
+  clock?: Clock;
 }
 
 /**
@@ -41,17 +48,17 @@ export function delay(ms: number, signal: AbortSignal): Promise<void> {
  */
 export async function withTimeout<T>(
   work: (signal: AbortSignal) => T | Promise<T>,
-  { ms, parent, onTimeout }: { ms: number; parent?: AbortSignal; onTimeout: () => Error },
+  { ms, parent, onTimeout, clock = systemClock }: Timeout,
 ): Promise<T> {
   parent?.throwIfAborted();
   const controller = new AbortController();
   const follow = () => controller.abort(parent?.reason);
-  const timer = setTimeout(() => controller.abort(onTimeout()), ms);
+  const cancelTimer = clock.after(ms, () => controller.abort(onTimeout()), KEEP_ALIVE);
   parent?.addEventListener('abort', follow, { once: true });
   try {
     return await untilAborted(Promise.resolve(work(controller.signal)), controller.signal);
   } finally {
-    clearTimeout(timer);
+    cancelTimer();
     parent?.removeEventListener('abort', follow);
   }
 }

@@ -1,19 +1,20 @@
 import { PathRunner, pathsOf } from 'ganglion/testing';
 import { describe, expect, test } from 'vitest';
 import { testGateway } from '../gateway/wire.js';
-import { endOf, heldTimers, isDelay, named, sent, statesOf, supervisorOf } from './internals.js';
+import { endOf, holdingClock, isDelay, named, sent, statesOf, supervisorOf } from './internals.js';
 
 const DELAYS = { ttl: 987_654, silence: 3 * 876_543, gone: 60_000, grace: 2_000 };
 const ECHO = [{ leaseTtlMs: DELAYS.ttl }];
 const SLOW_HEART = { heartbeatIntervalMs: DELAYS.silence / 3 };
 
 /** Timers are held, and one that a state sets on entry can be fired once the transition is over. */
-function clock() {
-  const fire = heldTimers(...Object.values(DELAYS));
-  return async (delay) => {
+function heldTime() {
+  const clock = holdingClock(...Object.values(DELAYS));
+  const pass = async (delay) => {
     await Promise.resolve();
-    fire(DELAYS[delay]);
+    clock.fire(({ ms }) => ms === DELAYS[delay]);
   };
+  return { clock, pass };
 }
 
 const delayOf = ({ event }) => event.type.split('.')[2];
@@ -33,13 +34,16 @@ function storedAfter(path, recorded) {
 
 describe('a lease', () => {
   test.for(named(pathsOf('lease')))('%s', async ([, path]) => {
-    const pass = clock();
+    const { clock, pass } = heldTime();
     const recorded = sent(path, 'RECORDED')[0]?.event.status;
     const isAdopted = sent(path, 'ADOPT').length > 0;
     const acts = [];
     const runner = new PathRunner(path, (step) => acts.push(act(step)) && acts.at(-1));
     let isWatching = !isAdopted;
-    const { engine, join } = await testGateway({ inspect: (event) => isWatching && runner.inspect(event) });
+    const { engine, join } = await testGateway({
+      clock,
+      inspect: (event) => isWatching && runner.inspect(event),
+    });
     const { tasks } = (await supervisorOf(engine)).host.store;
     const neuron = await join(ECHO, SLOW_HEART);
 
@@ -98,14 +102,14 @@ describe('a lease', () => {
 
 describe('a registered neuron', () => {
   test.for(named(pathsOf('neuron')))('%s', async ([, path]) => {
-    const pass = clock();
+    const { clock, pass } = heldTime();
     const acts = [];
     const runner = new PathRunner(path, (step, actor) => {
       const earlier = acts.at(-1);
       acts.push(act(step, actor, earlier));
       return acts.at(-1);
     });
-    const { engine, open, join } = await testGateway({ inspect: runner.inspect });
+    const { engine, open, join } = await testGateway({ clock, inspect: runner.inspect });
     const neuron = await open();
     const registered = neuron.register(ECHO, SLOW_HEART);
 

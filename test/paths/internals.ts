@@ -1,36 +1,23 @@
-import { onTestFinished, vi } from 'vitest';
-import { backgroundClock } from '../../src/actors/clock.js';
+import { systemClock } from '../../src/util/clock.js';
 
 /** The supervisor of an engine's sessions, which also leads to its store. */
 export const supervisorOf = async (engine) => (await engine.sessions.router()).sessions;
 
-/** Holds back the actors' timers of these lengths. @returns a function that fires those that `isDue` picks. */
-export function takeTimers(...lengths: number[]) {
-  const real = { ...backgroundClock };
+/** A clock for an engine that holds back the timers of these lengths. `fire` fires those that `isDue` picks. */
+export function holdingClock(...lengths: number[]) {
   const timers = new Set();
-  const spies = [
-    vi.spyOn(backgroundClock, 'setTimeout').mockImplementation((fire, ms) => {
-      if (!lengths.includes(ms)) return real.setTimeout(fire, ms);
-      const timer = { fire, ms, age: 0 };
+  return {
+    ...systemClock,
+    after(ms, callback, options) {
+      if (!lengths.includes(ms)) return systemClock.after(ms, callback, options);
+      const timer = { callback, ms, age: 0 };
       timers.add(timer);
-      return timer;
-    }),
-    vi
-      .spyOn(backgroundClock, 'clearTimeout')
-      .mockImplementation((timer) => timers.delete(timer) || real.clearTimeout(timer)),
-  ];
-  onTestFinished(() => {
-    for (const spy of spies) spy.mockRestore();
-  });
-  return (isDue) => {
-    for (const timer of [...timers]) if (isDue(timer) && timers.delete(timer)) timer.fire();
+      return () => void timers.delete(timer);
+    },
+    fire(isDue) {
+      for (const timer of [...timers]) if (isDue(timer) && timers.delete(timer)) timer.callback();
+    },
   };
-}
-
-/** As {@link takeTimers}. @returns a function that fires those of one length. */
-export function heldTimers(...lengths: number[]) {
-  const fire = takeTimers(...lengths);
-  return (ms: number) => fire((timer) => timer.ms === ms);
 }
 
 export const isError = ({ event }) => event.type.startsWith('xstate.error.');

@@ -2,7 +2,7 @@ import { PathRunner, pathsOf } from 'ganglion/testing';
 import { expect, test, vi } from 'vitest';
 import { idsOf, parseRequest } from '../../src/agent/run/request.js';
 import { addTool, callTo, scriptedEngine } from '../support/engine.js';
-import { heldTimers, isDelay, isError, named, sent, statesOf, supervisorOf } from './internals.js';
+import { holdingClock, isDelay, isError, named, sent, statesOf, supervisorOf } from './internals.js';
 
 const IDLE_MS = 987_654;
 const UNATTENDED_MS = 30_000;
@@ -29,7 +29,8 @@ function endingsOn(path) {
 }
 
 test.for(named(pathsOf('session')))('%s', async ([, path]) => {
-  const fire = heldTimers(IDLE_MS, UNATTENDED_MS);
+  const clock = holdingClock(IDLE_MS, UNATTENDED_MS);
+  const fire = (length) => clock.fire(({ ms }) => ms === length);
   // On a path that parks, the first run really does wait for a person.
   const parks = statesOf(path).includes('parking');
   const tickets = [];
@@ -50,6 +51,7 @@ test.for(named(pathsOf('session')))('%s', async ([, path]) => {
     else if (isError(step) || !event.type.startsWith('xstate.')) actor.send(event);
   });
   const { engine } = scriptedEngine([parks ? callTo('pay') : 'One.', 'Two.'], {
+    clock,
     inspect: runner.inspect,
     sessions: { idleMs: IDLE_MS },
   });

@@ -1,6 +1,6 @@
 import { expect, vi } from 'vitest';
 import { inFlight } from '../gateway/wire.js';
-import { takeTimers } from '../paths/internals.js';
+import { holdingClock } from '../paths/internals.js';
 import { NEURONS, TICKS_PER_LEASE } from './gateway-model.js';
 
 /** Too long to pass by itself, and the length of no other timer. */
@@ -11,10 +11,10 @@ const ERROR_CODES = {
   parked: /^(TASK_PARKED|OUTCOME_UNKNOWN)$/,
 };
 
-/** Takes over the gateway's lease timers for one test. @returns a function that moves them on by a tick. */
+/** A clock that holds the gateway's lease timers, and a function that moves them on by a tick. */
 export function leaseClock() {
-  const fire = takeTimers(LEASE_TTL_MS);
-  return () => fire((timer) => ++timer.age === TICKS_PER_LEASE);
+  const clock = holdingClock(LEASE_TTL_MS);
+  return { clock, tick: () => clock.fire((timer) => ++timer.age === TICKS_PER_LEASE) };
 }
 
 /**

@@ -118,11 +118,11 @@ const OUTCOMES = [
 
 describe.each(useDeployments())('$name', ({ settings }) => {
   test('in any order of events, tasks settle once, within scope and concurrency, and stale leases change nothing', async () => {
-    const engine = testEngine({ ...settings(), gateway: { retryDelayMs: 0 } });
+    const { clock, tick } = leaseClock();
+    const engine = testEngine({ ...settings(), clock, gateway: { retryDelayMs: 0 } });
     const tokens = await Promise.all(
       NEURONS.map(({ identity }) => engine.issueToken({ ...identity, allow: ['examples/*'] })),
     );
-    const tick = leaseClock();
     const reached = new Set();
     const reach = (outcome) => reached.add(outcome);
 

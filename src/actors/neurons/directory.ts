@@ -48,7 +48,7 @@ export class Directory {
   #others = new Map<string, NeuronEntry>();
   readonly #table: Table;
   readonly #tellPeers: (notice: z.output<typeof noticeSchema>) => void;
-  #timer: NodeJS.Timeout | undefined;
+  #stopRefreshing: (() => void) | undefined;
 
   /** `onRemote` hears of registrations on other nodes, with the leases that each carries over. */
   constructor(
@@ -70,11 +70,11 @@ export class Directory {
       this.#refresh().catch((err: unknown) =>
         this.host.log.warn({ err }, 'could not refresh the neuron list'),
       );
-    this.#timer = setInterval(refresh, REFRESH_MS).unref();
+    this.#stopRefreshing = this.host.clock.every(REFRESH_MS, refresh);
   }
 
   stop(): void {
-    clearInterval(this.#timer);
+    this.#stopRefreshing?.();
   }
 
   entries(): NeuronEntry[] {

@@ -9,7 +9,7 @@ import {
   type ServerToNeuronFrame,
 } from '../../protocol/frames.js';
 import { holderOf, type Identity } from '../../protocol/identity.js';
-import { newId } from '../../protocol/ids.js';
+import { randomId } from '../../protocol/ids.js';
 import { checkDepth } from '../../protocol/tasks.js';
 import { parseOrThrow } from '../../protocol/validation.js';
 import type { Table } from '../../store/store.js';
@@ -48,7 +48,7 @@ export class NeuronEdge {
     const { bus, subjects } = this.host;
     const identity = await this.tokens.verify(token, 'neuron');
     await this.gateway.ownership.check(neuronId, identity);
-    const address = { neuronId, connectionId: newId() };
+    const address = { neuronId, connectionId: randomId() };
     const key = streamKey(identity, neuronId);
     const leave = this.#takePlace(key, address.connectionId);
     const unlisten = listenToDownlink(bus, subjects, address, onFrame);

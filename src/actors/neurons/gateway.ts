@@ -5,7 +5,7 @@ import type { ConnectionAddress } from '../../bus/downlink.js';
 import { GanglionError, toErrorInfo } from '../../protocol/errors.js';
 import { clientFrameSchemas, envelopeSchemas, type Frame } from '../../protocol/frames.js';
 import { audienceOf } from '../../protocol/identity.js';
-import { newId } from '../../protocol/ids.js';
+import { randomId } from '../../protocol/ids.js';
 import { parseOrThrow } from '../../protocol/validation.js';
 import type { Host } from '../host.js';
 import type { TaskBoard } from '../tasks/board.js';
@@ -27,7 +27,7 @@ export class Gateway {
   readonly #actors = new Map<string, NeuronActor>();
   readonly #tellPeersOfClose: (address: ConnectionAddress) => void;
   #unsubscribe: (() => void) | undefined;
-  #revocationTimer: NodeJS.Timeout | undefined;
+  #stopChecking: (() => void) | undefined;
 
   constructor(
     private readonly host: Host,
@@ -52,14 +52,14 @@ export class Gateway {
         this.#register(message, subject).catch((error: unknown) => ({ error: toErrorInfo(error) })),
       { queue: 'gateway' },
     );
-    this.#revocationTimer = setInterval(() => void this.#enforceRevocations(), REVOCATION_CHECK_MS).unref();
+    this.#stopChecking = this.host.clock.every(REVOCATION_CHECK_MS, () => void this.#enforceRevocations());
     await bus.flush();
   }
 
   stop(): void {
     this.#unsubscribe?.();
     this.#unsubscribe = undefined;
-    clearInterval(this.#revocationTimer);
+    this.#stopChecking?.();
     this.directory.stop();
     for (const actor of [...this.#actors.values()]) actor.close('shutdown');
   }
@@ -91,7 +91,7 @@ export class Gateway {
     this.#checkRoom(neuronId);
     const entry: NeuronEntry = {
       neuronId,
-      sessionId: newId(),
+      sessionId: randomId(),
       connectionId: envelope.connectionId,
       nodeId: this.host.nodeId,
       tokenId: identity.tokenId,
@@ -102,7 +102,7 @@ export class Gateway {
         audience: audienceOf(identity, capability),
       })),
     };
-    const secret = newId();
+    const secret = randomId();
     return {
       secret,
       frame: await this.#spawn(entry, frame, [secret, await this.ownership.edgeSecret(neuronId, identity)]),

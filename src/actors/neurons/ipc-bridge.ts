@@ -5,7 +5,7 @@ import {
   type PostPath,
   type ServerToNeuronFrame,
 } from '../../protocol/frames.js';
-import { newId } from '../../protocol/ids.js';
+import { randomId } from '../../protocol/ids.js';
 import { type NeuronIpcBridge, toIpcError } from '../../protocol/ipc.js';
 import { withToken } from '../../util/with-token.js';
 import type { NeuronEdge } from './edge.js';
@@ -35,7 +35,7 @@ export function createIpcBridge(
   const attach = async (neuronId: string) => {
     if (typeof neuronId !== 'string') throw new GanglionError('INVALID_FRAME', 'A neuron id is a string.');
     const listeners: Attachment['listeners'] = new Set();
-    const channel = `ganglion:neuron:${newId()}`;
+    const channel = `ganglion:neuron:${randomId()}`;
     const onFrame = (frame: ServerToNeuronFrame) => {
       deliver(listeners, frame);
       // A dismissed neuron does not detach, since its id may be another's by now.

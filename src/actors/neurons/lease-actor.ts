@@ -3,7 +3,7 @@ import type { Downlink } from '../../bus/downlink.js';
 import { type LeaseEvent, leaseMachine } from '../../machines/lease.js';
 import { type AttemptResult, EXPIRED_REASON, type Grant, type TaskChange } from '../../store/tasks.js';
 import { ChartOwners } from '../../util/chart-owners.js';
-import { backgroundClock } from '../clock.js';
+import { actorClock } from '../../util/clock.js';
 import type { Host } from '../host.js';
 import type { HeldLease, TaskBoard } from '../tasks/board.js';
 import type { Offer } from '../tasks/dispatcher.js';
@@ -64,7 +64,7 @@ export class LeaseActor implements HeldLease {
         id: `lease:${leaseId}`,
         input: { leaseId, taskId, neuronId: offer.neuronId, ttlMs: offer.ttlMs },
         inspect: holder.host.config.inspect,
-        clock: backgroundClock,
+        clock: actorClock(holder.host.clock),
       }),
     );
     holder.leases.set(leaseId, this);

@@ -8,7 +8,7 @@ import { encodePayload } from '../../protocol/tasks.js';
 import { startOf } from '../../protocol/text.js';
 import { parseOrThrow } from '../../protocol/validation.js';
 import { ChartOwners } from '../../util/chart-owners.js';
-import { backgroundClock } from '../clock.js';
+import { actorClock } from '../../util/clock.js';
 import type { Host } from '../host.js';
 import type { TaskBoard } from '../tasks/board.js';
 import type { Offer } from '../tasks/dispatcher.js';
@@ -87,7 +87,7 @@ export class NeuronActor implements LeaseHolder {
         id: `neuron:${neuronId}`,
         input: { neuronId, silentAfterMs, goneAfterMs: GONE_AFTER_MS, graceMs: RECONNECT_GRACE_MS },
         inspect: config.inspect,
-        clock: backgroundClock,
+        clock: actorClock(host.clock),
       }),
     );
     this.#actor.subscribe({

@@ -173,10 +173,10 @@ async function destroy(
   idleSince: number | undefined,
 ): Promise<boolean> {
   const { sessionId } = session;
-  const { store, semantics, config, log } = session.supervisor.services;
+  const { store, semantics, config, log, clock, newId } = session.supervisor.services;
   if (idleSince !== undefined) {
     const cutOff = conversation.open?.log.waits.size
-      ? Math.min(idleSince, Date.now() - PATIENCE_MS)
+      ? Math.min(idleSince, clock.now() - PATIENCE_MS)
       : idleSince;
     if (session.tickets.size > 0 || conversation.updatedAt >= cutOff) return false;
   }
@@ -188,7 +188,7 @@ async function destroy(
     forgetToolState(store, sessionId),
     header.anonymous
       ? undefined
-      : new Recall(semantics, config, log).forget({ sessionId, orgId: header.orgId }),
+      : new Recall(semantics, config, log, newId).forget({ sessionId, orgId: header.orgId }),
     idleSince === undefined ? new StoredResults(store, sessionId).forgetAll() : undefined,
   ]);
   conversation.open = undefined;

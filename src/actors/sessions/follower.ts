@@ -10,6 +10,7 @@ import {
   type SessionCommand,
   type SessionOwner,
 } from '../../protocol/session-wire.js';
+import { type Clock, KEEP_ALIVE } from '../../util/clock.js';
 import { itemsOfEnded } from './catch-up.js';
 import type { Feed } from './feed.js';
 
@@ -38,6 +39,7 @@ export interface Following {
 
 export interface FollowerHost {
   feed: Feed;
+  clock: Clock;
   /** Aborts, with the reason, when this node stops. */
   stopped: AbortSignal;
   dispatch(sessionId: string, command: SessionCommand, owner?: SessionOwner): Promise<Receipt>;
@@ -182,17 +184,18 @@ export class Follower implements AsyncIterable<SessionEvent> {
     const signals = [this.host.stopped, this.following.signal];
     return new Promise((resolve) => {
       const wake = () => {
-        clearTimeout(timer);
+        cancelTimer();
         for (const signal of signals) signal?.removeEventListener('abort', wake);
         this.#wake = undefined;
         resolve();
       };
-      const timer = setTimeout(
+      const cancelTimer = this.host.clock.after(
+        this.#isWorking ? WORKING_SILENCE_MS : IDLE_SILENCE_MS,
         () => {
           this.#isBehind = true;
           wake();
         },
-        this.#isWorking ? WORKING_SILENCE_MS : IDLE_SILENCE_MS,
+        KEEP_ALIVE,
       );
       for (const signal of signals) signal?.addEventListener('abort', wake);
       this.#wake = wake;

@@ -14,7 +14,7 @@ export async function forkSession(
 ): Promise<void> {
   const from = original.sessionId;
   const kept = records.slice(0, endOfTurn(from, records, at));
-  const header = { ...original, sessionId, anonymous: false, at: Date.now() };
+  const header = { ...original, sessionId, anonymous: false, at: host.clock.now() };
   const taken = () =>
     new GanglionError('INVALID_INPUT', `The session "${sessionId}" exists already. Fork into a new id.`);
   const { journal, records: existing } = await host.store.journals.open(sessionId).catch((error: unknown) => {
@@ -41,12 +41,12 @@ function movedTo(header: RecordOf<'session'>, record: JournalRecord): JournalRec
 }
 
 async function copyResults(
-  { store, config }: Host,
+  { store, config, clock }: Host,
   records: JournalRecord[],
   from: string,
   to: string,
 ): Promise<void> {
-  const now = Date.now();
+  const now = clock.now();
   for (const id of resultIdsIn(records)) {
     const text = await new StoredResults(store, from).get(id, now);
     if (text !== undefined)

@@ -1,7 +1,6 @@
 import { idsOf, parseRequest, type RunRequest } from '../../agent/run/request.js';
 import { type Turn, turnsOf } from '../../context/transcript.js';
 import type { StreamChunk } from '../../protocol/chunks.js';
-import { newId } from '../../protocol/ids.js';
 import type { JournalRecord, RecordOf } from '../../protocol/journal.js';
 import type { EngineOutput } from '../../protocol/output.js';
 import type { ExecutionContext, InputEnvelope } from '../../protocol/request.js';
@@ -57,7 +56,10 @@ type Context = Omit<ExecutionContext, 'signal'>;
 
 /** An engine's conversations, as `engine.sessions`. Everything here works from any node. */
 export class SessionManager extends SessionLibrary {
-  constructor(private readonly router: () => Promise<SessionRouter>) {
+  constructor(
+    private readonly router: () => Promise<SessionRouter>,
+    private readonly newId: () => string,
+  ) {
     super(async () => (await router()).sessions.host.store.journals);
   }
 
@@ -101,7 +103,7 @@ export class SessionManager extends SessionLibrary {
 
   /** Starts a request that needs no caller to wait for it. Once this resolves with no `output`, the request survives a crash. */
   async send(input: Input, context: Context = {}, { owner }: OwnerOption = {}): Promise<Sent> {
-    const request = detached(input, context);
+    const request = detached(input, context, this.newId);
     const { output } = await (await this.router()).dispatch(request.sessionId, commandFor(request), owner);
     return { sessionId: request.sessionId, requestId: request.requestId, output };
   }
@@ -112,7 +114,7 @@ export class SessionManager extends SessionLibrary {
     context: Context = {},
     options: Omit<Following, 'requestId'> = {},
   ): Promise<Sent & { events: AsyncIterable<SessionEvent> }> {
-    const request = detached(input, context);
+    const request = detached(input, context, this.newId);
     const { sessionId, requestId } = request;
     return {
       sessionId,
@@ -165,7 +167,7 @@ export class SessionManager extends SessionLibrary {
   }
 
   /** Copies a session up to one of its turns. The two then go their own ways. @returns the copy's id. */
-  async fork(from: string, { at, sessionId = newId(), owner }: ForkOptions = {}): Promise<string> {
+  async fork(from: string, { at, sessionId = this.newId(), owner }: ForkOptions = {}): Promise<string> {
     const [header, records] = await this.#journalOf(from, owner);
     await forkSession((await this.router()).sessions.host, header, records, { at, sessionId });
     return sessionId;
@@ -186,6 +188,6 @@ export class SessionManager extends SessionLibrary {
 }
 
 /** Its questions wait for an answer, as those of a stream do. */
-function detached(input: Input, context: Context): RunRequest {
-  return parseRequest(input, context, idsOf(context, 'streaming'));
+function detached(input: Input, context: Context, newId: () => string): RunRequest {
+  return parseRequest(input, context, idsOf(context, 'streaming', newId));
 }

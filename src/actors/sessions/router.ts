@@ -37,6 +37,10 @@ export class SessionRouter implements FollowerHost {
     setMaxListeners(0, this.stopped);
   }
 
+  get clock() {
+    return this.sessions.host.clock;
+  }
+
   get feed() {
     return this.sessions.feed;
   }
@@ -77,9 +81,9 @@ export class SessionRouter implements FollowerHost {
     const { peers, subjects } = this.sessions.host;
     const stays = command.kind === 'message' && !command.request.anonymous;
     let searchedMs = 0;
-    for (let triedAt = Date.now(); ; await delay(SEARCH_PAUSE_MS, this.stopped)) {
-      searchedMs += Math.min(Date.now() - triedAt, LONGEST_TRY_MS);
-      triedAt = Date.now();
+    for (let triedAt = this.clock.now(); ; await delay(SEARCH_PAUSE_MS, this.stopped, this.clock)) {
+      searchedMs += Math.min(this.clock.now() - triedAt, LONGEST_TRY_MS);
+      triedAt = this.clock.now();
       let to: unknown;
       try {
         return await this.sessions.with(sessionId, stays, (session) => perform(session, command, owner));

@@ -15,12 +15,11 @@ import {
   leavesRunOpen,
   toErrorInfo,
 } from '../../protocol/errors.js';
-import { newId } from '../../protocol/ids.js';
 import type { EngineOutput } from '../../protocol/output.js';
 import type { SessionOwner } from '../../protocol/session-wire.js';
 import { ChartOwners } from '../../util/chart-owners.js';
+import { actorClock } from '../../util/clock.js';
 import { deferred } from '../../util/waiting.js';
-import { backgroundClock } from '../clock.js';
 import type { Feed } from './feed.js';
 import { providePipeline } from './pipeline.js';
 import { Ticket } from './ticket.js';
@@ -91,7 +90,7 @@ export class SessionActor {
         id: `session:${sessionId}`,
         input: { sessionId, idleMs, maxRetries: config.validation.maxRetries },
         inspect: config.inspect,
-        clock: backgroundClock,
+        clock: actorClock(supervisor.services.clock),
       }),
     );
     this.#actor.subscribe({
@@ -130,13 +129,14 @@ export class SessionActor {
 
   /** Queues a run, which replaces those before it. `prepare` sees the ticket before anything has happened to it. */
   begin(request: RunRequest, prepare?: (ticket: Ticket) => void): Ticket {
+    const { newId } = this.supervisor.services;
     const { open } = this.#conversation ?? {};
     const runId = open?.request.requestId === request.requestId ? open.request.runId : newId();
     const stop = (error: ErrorInfo) => {
       if (this.tickets.get(runId) === ticket) this.#send({ type: 'CANCEL', runId, error });
       ticket.stopping.abort(GanglionError.fromInfo(error));
     };
-    const ticket: Ticket = new Ticket(runId, request, stop, (from, item) =>
+    const ticket: Ticket = new Ticket(runId, newId(), request, stop, (from, item) =>
       this.supervisor.feed.publish(this, from, item),
     );
     ticket.onAttendance = () => this.#reportWaiting(ticket);
@@ -166,10 +166,13 @@ export class SessionActor {
   }
 
   async load(): Promise<void> {
-    const { journals } = this.supervisor.services.store;
+    const {
+      store: { journals },
+      clock,
+    } = this.supervisor.services;
     try {
       const { journal, records } = await journals.open(this.sessionId);
-      this.#conversation = new Conversation(journal, records, () => journals.read(this.sessionId));
+      this.#conversation = new Conversation(journal, records, () => journals.read(this.sessionId), clock);
       this.latestRequestId = records.findLast((record) => record.type === 'request')?.requestId;
       await this.#refuseEndedRequests(this.#conversation);
     } catch (error) {

@@ -3,7 +3,6 @@ import type { RunRequest } from '../../agent/run/request.js';
 import { RunStream } from '../../agent/run/stream.js';
 import type { PipelineRun } from '../../plans/state.js';
 import { type ErrorInfo, errorInfo, leavesRunOpen } from '../../protocol/errors.js';
-import { newId } from '../../protocol/ids.js';
 import type { EngineOutput } from '../../protocol/output.js';
 import type { FeedItem } from '../../protocol/session-wire.js';
 import { type Deferred, deferred } from '../../util/waiting.js';
@@ -16,8 +15,6 @@ export const ENGINE_STOPPED = errorInfo(
 
 /** One attempt at a request, from its admission until its output, with all who wait for it. */
 export class Ticket {
-  /** Tells this process's chunks from those of another attempt at the same run. */
-  readonly attempt = newId();
   readonly stream: RunStream;
   /** Aborts when it is stopped, for hooks and policies in the two phases that a cancellation does not leave. */
   readonly stopping = new AbortController();
@@ -36,6 +33,8 @@ export class Ticket {
   /** `runId` is the one id of its run: in the charts, the journal and events. */
   constructor(
     readonly runId: string,
+    /** Tells this process's chunks from those of another attempt at the same run. */
+    readonly attempt: string,
     readonly request: RunRequest,
     readonly stop: (error: ErrorInfo) => void,
     publish: (ticket: Ticket, item: Pick<FeedItem, 'seq' | 'chunk'>) => void,

@@ -15,7 +15,7 @@ const SELDOM_READ = ['neuron-owners', 'recent-neurons', 'tool-state'];
 
 /** A node's standing duties toward sessions: resuming orphaned runs, waking those whose time has come, and expiring old ones. */
 export class Upkeep {
-  readonly #timers = new Set<NodeJS.Timeout>();
+  readonly #timers = new Set<() => void>();
   #wakes = false;
   #resumes = false;
   #stopped = false;
@@ -55,7 +55,7 @@ export class Upkeep {
 
   stop(): void {
     this.#stopped = true;
-    for (const timer of this.#timers) clearTimeout(timer);
+    for (const cancel of this.#timers) cancel();
   }
 
   #watchTimers(): void {
@@ -110,12 +110,12 @@ export class Upkeep {
 
   /** The processes on one store take turns, so that one of them sweeps in each period. */
   async #expire(periodMs: number): Promise<void> {
-    const { store, config, nodeId, log } = this.sessions.host;
+    const { store, config, nodeId, log, clock } = this.sessions.host;
     const { anonymousRetentionMs, retentionMs = Number.POSITIVE_INFINITY } = config.sessions;
     const duties = store.table('duties', { ofSessions: true });
     if ((await duties.claim('retention', nodeId, { ttlMs: periodMs })) !== nodeId) return;
     await store.journals.tidy?.();
-    const now = Date.now();
+    const now = clock.now();
     for await (const { header, updatedAt } of store.journals.list({
       updatedBefore: now - Math.min(anonymousRetentionMs, retentionMs),
     })) {
@@ -143,13 +143,13 @@ export class Upkeep {
   }
 
   #every(periodMs: number, what: string, duty: () => Promise<void>, firstMs = periodMs): void {
-    const timer = setTimeout(async () => {
-      this.#timers.delete(timer);
+    const cancel = this.sessions.host.clock.after(firstMs, async () => {
+      this.#timers.delete(cancel);
       await duty().catch(
         (err: unknown) => this.#stopped || this.sessions.host.log.warn({ err }, `could not ${what}`),
       );
       if (!this.#stopped) this.#every(periodMs, what, duty);
-    }, firstMs).unref();
-    this.#timers.add(timer);
+    });
+    this.#timers.add(cancel);
   }
 }

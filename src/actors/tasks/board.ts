@@ -44,10 +44,10 @@ export class TaskBoard {
   readonly #tellPeers: (notice: Notice) => void;
 
   constructor(private readonly host: Host) {
-    const { store, log, peers } = host;
+    const { store, log, peers, clock, newId } = host;
     this.store = store.tasks;
-    this.dispatcher = new Dispatcher(this.store, log);
-    this.waiters = new Waiters(this.store, log, (busy) => this.reaper.keepAlive(busy));
+    this.dispatcher = new Dispatcher(this.store, log, newId);
+    this.waiters = new Waiters(this.store, log, clock, (busy) => this.reaper.keepAlive(busy));
     this.reaper = new Reaper(
       this.store,
       ({ changes, waitingTypes }) => {
@@ -58,6 +58,7 @@ export class TaskBoard {
         this.waiters.checkSome();
       },
       log,
+      clock,
     );
     this.#tellPeers = peers.topic('tasks', noticeSchema, (notice) => this.#hear(notice));
   }

@@ -1,5 +1,4 @@
 import type { Capability } from '../../protocol/frames.js';
-import { newId } from '../../protocol/ids.js';
 import type { Logger } from '../../protocol/logger.js';
 import type { Audience } from '../../protocol/tasks.js';
 import type { Grant, TaskStore } from '../../store/tasks.js';
@@ -41,6 +40,7 @@ export class Dispatcher {
   constructor(
     private readonly store: TaskStore,
     private readonly log: Logger,
+    private readonly newId: () => string,
   ) {}
 
   open(offer: Offer): void {
@@ -112,7 +112,7 @@ export class Dispatcher {
   }
 
   async #fill(pool: Pool): Promise<void> {
-    const reserved = reserve(pool, Math.min(pool.demand, MAX_SLOTS_PER_REQUEST));
+    const reserved = reserve(pool, Math.min(pool.demand, MAX_SLOTS_PER_REQUEST), this.newId);
     if (reserved.length === 0) return;
     pool.demand -= reserved.length;
     const wakes = pool.wakes;
@@ -147,7 +147,7 @@ export class Dispatcher {
 }
 
 /** Takes up to `count` slots, one from each free offer in turn. */
-function reserve({ free }: Pool, count: number): { offer: Offer; leaseId: string }[] {
+function reserve({ free }: Pool, count: number, newId: () => string): { offer: Offer; leaseId: string }[] {
   const reserved: { offer: Offer; leaseId: string }[] = [];
   for (const offer of free) {
     if (reserved.length === count) break;

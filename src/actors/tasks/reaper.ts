@@ -1,21 +1,23 @@
 import type { Logger } from '../../protocol/logger.js';
 import type { Sweep, TaskStore } from '../../store/tasks.js';
+import { type Clock, KEEP_ALIVE, systemClock } from '../../util/clock.js';
 
 const LONGEST_PAUSE_MS = 1_000;
 const SHORTEST_PAUSE_MS = 10;
 
 /** Has the store act on what has fallen due. Every node runs one, so a dead node's leases expire too. */
 export class Reaper {
-  #timer: NodeJS.Timeout | undefined;
+  #cancelSleep: (() => void) | undefined;
   #state: 'new' | 'sleeping' | 'sweeping' | 'stopped' = 'new';
   #wakesAt = 0;
   #hurried = false;
-  #keepsAlive = false;
+  #letProcessEnd: (() => void) | undefined;
 
   constructor(
     private readonly store: TaskStore,
     private readonly onSweep: (sweep: Sweep) => void,
     private readonly log: Logger,
+    private readonly clock: Clock = systemClock,
   ) {}
 
   /** Begins on first use, so that an engine without tasks never opens their store. */
@@ -27,27 +29,27 @@ export class Reaper {
   hurry(ms = SHORTEST_PAUSE_MS): void {
     if (ms >= LONGEST_PAUSE_MS) return;
     if (this.#state === 'sweeping') this.#hurried = true;
-    else if (this.#state === 'sleeping' && this.#wakesAt > Date.now() + ms) this.#sleep(ms);
+    else if (this.#state === 'sleeping' && this.#wakesAt > this.clock.now() + ms) this.#sleep(ms);
   }
 
-  /** Whether its timer keeps the process alive, as it must while someone waits for a task. */
+  /** Whether it keeps the process alive, as it must while someone waits for a task. */
   keepAlive(keep: boolean): void {
-    this.#keepsAlive = keep;
-    if (keep) this.#timer?.ref();
-    else this.#timer?.unref();
+    this.#letProcessEnd?.();
+    if (keep && this.#state !== 'stopped')
+      this.#letProcessEnd = this.clock.after(Number.POSITIVE_INFINITY, () => {}, KEEP_ALIVE);
   }
 
   stop(): void {
     this.#state = 'stopped';
-    clearTimeout(this.#timer);
+    this.keepAlive(false);
+    this.#cancelSleep?.();
   }
 
   #sleep(ms: number): void {
-    clearTimeout(this.#timer);
+    this.#cancelSleep?.();
     this.#state = 'sleeping';
-    this.#wakesAt = Date.now() + ms;
-    this.#timer = setTimeout(() => void this.#sweep(), ms);
-    if (!this.#keepsAlive) this.#timer.unref();
+    this.#wakesAt = this.clock.now() + ms;
+    this.#cancelSleep = this.clock.after(ms, () => void this.#sweep());
   }
 
   async #sweep(): Promise<void> {

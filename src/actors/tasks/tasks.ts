@@ -2,7 +2,6 @@ import { z } from 'zod';
 import type { Config } from '../../config/config.js';
 import { GanglionError, hasCode, leavesRunOpen } from '../../protocol/errors.js';
 import { capabilityTypeSchema, type Progress } from '../../protocol/frames.js';
-import { newId } from '../../protocol/ids.js';
 import {
   encodePayload,
   isSettled,
@@ -58,6 +57,7 @@ export class Tasks {
   constructor(
     private readonly openBoard: () => Promise<TaskBoard>,
     private readonly config: Config['gateway'],
+    private readonly newId: () => string,
   ) {}
 
   /**
@@ -147,7 +147,7 @@ export class Tasks {
       'capability type',
     ).split('/');
     return {
-      id: options.taskId ?? newId(),
+      id: options.taskId ?? this.newId(),
       type,
       onBehalfOf: options.onBehalfOf ?? (namespace === 'user' ? owner : undefined),
       orgId: options.orgId ?? (namespace === 'org' ? owner : undefined),

@@ -2,6 +2,7 @@ import type { Progress } from '../../protocol/frames.js';
 import type { Logger } from '../../protocol/logger.js';
 import { isSettled } from '../../protocol/tasks.js';
 import type { TaskStore } from '../../store/tasks.js';
+import type { Clock } from '../../util/clock.js';
 import { failureOf, unknownTask } from './outcome.js';
 
 /** How many awaited tasks each sweep looks up, in case a notice about them was lost. */
@@ -20,13 +21,16 @@ export interface Waiter {
 export class Waiters {
   readonly #byTask = new Map<string, Set<Waiter>>();
   #rota: Iterator<string> | undefined;
-  #checkedAt = Date.now();
+  #checkedAt: number;
 
   constructor(
     private readonly store: TaskStore,
     private readonly log: Logger,
+    private readonly clock: Clock,
     private readonly onBusy: (busy: boolean) => void,
-  ) {}
+  ) {
+    this.#checkedAt = clock.now();
+  }
 
   add(taskId: string, waiter: Waiter): void {
     if (this.#byTask.size === 0) this.onBusy(true);
@@ -74,8 +78,8 @@ export class Waiters {
 
   /** Checks the next few awaited tasks in turn, at most once a second. */
   checkSome(): void {
-    if (Date.now() - this.#checkedAt < 900) return;
-    this.#checkedAt = Date.now();
+    if (this.clock.now() - this.#checkedAt < 900) return;
+    this.#checkedAt = this.clock.now();
     this.#rota ??= this.#byTask.keys();
     for (let checks = 0; checks < CHECKS_PER_SECOND && this.#rota; checks++) {
       const next: IteratorResult<string> = this.#rota.next();

@@ -2,7 +2,6 @@ import { secretsOf } from '../../observe/mask.js';
 import type { AuditRecord } from '../../protocol/audit.js';
 import { hasCode } from '../../protocol/errors.js';
 import type { EngineEvent } from '../../protocol/events.js';
-import { newId } from '../../protocol/ids.js';
 import type { AdapterCallContext, NativeRequest, Usage } from '../../protocol/model.js';
 import { createAuditor } from '../../providers/plugin/auditor.js';
 import { CallLog } from '../../providers/plugin/exchange.js';
@@ -12,7 +11,7 @@ import type { CallWatcher } from '../../providers/retry.js';
 import type { Route } from '../../providers/router.js';
 import type { Parts } from '../run/services.js';
 
-type Listeners = Pick<Parts, 'config' | 'events' | 'log'>;
+type Listeners = Pick<Parts, 'config' | 'events' | 'log' | 'clock' | 'newId'>;
 
 export interface ReportedCall {
   record: AuditRecord;
@@ -29,7 +28,7 @@ export interface ReportedCall {
 
 /** Sends a call's audit record to the emitters, without the answer's text, and its traffic to the recorder. Never rejects. */
 export async function reportCall(
-  { config, events, log }: Listeners,
+  { config, events, log, clock }: Listeners,
   { record, request, chunks, error, context, vendor, place }: ReportedCall,
 ): Promise<void> {
   const { traceId, sessionId = '', requestId = record.request_id } = context;
@@ -38,7 +37,7 @@ export async function reportCall(
     const { id, model } = responseNamesIn(chunks);
     events.emit({
       type: 'audit',
-      timestamp: Date.now(),
+      timestamp: clock.now(),
       traceId,
       sessionId,
       requestId,
@@ -74,14 +73,14 @@ export function watchCall(
 ): CallWatcher | undefined {
   if (!parts.events.wanted && parts.config.record === undefined) return undefined;
   const plugin = pluginFor(adapter.family, parts.config.plugins);
-  const requestId = newId();
+  const requestId = parts.newId();
   let request: NativeRequest | undefined;
-  let log = new CallLog(requestId, undefined);
+  let log = new CallLog(requestId, undefined, parts.clock);
   const protocol = () => plugin?.protocols.find(({ name }) => name === request?.protocol);
   return {
     onRequest(sent) {
       request = sent;
-      log = new CallLog(requestId, protocol());
+      log = new CallLog(requestId, protocol(), parts.clock);
     },
     onChunk: (chunk) => void log.add(chunk),
     async end({ usage, error }) {

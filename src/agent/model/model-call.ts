@@ -1,4 +1,3 @@
-import type { Config } from '../../config/config.js';
 import { MODEL } from '../../context/run-steps.js';
 import type { Key } from '../../durable/keys.js';
 import { GanglionError, toErrorInfo } from '../../protocol/errors.js';
@@ -9,6 +8,7 @@ import { DEFAULT_CAPABILITY, type Route } from '../../providers/router.js';
 import { mergedOptions } from '../../providers/ruled-body.js';
 import type { Run } from '../run/run.js';
 import { emitIn, labelsOf, originOf, type Scope } from '../run/scope.js';
+import type { Parts } from '../run/services.js';
 import { watchCall } from './audit.js';
 import { type Fit, sendWithRepairs } from './resend.js';
 
@@ -157,12 +157,12 @@ async function ask(
   const { run, signal } = scope;
   const { maxOutputTokens, temperature } = prompt;
   const about = { provider: route.provider, model: route.model, purpose };
-  const startedAt = performance.now();
+  const startedAt = run.services.clock.monotonic();
   const end = (payload: Record<string, unknown>) =>
     emitIn(
       scope,
       'llm_call_end',
-      { ...about, durationMs: Math.round(performance.now() - startedAt), ...payload },
+      { ...about, durationMs: Math.round(run.services.clock.monotonic() - startedAt), ...payload },
       key,
     );
 
@@ -201,7 +201,7 @@ async function ask(
           emitIn(scope, 'retry', { ...about, level: 'system', attempt, delayMs, error: error.toJSON() });
         },
       },
-      retryPolicy(run.services.config, run.phase),
+      retryPolicy(run.services, run.phase),
     );
   } catch (error) {
     end({ success: false, error: toErrorInfo(error) });
@@ -219,12 +219,13 @@ function whatPassedFilter({ run, stepId }: Scope, { provider }: Route, reply: Mo
   throw new GanglionError('PROVIDER_REJECTED', `The content filter of ${provider} let no answer through.`);
 }
 
-function retryPolicy({ models, runtime }: Config, phase: string): RetryPolicy {
+function retryPolicy({ config: { models, runtime }, clock }: Parts, phase: string): RetryPolicy {
   const own = Object.entries(runtime.phaseTimeouts).find(([name]) => name === phase)?.[1];
   return {
     maxRetries: models.maxRetries,
     retryDelayMs: models.retryDelayMs,
     idleMs: own?.llmWaitFirstTokenMs ?? runtime.llmWaitFirstTokenMs,
     streamingMs: own?.llmStreamingMs ?? runtime.llmStreamingMs,
+    clock,
   };
 }

@@ -1,5 +1,4 @@
 import { GanglionError } from '../../protocol/errors.js';
-import { newId } from '../../protocol/ids.js';
 import type { ImagePart } from '../../protocol/messages.js';
 import type { AdapterCallContext, PlainCall } from '../../protocol/model.js';
 import type { Embedder } from '../../protocol/vectors.js';
@@ -16,7 +15,9 @@ export interface ModelOptions {
 
 /** What providers can do besides chat, as `engine.models`. Each call is retried and audited as a run's are. */
 export class Models {
-  constructor(private readonly parts: Pick<Parts, 'config' | 'events' | 'log' | 'models'>) {}
+  constructor(
+    private readonly parts: Pick<Parts, 'config' | 'events' | 'log' | 'models' | 'clock' | 'newId'>,
+  ) {}
 
   /** The models of a provider; by default, of the one that answers requests. */
   async list(provider?: string, options: ModelOptions = {}): Promise<string[]> {
@@ -86,6 +87,7 @@ export class Models {
     options: ModelOptions,
     act: (call: PlainCall) => Promise<T> | undefined,
   ): Promise<T> {
+    const { clock, newId } = this.parts;
     const { models, runtime } = this.parts.config;
     const { signal = new AbortController().signal, context = { traceId: newId() } } = options;
     const ms = runtime.llmWaitFirstTokenMs;
@@ -98,7 +100,7 @@ export class Models {
       const watcher = watchCall(this.parts, route, context);
       const send = (limited: AbortSignal) =>
         act({ context, signal: limited, onRequest: watcher?.onRequest, onChunk: watcher?.onChunk });
-      const result = await withTimeout(send, { ms, parent: signal, onTimeout }).catch(
+      const result = await withTimeout(send, { ms, parent: signal, onTimeout, clock }).catch(
         async (error: unknown) => {
           await watcher?.end({ error });
           throw error;
@@ -112,6 +114,6 @@ export class Models {
       await watcher?.end({});
       return result;
     };
-    return withRetries(attempt, { signal }, models);
+    return withRetries(attempt, { signal }, { ...models, clock });
   }
 }

@@ -126,6 +126,7 @@ async function askHandler(scope: Scope, query: string, descriptor: Descriptor, n
     return await withTimeout((signal) => handler({ ...context, signal }), {
       ms,
       parent: scope.signal,
+      clock: services.clock,
       onTimeout,
     });
   } catch (error) {

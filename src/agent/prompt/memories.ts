@@ -92,7 +92,8 @@ function ownerOf({ request: { anonymous, sessionId, settings }, callContext }: R
 }
 
 function recallOf({ services }: Run): Recall {
-  const recall = recalls.get(services) ?? new Recall(services.semantics, services.config, services.log);
+  const recall =
+    recalls.get(services) ?? new Recall(services.semantics, services.config, services.log, services.newId);
   recalls.set(services, recall);
   return recall;
 }

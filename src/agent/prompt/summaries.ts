@@ -79,7 +79,11 @@ async function preserve(scope: Scope, messages: Message[]): Promise<void> {
   const fresh = messages.filter((message) => !isSummary(message) && !archived.has(message));
   await conversation.journal.flush();
   if (archivePath)
-    await archive(archivePath, { sessionId: request.sessionId, userId: callContext.userId }, fresh);
+    await archive(
+      archivePath,
+      { at: services.clock.now(), sessionId: request.sessionId, userId: callContext.userId },
+      fresh,
+    );
   for (const message of fresh) archived.add(message);
   await remember(scope, fresh);
 }

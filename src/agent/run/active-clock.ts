@@ -1,7 +1,9 @@
+import { type Clock, KEEP_ALIVE } from '../../util/clock.js';
+
 interface Alarm {
   atMs: number;
   ring(): void;
-  timer?: NodeJS.Timeout;
+  cancel?(): void;
 }
 
 /**
@@ -18,7 +20,10 @@ export class ActiveClock {
   #stopped = false;
 
   /** `outer` times the work that this one's is a part of. */
-  constructor(private readonly outer?: ActiveClock) {}
+  constructor(
+    private readonly time: Clock,
+    private readonly outer?: ActiveClock,
+  ) {}
 
   get isStill(): boolean {
     return this.#strands === 0;
@@ -26,7 +31,7 @@ export class ActiveClock {
 
   get elapsedMs(): number {
     return Math.round(
-      this.#bankedMs + (this.#runningSince === undefined ? 0 : performance.now() - this.#runningSince),
+      this.#bankedMs + (this.#runningSince === undefined ? 0 : this.time.monotonic() - this.#runningSince),
     );
   }
 
@@ -93,10 +98,10 @@ export class ActiveClock {
     const runs = !this.#stopped && !this.isStill;
     if (runs === (this.#runningSince !== undefined)) return;
     this.#bankedMs = this.elapsedMs;
-    this.#runningSince = runs ? performance.now() : undefined;
+    this.#runningSince = runs ? this.time.monotonic() : undefined;
     for (const alarm of this.#alarms) {
       if (runs) this.#arm(alarm);
-      else clearTimeout(alarm.timer);
+      else alarm.cancel?.();
     }
     this.onChange?.();
   }
@@ -106,6 +111,6 @@ export class ActiveClock {
       this.#alarms.delete(alarm);
       alarm.ring();
     };
-    alarm.timer = setTimeout(ring, Math.max(0, Math.ceil(alarm.atMs - this.elapsedMs)));
+    alarm.cancel = this.time.after(Math.max(0, Math.ceil(alarm.atMs - this.elapsedMs)), ring, KEEP_ALIVE);
   }
 }

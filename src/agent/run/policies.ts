@@ -103,6 +103,7 @@ async function ask<Subject>(
     {
       ms,
       parent: signal,
+      clock: run.services.clock,
       onTimeout: () => new Error(`It did not answer within ${ms} ms. Raise safety.policyTimeoutMs.`),
     },
   )

@@ -1,5 +1,5 @@
 import { type ErrorInfo, GanglionError, messageOf } from '../../protocol/errors.js';
-import { newId } from '../../protocol/ids.js';
+import { randomId } from '../../protocol/ids.js';
 import type { JsonSchema } from '../../protocol/json-schema.js';
 import type { UserMessage } from '../../protocol/messages.js';
 import type { EngineOutput } from '../../protocol/output.js';
@@ -29,7 +29,11 @@ export interface RunRequest extends RunIds {
   typedOutput?: TypedSchema;
 }
 
-export function idsOf(context: ExecutionContext | undefined, deliveryMode: RunIds['deliveryMode']): RunIds {
+export function idsOf(
+  context: ExecutionContext | undefined,
+  deliveryMode: RunIds['deliveryMode'],
+  newId = randomId,
+): RunIds {
   const inherited = /^\w\w-([0-9a-f]{32})-/.exec(String(context?.traceparent))?.[1];
   const {
     sessionId = newId(),

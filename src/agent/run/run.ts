@@ -49,10 +49,10 @@ export type StepResult =
 export class Run {
   /** A hook may replace it. The journal keeps it as it was when accepted. */
   request: RunRequest;
-  readonly clock = new ActiveClock();
+  readonly clock: ActiveClock;
   readonly budget: Budget;
   readonly log: Logger;
-  readonly startedAt = Date.now();
+  readonly startedAt: number;
   readonly toolCalls: ToolCallRecord[] = [];
   /** What the journal holds of this run. Unset until the request is accepted. */
   recorded: OpenRequest | undefined;
@@ -95,6 +95,8 @@ export class Run {
     readonly services: Services,
     private readonly interrupt: (error: ErrorInfo) => void,
   ) {
+    this.clock = new ActiveClock(services.clock);
+    this.startedAt = services.clock.now();
     const { sessionId, requestId } = request;
     this.recorded = conversation.open?.request.requestId === requestId ? conversation.open : undefined;
     // A resumed run is the run that was accepted, whatever was sent to resume it.
@@ -193,7 +195,7 @@ export class Run {
     const { traceId, sessionId, requestId } = this.request;
     events.emit({
       type,
-      timestamp: Date.now(),
+      timestamp: this.services.clock.now(),
       traceId,
       sessionId,
       requestId,
@@ -206,14 +208,14 @@ export class Run {
 
   enterPhase(phase: Phase): void {
     this.phase = phase;
-    this.#phaseStartedAt = performance.now();
-    this.phases.push({ phase, startedAt: Date.now() });
+    this.#phaseStartedAt = this.services.clock.monotonic();
+    this.phases.push({ phase, startedAt: this.services.clock.now() });
     this.stream.push({ type: 'phase-enter', phase });
     this.emit('phase_enter');
   }
 
   exitPhase(phase: Phase): void {
-    const durationMs = Math.round(performance.now() - this.#phaseStartedAt);
+    const durationMs = Math.round(this.services.clock.monotonic() - this.#phaseStartedAt);
     const span = this.phases.at(-1);
     if (span) span.durationMs = durationMs;
     this.stream.push({ type: 'phase-exit', phase, durationMs });

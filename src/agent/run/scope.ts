@@ -44,7 +44,7 @@ export async function withinTime<T>(
   signal.throwIfAborted();
   const controller = new AbortController();
   const follow = () => controller.abort(signal.reason);
-  const clock = new ActiveClock(scope.clock);
+  const clock = new ActiveClock(scope.run.services.clock, scope.clock);
   clock.at(ms, () => controller.abort(onTimeout()));
   clock.start(0);
   setMaxListeners(0, controller.signal);

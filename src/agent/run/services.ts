@@ -16,6 +16,7 @@ export interface Parts {
   config: Config;
   log: Logger;
   clock: Clock;
+  newId(): string;
   events: Events;
   models: ModelRouter;
   registry: Registry;

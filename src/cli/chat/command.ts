@@ -1,7 +1,7 @@
 import { join } from 'node:path';
 import { SessionLibrary } from '../../actors/sessions/library.js';
 import { GanglionError } from '../../protocol/errors.js';
-import { newId } from '../../protocol/ids.js';
+import { randomId } from '../../protocol/ids.js';
 import { openStore } from '../../store/open.js';
 import { type AgentFlags, chosenSession, openAgent } from '../agent.js';
 import { installApprovals } from '../approvals/index.js';
@@ -35,7 +35,7 @@ export async function chat(flags: ChatFlags): Promise<void> {
     terminal.status('Starting');
     await engine.start().finally(() => terminal.status());
     const chat = new Chat(engine, config, terminal, flags, interrupts);
-    await chat.enter((await chosenSession(engine.sessions, flags, terminal)) ?? newId());
+    await chat.enter((await chosenSession(engine.sessions, flags, terminal)) ?? randomId());
 
     if (terminal.interactive) {
       terminal.note('/help lists the commands, and Ctrl+D exits.', 'dim');
@@ -54,7 +54,7 @@ export async function chat(flags: ChatFlags): Promise<void> {
 /** `--history` and `--export` open the store alone, so they need no model, key or MCP server. */
 async function browse(flags: ChatFlags, terminal: Terminal): Promise<void> {
   const config = await loadConfig(flags);
-  const store = await openStore(config, newId(), terminalLogger(terminal, config.logLevel));
+  const store = await openStore(config, randomId(), terminalLogger(terminal, config.logLevel));
   try {
     const library = new SessionLibrary(async () => store.journals);
     if (flags.history) terminal.write(await sessionTable(library));

@@ -3,7 +3,7 @@ import type { Config } from '../../config/config.js';
 import type { Turn } from '../../context/transcript.js';
 import type { Engine } from '../../engine.js';
 import { GanglionError } from '../../protocol/errors.js';
-import { newId } from '../../protocol/ids.js';
+import { randomId } from '../../protocol/ids.js';
 import { nearest } from '../../protocol/validation.js';
 import type { Terminal } from '../render/terminal.js';
 import { counted, exportSession, messageHistory, sessionTable, statistics } from './sessions.js';
@@ -35,7 +35,7 @@ const COMMANDS: SlashCommand[] = [
       terminal.note(`Cleared the memory of session ${sessionId}.`, 'dim');
     },
   },
-  { names: ['/new'], description: 'start a new session', run: (chat) => chat.enter(newId()) },
+  { names: ['/new'], description: 'start a new session', run: (chat) => chat.enter(randomId()) },
   {
     names: ['/list'],
     description: 'list the saved sessions',

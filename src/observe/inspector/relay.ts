@@ -4,7 +4,7 @@ import { createInspector } from '@statelyai/inspect';
 import { type WebSocket, WebSocketServer } from 'ws';
 import type { InspectionEvent, Observer } from 'xstate';
 import { GanglionError, messageOf } from '../../protocol/errors.js';
-import { newId } from '../../protocol/ids.js';
+import { randomId } from '../../protocol/ids.js';
 import { InspectionFeed } from './feed.js';
 import { PAGE, STATELY } from './page.js';
 
@@ -33,7 +33,7 @@ export interface Relay {
 
 export async function listenForViewers({ port = 0, showText = false }: RelayOptions): Promise<Relay> {
   const feed = new InspectionFeed(showText);
-  const base = `/${newId()}/`;
+  const base = `/${randomId()}/`;
   const server = createServer((request, response) => {
     if (request.url !== base) return void response.writeHead(404).end();
     response.writeHead(200, {

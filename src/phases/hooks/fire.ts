@@ -48,6 +48,7 @@ export async function consult(
         {
           ms: handler.timeout,
           parent: signal,
+          clock: run.services.clock,
           onTimeout: () => new Error(`It did not answer within ${handler.timeout} ms. Raise its timeout.`),
         },
       );
@@ -106,11 +107,15 @@ function prepareEnrichment(run: Run, data: Record<string, unknown>): Step {
   return () => void Object.assign(run.enrichment, JSON.parse(json));
 }
 
-function eventOf({ request, isResumed }: Run, point: HookPoint, data: HookData[HookPoint]): HookEvent {
+function eventOf(
+  { request, isResumed, services }: Run,
+  point: HookPoint,
+  data: HookData[HookPoint],
+): HookEvent {
   const { traceId, sessionId, requestId } = request;
   return {
     point,
-    timestamp: Date.now(),
+    timestamp: services.clock.now(),
     traceId,
     sessionId,
     requestId,

@@ -2,6 +2,7 @@ import type { Protocol, ProviderPlugin } from '../../config/plugin.js';
 import type { AuditEnvelope, AuditRecord } from '../../protocol/audit.js';
 import { GanglionError, hasCode } from '../../protocol/errors.js';
 import type { ProviderEvent, WireChunk } from '../../protocol/wire.js';
+import { type Clock, systemClock } from '../../util/clock.js';
 import { errorBodyOf } from '../errors.js';
 import { numberAt } from './fields.js';
 
@@ -11,14 +12,17 @@ export type Ending = Extract<ProviderEvent, { type: 'done' | 'error' }>;
 /** The objects that a provider sent in one call, with their timing. It makes the call's events. */
 export class CallLog {
   readonly chunks: unknown[] = [];
-  readonly #startedAt = performance.now();
+  readonly #startedAt: number;
   #firstTokenMs: number | undefined;
   #seq = 0;
 
   constructor(
     private readonly requestId: string,
     private readonly protocol: Protocol | undefined,
-  ) {}
+    private readonly clock: Clock = systemClock,
+  ) {
+    this.#startedAt = clock.monotonic();
+  }
 
   add(chunk: unknown): ProviderEvent {
     this.#firstTokenMs ??= this.#elapsedMs();
@@ -56,11 +60,11 @@ export class CallLog {
   }
 
   #elapsedMs(): number {
-    return Math.round(performance.now() - this.#startedAt);
+    return Math.round(this.clock.monotonic() - this.#startedAt);
   }
 
   #stamp<Event extends Unstamped<ProviderEvent>>(event: Event) {
-    return { ...event, requestId: this.requestId, seq: this.#seq++, ts: Date.now() };
+    return { ...event, requestId: this.requestId, seq: this.#seq++, ts: this.clock.now() };
   }
 }
 

@@ -85,7 +85,7 @@ class ChatReader extends ChunkReader {
 }
 
 function requestOf(
-  { identity, request, context, traceparent, signal }: ProviderCall,
+  { node, identity, request, context, traceparent, signal }: ProviderCall,
   { input, given }: ChatRequest,
 ): RunRequest {
   const { userId, orgId, scopes } = identity;
@@ -101,7 +101,7 @@ function requestOf(
     traceparent,
     signal,
   };
-  return parseRequest(input, settings, idsOf(settings, 'complete'));
+  return parseRequest(input, settings, idsOf(settings, 'complete', node.host.newId));
 }
 
 async function start({ node }: ProviderCall, run: RunRequest, reader: ChatReader): Promise<EngineOutput> {

@@ -3,7 +3,7 @@ import type { EngineNode } from '../../actors/node.js';
 import { idsOf } from '../../agent/run/request.js';
 import { GanglionError } from '../../protocol/errors.js';
 import type { Identity } from '../../protocol/identity.js';
-import { newId } from '../../protocol/ids.js';
+import { randomId } from '../../protocol/ids.js';
 import type { NativeRequest } from '../../protocol/model.js';
 import { jsonObject, parseOrThrow } from '../../protocol/validation.js';
 import { stringAt } from '../../providers/plugin/fields.js';
@@ -71,7 +71,7 @@ function mount(
       if (!endpoint)
         throw new GanglionError('NOT_FOUND', `There is no route ${method} ${request.url.split('?')[0]}.`);
       const traceparent = stringAt(request.headers, 'traceparent');
-      const { requestId, traceId } = idsOf({ traceparent }, 'complete');
+      const { requestId, traceId } = idsOf({ traceparent }, 'complete', node.host.newId);
       await serve({
         ...endpoint,
         node,
@@ -159,7 +159,7 @@ async function refuse(
   reply: FastifyReply,
   error: GanglionError,
 ): Promise<FastifyReply> {
-  const requestId = newId();
+  const requestId = randomId();
   const status = statusOf(error);
   const wire = await plugin.createWireAdapter({ requestId, isStreaming: false, protocol: protocol.name });
   const chunks = await wire.fromProviderEvent({

@@ -2,7 +2,7 @@ import { createHash } from 'node:crypto';
 import { linkSync, mkdirSync, readFileSync, renameSync, statSync, unlinkSync, writeFileSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { GanglionError, hasCode, messageOf } from '../../protocol/errors.js';
-import { encodeId, newId } from '../../protocol/ids.js';
+import { encodeId, randomId } from '../../protocol/ids.js';
 
 /** Conversations and keys are for the owner's eyes alone. */
 export const PRIVATE_FILE = 0o600;
@@ -63,7 +63,7 @@ export function createFile(path: string, content: string): boolean {
 }
 
 function viaDraft(path: string, content: string, publish: (draft: string) => void): void {
-  const draft = `${path}.${newId()}.tmp`;
+  const draft = `${path}.${randomId()}.tmp`;
   try {
     inFolderOf(draft, () => writeFileSync(draft, content, { mode: PRIVATE_FILE }));
     publish(draft);

@@ -1,7 +1,7 @@
 import { lstatSync, lutimesSync, readlinkSync, symlinkSync } from 'node:fs';
 import { hostname } from 'node:os';
 import { hasCode } from '../../protocol/errors.js';
-import { newId } from '../../protocol/ids.js';
+import { randomId } from '../../protocol/ids.js';
 import { FORMAT_VERSION } from '../../protocol/journal.js';
 import { createFile, fileNameFor, ifExists, inFolderOf, readIfExists, removeIfExists } from './files.js';
 
@@ -29,7 +29,7 @@ let bootId: string | undefined;
  */
 export function tryLock(path: string, ttlMs = 0): LockResult {
   self ??= `${process.pid} ${startTimeOf(process.pid) ?? '-'} ${hostname()}`;
-  const mark = `${self} ${FORMAT_VERSION}:${newId().slice(0, ID_LENGTH)}`;
+  const mark = `${self} ${FORMAT_VERSION}:${randomId().slice(0, ID_LENGTH)}`;
   for (let tookOver = false; ; ) {
     if (create(path, mark)) {
       return {

@@ -6,6 +6,7 @@ import {
   parseRecord,
   type RecordOf,
 } from '../../protocol/journal.js';
+import type { Clock } from '../../util/clock.js';
 import type { Journal, Journals, OpenedJournal, Orphan, SessionSummary } from '../journals.js';
 
 interface Kept {
@@ -22,6 +23,8 @@ const placeOf = (sessionId: string) => `the session "${sessionId}"`;
 export class MemoryJournals implements Journals {
   readonly #sessions = new Map<string, Kept>();
   readonly #owners = new Map<string, Journal>();
+
+  constructor(private readonly clock: Clock) {}
 
   async open(sessionId: string): Promise<OpenedJournal> {
     if (this.#owners.has(sessionId))
@@ -82,7 +85,7 @@ export class MemoryJournals implements Journals {
     this.#sessions.set(sessionId, {
       lines,
       start: isStartingPoint(record) ? index : start,
-      updatedAt: Date.now(),
+      updatedAt: this.clock.now(),
     });
   }
 

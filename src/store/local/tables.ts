@@ -4,6 +4,7 @@ import { setImmediate } from 'node:timers/promises';
 import { z } from 'zod';
 import { FORMAT_VERSION, parseStored } from '../../protocol/journal.js';
 import { parseOrThrow } from '../../protocol/validation.js';
+import type { Clock } from '../../util/clock.js';
 import type { Table } from '../store.js';
 import {
   createFile,
@@ -18,15 +19,18 @@ import {
 const entrySchema = z.object({ key: z.string(), value: z.string(), expiresAt: z.number().optional() });
 type Entry = z.output<typeof entrySchema>;
 
-function entryOf(key: string, value: string, ttlMs: number | undefined): Entry {
-  return { key, value, expiresAt: ttlMs === undefined ? undefined : Date.now() + ttlMs };
+function entryOf(key: string, value: string, ttlMs: number | undefined, clock: Clock): Entry {
+  return { key, value, expiresAt: ttlMs === undefined ? undefined : clock.now() + ttlMs };
 }
 
-const isExpired = ({ expiresAt }: Entry) => expiresAt !== undefined && expiresAt <= Date.now();
+const isExpired = ({ expiresAt }: Entry, clock: Clock) => expiresAt !== undefined && expiresAt <= clock.now();
 
 /** A file for each key. An expired entry is removed when it is next read, listed or tidied. */
 export class FileTable implements Table {
-  constructor(private readonly folder: string) {}
+  constructor(
+    private readonly folder: string,
+    private readonly clock: Clock,
+  ) {}
 
   async get(key: string): Promise<string | undefined> {
     return this.#read(this.#pathOf(key))?.value;
@@ -34,7 +38,7 @@ export class FileTable implements Table {
 
   async set(key: string, value: string, { ttlMs }: { ttlMs?: number } = {}): Promise<void> {
     const path = this.#pathOf(key);
-    onDisk(path, () => replaceFile(path, serialise(entryOf(key, value, ttlMs))));
+    onDisk(path, () => replaceFile(path, serialise(entryOf(key, value, ttlMs, this.clock))));
   }
 
   async claim(key: string, value: string, { ttlMs }: { ttlMs?: number } = {}): Promise<string> {
@@ -42,7 +46,8 @@ export class FileTable implements Table {
     for (;;) {
       const current = this.#read(path);
       if (current) return current.value;
-      if (onDisk(path, () => createFile(path, serialise(entryOf(key, value, ttlMs))))) return value;
+      if (onDisk(path, () => createFile(path, serialise(entryOf(key, value, ttlMs, this.clock)))))
+        return value;
     }
   }
 
@@ -80,7 +85,7 @@ export class FileTable implements Table {
       const text = readIfExists(path);
       if (text === undefined) return undefined;
       const entry = parseOrThrow(entrySchema, parseStored(text, path), 'STORE_CORRUPT', `entry in ${path}`);
-      if (!isExpired(entry)) return entry;
+      if (!isExpired(entry, this.clock)) return entry;
       removeIfExists(path);
       return undefined;
     });
@@ -94,17 +99,19 @@ function serialise(entry: Entry): string {
 export class MemoryTable implements Table {
   readonly #entries = new Map<string, Entry>();
 
+  constructor(private readonly clock: Clock) {}
+
   async get(key: string): Promise<string | undefined> {
     return this.#read(key);
   }
 
   async set(key: string, value: string, { ttlMs }: { ttlMs?: number } = {}): Promise<void> {
-    this.#entries.set(key, entryOf(key, value, ttlMs));
+    this.#entries.set(key, entryOf(key, value, ttlMs, this.clock));
   }
 
   async claim(key: string, value: string, { ttlMs }: { ttlMs?: number } = {}): Promise<string> {
     const current = this.#read(key);
-    if (current === undefined) this.#entries.set(key, entryOf(key, value, ttlMs));
+    if (current === undefined) this.#entries.set(key, entryOf(key, value, ttlMs, this.clock));
     return current ?? value;
   }
 
@@ -120,7 +127,7 @@ export class MemoryTable implements Table {
 
   #read(key: string): string | undefined {
     const entry = this.#entries.get(key);
-    if (!entry || !isExpired(entry)) return entry?.value;
+    if (!entry || !isExpired(entry, this.clock)) return entry?.value;
     this.#entries.delete(key);
     return undefined;
   }

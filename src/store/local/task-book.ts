@@ -5,6 +5,7 @@ import {
   type TaskSpec,
   type TaskStatus,
 } from '../../protocol/tasks.js';
+import type { Clock } from '../../util/clock.js';
 import {
   type AttemptResult,
   DEADLINE_REASON,
@@ -34,6 +35,7 @@ export class TaskBook {
   constructor(
     readonly log: TaskLog,
     private readonly limits: TaskLimits,
+    private readonly clock: Clock,
   ) {
     for (const task of [...log.tasks.values()].sort((a, b) => a.position - b.position)) {
       this.#lastPosition = task.position;
@@ -46,7 +48,7 @@ export class TaskBook {
   submit(spec: TaskSpec, input: string): 'created' | 'exists' | 'full' {
     if (this.log.tasks.has(spec.id)) return 'exists';
     if (this.shelves.open.size >= this.limits.maxQueuedTasks) return 'full';
-    const createdAt = Date.now();
+    const createdAt = this.clock.now();
     const deadline = createdAt + Math.ceil(spec.timeoutMs);
     const task: TaskEntry = {
       ...spec,
@@ -72,7 +74,7 @@ export class TaskBook {
     for (const { leaseId, neuronId, ttlMs, idempotent } of slots) {
       let task = queue?.take(audience);
       // One past its deadline is passed over, and left to the reaper.
-      while (task && task.deadline <= Date.now()) task = queue?.take(audience);
+      while (task && task.deadline <= this.clock.now()) task = queue?.take(audience);
       if (!task) break;
       Object.assign(task, { leaseId, neuronId, ttlMs, idempotent, attempts: task.attempts + 1 });
       this.#held.set(leaseId, task);
@@ -127,13 +129,17 @@ export class TaskBook {
     const task = this.log.tasks.get(taskId);
     if (task?.status !== 'parked' && task?.status !== 'failed') return undefined;
     if (this.shelves.open.size >= this.limits.maxQueuedTasks) return 'full';
-    Object.assign(task, { attempts: 0, failures: [], deadline: Date.now() + Math.ceil(task.timeoutMs) });
+    Object.assign(task, {
+      attempts: 0,
+      failures: [],
+      deadline: this.clock.now() + Math.ceil(task.timeoutMs),
+    });
     this.#enqueue(task);
     return this.#move(task, 'pending', task.deadline);
   }
 
   reap(): Sweep {
-    const now = Date.now();
+    const now = this.clock.now();
     const changes: TaskChange[] = [];
     let nextDue = Number.POSITIVE_INFINITY;
     for (const task of this.shelves.open) {
@@ -186,11 +192,11 @@ export class TaskBook {
   }
 
   #backOff(task: TaskEntry, delayMs: number): TaskChange {
-    return this.#move(task, 'pending', Math.min(Date.now() + delayMs, task.deadline));
+    return this.#move(task, 'pending', Math.min(this.clock.now() + delayMs, task.deadline));
   }
 
   #extend(task: TaskEntry, status: 'assigned' | 'running'): TaskChange {
-    return this.#move(task, status, Math.min(Date.now() + (task.ttlMs ?? 0), task.deadline));
+    return this.#move(task, status, Math.min(this.clock.now() + (task.ttlMs ?? 0), task.deadline));
   }
 
   #settle(task: TaskEntry, status: TaskStatus): TaskChange {
@@ -199,7 +205,7 @@ export class TaskBook {
       this.log.discardPayload(task.input);
       task.input = undefined;
     }
-    return this.#move(task, status, Date.now() + this.limits.taskRetentionMs);
+    return this.#move(task, status, this.clock.now() + this.limits.taskRetentionMs);
   }
 
   #enqueue(task: TaskEntry): void {
@@ -216,7 +222,7 @@ export class TaskBook {
       this.shelves[shelfOf(task.status)].delete(task);
       shelf.add(task);
       // It follows the clock, so that the logs of several processes merge in order.
-      this.#lastPosition = Math.max(this.#lastPosition + 1, Date.now() * 1_000);
+      this.#lastPosition = Math.max(this.#lastPosition + 1, this.clock.now() * 1_000);
       task.position = this.#lastPosition;
     }
     task.status = status;

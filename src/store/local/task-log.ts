@@ -1,7 +1,7 @@
 import { readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { z } from 'zod';
-import { newId } from '../../protocol/ids.js';
+import { randomId } from '../../protocol/ids.js';
 import { FORMAT_VERSION, parseStored } from '../../protocol/journal.js';
 import type { Logger } from '../../protocol/logger.js';
 import { taskStateSchema } from '../../protocol/tasks.js';
@@ -68,7 +68,7 @@ export class TaskLog {
     const adopted = this.#logNames().flatMap((name) => this.#lock(name) ?? []);
     try {
       for (const { file } of adopted) this.#load(file, log);
-      const own = adopted[0] ?? this.#lock(newId());
+      const own = adopted[0] ?? this.#lock(randomId());
       if (!own) throw new Error('a new task log was locked already');
       this.#file = own.file;
       this.#release = own.release;
@@ -101,7 +101,7 @@ export class TaskLog {
 
   keepPayload(json: string): Payload {
     if (json.length <= INLINE_PAYLOAD_LENGTH) return json;
-    const file = newId();
+    const file = randomId();
     onDisk(this.folder, () => replaceFile(this.#payloadPath(file), json));
     return { file };
   }

@@ -1,6 +1,7 @@
 import { GanglionError } from '../../protocol/errors.js';
 import type { Logger } from '../../protocol/logger.js';
 import type { Audience, TaskSpec, TaskState } from '../../protocol/tasks.js';
+import type { Clock } from '../../util/clock.js';
 import type { AttemptResult, Shelf, Slot, StoredTask, TaskLimits, TaskStore } from '../tasks.js';
 import { onDisk } from './files.js';
 import { TaskBook } from './task-book.js';
@@ -15,6 +16,7 @@ export class LocalTasks implements TaskStore {
     private readonly folder: string,
     private readonly limits: TaskLimits,
     private readonly log: Logger,
+    private readonly clock: Clock,
   ) {}
 
   async submit(spec: TaskSpec, input: string) {
@@ -81,7 +83,10 @@ export class LocalTasks implements TaskStore {
 
   #open(): TaskBook {
     if (this.#closed) throw new GanglionError('STORE_UNAVAILABLE', 'The store is closed.');
-    this.#book ??= onDisk(this.folder, () => new TaskBook(new TaskLog(this.folder, this.log), this.limits));
+    this.#book ??= onDisk(
+      this.folder,
+      () => new TaskBook(new TaskLog(this.folder, this.log), this.limits, this.clock),
+    );
     return this.#book;
   }
 }

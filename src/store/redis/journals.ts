@@ -9,6 +9,7 @@ import {
 } from '../../protocol/journal.js';
 import type { Logger } from '../../protocol/logger.js';
 import { Batch } from '../../util/batch.js';
+import type { Clock } from '../../util/clock.js';
 import type { Journal, Journals, OpenedJournal, Orphan, SessionSummary } from '../journals.js';
 import type { Argument, RedisClient, Script } from './client.js';
 import { Liveness } from './liveness.js';
@@ -34,10 +35,11 @@ export class RedisJournals implements Journals {
     private readonly prefix: string,
     private readonly nodeId: string,
     private readonly log: Logger,
+    private readonly clock: Clock,
   ) {
     this.#script = client.script('ganglionJournal', JOURNAL_SCRIPT);
     this.#index = `${prefix}:sessions`;
-    this.#liveness = new Liveness(client, prefix, nodeId);
+    this.#liveness = new Liveness(client, prefix, nodeId, clock);
   }
 
   /** Begins to show other nodes that this one is alive. */
@@ -60,7 +62,8 @@ export class RedisJournals implements Journals {
       await this.client.call((redis) => redis.sadd(this.#ownedBy(this.nodeId), token));
       journal = new RedisJournal(sessionId, length, {
         run: (operation, args) => this.#run(sessionId, operation, epoch, args),
-        touch: () => this.client.call((redis) => redis.zadd(this.#index, Date.now(), encodeId(sessionId))),
+        touch: () =>
+          this.client.call((redis) => redis.zadd(this.#index, this.clock.now(), encodeId(sessionId))),
         unlist: () => this.client.call((redis) => redis.zrem(this.#index, encodeId(sessionId))),
         release: (unfinished) =>
           this.client.call((redis) =>

@@ -1,4 +1,5 @@
 import { FORMAT_VERSION } from '../../protocol/journal.js';
+import type { Clock } from '../../util/clock.js';
 import type { RedisClient, Script } from './client.js';
 import { LIVENESS_SCRIPT } from './scripts.js';
 
@@ -14,12 +15,13 @@ const GRACE_MS = 2 * BEAT_MS;
 export class Liveness {
   readonly #heard: Script;
   readonly #nodes: string;
-  #pulse: NodeJS.Timeout | undefined;
+  #stopBeating: (() => void) | undefined;
 
   constructor(
     private readonly client: RedisClient,
     private readonly prefix: string,
     private readonly nodeId: string,
+    private readonly clock: Clock,
   ) {
     this.#heard = client.script('ganglionHeard', LIVENESS_SCRIPT);
     this.#nodes = `${prefix}:nodes`;
@@ -27,12 +29,12 @@ export class Liveness {
 
   async start(): Promise<void> {
     await this.#beat();
-    this.#pulse = setInterval(() => this.#beat().catch(() => {}), BEAT_MS).unref();
+    this.#stopBeating = this.clock.every(BEAT_MS, () => void this.#beat().catch(() => {}));
   }
 
   /** Stops beating, and declares this node gone once `lastWork` is done. */
   async stop(lastWork: () => Promise<unknown>): Promise<void> {
-    clearInterval(this.#pulse);
+    this.#stopBeating?.();
     await lastWork();
     await this.client.call((redis) => redis.del(this.#keyOf(this.nodeId)));
   }

@@ -1,5 +1,6 @@
 import type { StoreSettings } from '../../config/settings/servers.js';
 import type { Logger } from '../../protocol/logger.js';
+import type { Clock } from '../../util/clock.js';
 import { claimFormat } from '../format.js';
 import type { Store, Table } from '../store.js';
 import type { TaskLimits } from '../tasks.js';
@@ -20,6 +21,7 @@ export interface RedisStoreOptions extends StoreSettings {
   limits: TaskLimits;
   vectorIndexLimit: number;
   log: Logger;
+  clock: Clock;
 }
 
 /** The store that any number of nodes share. Keys carry hash tags, so that each script stays in one slot. */
@@ -58,7 +60,7 @@ export class RedisStore implements Store {
     private readonly client: RedisClient,
     private readonly options: RedisStoreOptions,
   ) {
-    this.journals = new RedisJournals(client, options.prefix, options.nodeId, options.log);
+    this.journals = new RedisJournals(client, options.prefix, options.nodeId, options.log, options.clock);
     this.timers = new RedisTimers(client, `${options.prefix}:timers`);
     this.tasks = new RedisTasks(client, options.prefix, options.limits);
     this.vectors = new RedisVectorStore(client, options.prefix, options.vectorIndexLimit);

@@ -1,6 +1,6 @@
 import { closeSync, existsSync, fstatSync, openSync, readSync, truncateSync } from 'node:fs';
 import { z } from 'zod';
-import { newId } from '../../protocol/ids.js';
+import { randomId } from '../../protocol/ids.js';
 import { FORMAT_VERSION, parseStored } from '../../protocol/journal.js';
 import { parseOrThrow } from '../../protocol/validation.js';
 import { groups } from '../../util/batch.js';
@@ -99,7 +99,7 @@ export class IndexFile {
   }
 
   #rewrite(): void {
-    this.#generation = newId();
+    this.#generation = randomId();
     const header = JSON.stringify({ version: FORMAT_VERSION, generation: this.#generation });
     const lines = [header, ...putLines([...this.index.entries()])];
     this.#file.rewrite(lines);

@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import { decodeId, encodeId, newId } from '../../protocol/ids.js';
+import { decodeId, encodeId, randomId } from '../../protocol/ids.js';
 import { parseStored } from '../../protocol/journal.js';
 import { parseOrThrow } from '../../protocol/validation.js';
 import type { VectorItem, VectorMatch, VectorStore } from '../../protocol/vectors.js';
@@ -38,7 +38,7 @@ export class RedisVectorStore implements VectorStore {
     const sizeOf = ({ vector, payload = '' }: Entry) => vector.byteLength + payload.length;
     for (const group of groups(entries, MAX_BATCH, MAX_BATCH_BYTES, sizeOf)) {
       const records = group.flatMap((entry) => [encodeId(entry.id), JSON.stringify(recordOf(entry))]);
-      const expected = await this.#run(name, ['put', newId(), dimensions, this.indexLimit, ...records]);
+      const expected = await this.#run(name, ['put', randomId(), dimensions, this.indexLimit, ...records]);
       if (typeof expected === 'number') throw wrongLength(dimensions, expected);
     }
   }

@@ -2,7 +2,6 @@ import type { z } from 'zod';
 import type { SessionEvent } from '../../../actors/sessions/follower.js';
 import { refusalOf } from '../../../phases/safety.js';
 import { GanglionError } from '../../../protocol/errors.js';
-import { newId } from '../../../protocol/ids.js';
 import { toUserMessage } from '../../../protocol/request.js';
 import { ENDED, parseEventId } from '../../../protocol/session-wire.js';
 import { parseOrThrow, section } from '../../../protocol/validation.js';
@@ -34,7 +33,13 @@ async function sendMessage(
   sessionId: string,
 ): Promise<unknown> {
   const { node, identity, request, reply } = call;
-  const { input: content, wait, stream = acceptsEvents(call), requestId = newId(), ...settings } = call.body;
+  const {
+    input: content,
+    wait,
+    stream = acceptsEvents(call),
+    requestId = node.host.newId(),
+    ...settings
+  } = call.body;
   const refusal = refusalOf(toUserMessage({ content }), node.host.config);
   if (refusal) throw GanglionError.fromInfo(refusal);
   const { userId, orgId, scopes } = identity;
@@ -109,7 +114,7 @@ const start = route({
   url: '/v1/sessions',
   summary: 'Starts a session with a message',
   statuses: [200, 202],
-  handle: (call) => sendMessage(call, newId()),
+  handle: (call) => sendMessage(call, call.node.host.newId()),
 });
 
 const send = route({
