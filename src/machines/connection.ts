@@ -1,4 +1,5 @@
 import { assign, setup } from 'xstate';
+import { backoffMs } from '../protocol/backoff.js';
 import { messageOf } from '../protocol/errors.js';
 import { awaited, fired, ongoing } from './effects.js';
 
@@ -51,7 +52,7 @@ export const connectionMachine = setup({
     close: fired(),
     countFailure: assign(({ context, event }) => ({
       attempt: context.attempt + 1,
-      delayMs: Math.min(context.initialDelayMs * 2 ** Math.min(context.attempt, 31), context.maxDelayMs),
+      delayMs: backoffMs(context.attempt + 1, context.initialDelayMs, context.maxDelayMs),
       reason: 'reason' in event ? event.reason : messageOf('error' in event ? event.error : event.type),
     })),
     forgetFailures: assign({ attempt: 0, reason: '' }),

@@ -1,5 +1,6 @@
 import { type Actor, createActor, fromCallback, fromPromise, waitFor } from 'xstate';
 import { connectionMachine } from '../machines/connection.js';
+import { withJitter } from '../protocol/backoff.js';
 import { GanglionError, hasCode, messageOf } from '../protocol/errors.js';
 import {
   type ClientFrame,
@@ -198,8 +199,7 @@ export class Connection {
   }
 
   #chooseDelay(longestMs: number): number {
-    // Jitter keeps a fleet from coming back all at once.
-    this.#delayMs = Math.round(longestMs * (0.75 + Math.random() / 4));
+    this.#delayMs = withJitter(longestMs);
     return this.#delayMs;
   }
 

@@ -1,6 +1,7 @@
 import { setMaxListeners } from 'node:events';
 import { GanglionError } from '../protocol/errors.js';
 import type { PlanStep } from '../protocol/plan.js';
+import { LinkedController } from '../util/waiting.js';
 import { dependantsOf } from './graph.js';
 
 export interface Schedule {
@@ -23,11 +24,8 @@ export function schedule(
   const dependants = dependantsOf(steps);
   const unmet = new Map(steps.map((step) => [step, step.dependsOn.length]));
   const ready = steps.filter((step) => step.dependsOn.length === 0);
-  const stop = new AbortController();
-  const follow = () => stop.abort(signal.reason);
+  const stop = new LinkedController(signal);
   setMaxListeners(0, stop.signal);
-  if (signal.aborted) follow();
-  signal.addEventListener('abort', follow, { once: true });
 
   return new Promise<void>((resolve) => {
     let next = 0;
@@ -54,5 +52,5 @@ export function schedule(
       launch();
     };
     launch();
-  }).finally(() => signal.removeEventListener('abort', follow));
+  }).finally(() => stop.unlink());
 }

@@ -1,8 +1,9 @@
+import { backoffMs, withJitter } from '../protocol/backoff.js';
 import { GanglionError } from '../protocol/errors.js';
 import { textOf } from '../protocol/messages.js';
 import type { ModelCall, ModelReply, ModelRequest, Prompt, Usage } from '../protocol/model.js';
 import { type Clock, KEEP_ALIVE, systemClock } from '../util/clock.js';
-import { delay, untilAborted } from '../util/waiting.js';
+import { delay, LinkedController, untilAborted } from '../util/waiting.js';
 import { faultOf } from './refusals.js';
 import type { Route } from './router.js';
 import { mergedOptions } from './ruled-body.js';
@@ -100,9 +101,10 @@ export async function withRetries<T>(
           error,
         );
       }
-      const backoff =
-        Math.min(policy.retryDelayMs * 2 ** (attempt - 1), MAX_WAIT_MS) * (0.75 + Math.random() / 4);
-      const delayMs = Math.round(typeof asked === 'number' ? asked : backoff);
+      const delayMs =
+        typeof asked === 'number'
+          ? Math.round(asked)
+          : withJitter(backoffMs(attempt, policy.retryDelayMs, MAX_WAIT_MS));
       call.onRetry?.({ attempt, delayMs, error });
       await delay(delayMs, call.signal, clock);
     }
@@ -126,9 +128,8 @@ async function chatOnce(
   watcher: CallWatcher | undefined,
 ): Promise<ModelReply> {
   call.signal.throwIfAborted();
-  const controller = new AbortController();
+  const controller = new LinkedController(call.signal);
   const { signal } = controller;
-  const follow = () => controller.abort(call.signal.reason);
   const onSilence = () => {
     const message = `${provider} sent nothing for ${idleMs} ms. Raise runtime.llmWaitFirstTokenMs if it needs longer.`;
     controller.abort(new GanglionError('PROVIDER_TIMEOUT', message));
@@ -138,7 +139,6 @@ async function chatOnce(
     cancelSilence();
     cancelSilence = clock.after(idleMs, onSilence, KEEP_ALIVE);
   };
-  call.signal.addEventListener('abort', follow, { once: true });
   let open = true;
   let streamed = false;
   let cancelOverrun: (() => void) | undefined;
@@ -177,6 +177,6 @@ async function chatOnce(
     open = false;
     cancelSilence();
     cancelOverrun?.();
-    call.signal.removeEventListener('abort', follow);
+    controller.unlink();
   }
 }

@@ -28,6 +28,24 @@ export function untilAborted<T>(work: Promise<T>, signal: AbortSignal): Promise<
   });
 }
 
+/**
+ * A controller that also aborts with its parent, until it is unlinked. `AbortSignal.any` has no way to unlink,
+ * and in Node 20 leaves an entry on a long-lived parent for every signal made from it.
+ */
+export class LinkedController extends AbortController {
+  readonly #follow = () => this.abort(this.parent?.reason);
+
+  constructor(private readonly parent: AbortSignal | undefined) {
+    super();
+    if (parent?.aborted) this.#follow();
+    else parent?.addEventListener('abort', this.#follow, { once: true });
+  }
+
+  unlink(): void {
+    this.parent?.removeEventListener('abort', this.#follow);
+  }
+}
+
 /** Waits `ms`, or rejects with the signal's reason. */
 export function delay(ms: number, signal: AbortSignal, clock = systemClock): Promise<void> {
   const elapsed = deferred();
@@ -51,14 +69,12 @@ export async function withTimeout<T>(
   { ms, parent, onTimeout, clock = systemClock }: Timeout,
 ): Promise<T> {
   parent?.throwIfAborted();
-  const controller = new AbortController();
-  const follow = () => controller.abort(parent?.reason);
+  const controller = new LinkedController(parent);
   const cancelTimer = clock.after(ms, () => controller.abort(onTimeout()), KEEP_ALIVE);
-  parent?.addEventListener('abort', follow, { once: true });
   try {
     return await untilAborted(Promise.resolve(work(controller.signal)), controller.signal);
   } finally {
     cancelTimer();
-    parent?.removeEventListener('abort', follow);
+    controller.unlink();
   }
 }

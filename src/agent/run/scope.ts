@@ -3,6 +3,7 @@ import { keys } from '../../context/run-steps.js';
 import type { Key } from '../../durable/keys.js';
 import type { AgentDescriptor } from '../../protocol/descriptors.js';
 import type { EngineEventType } from '../../protocol/events.js';
+import { LinkedController } from '../../util/waiting.js';
 import { ActiveClock } from './active-clock.js';
 import type { Run } from './run.js';
 
@@ -42,18 +43,16 @@ export async function withinTime<T>(
 ): Promise<T> {
   const { signal } = scope;
   signal.throwIfAborted();
-  const controller = new AbortController();
-  const follow = () => controller.abort(signal.reason);
+  const controller = new LinkedController(signal);
   const clock = new ActiveClock(scope.run.services.clock, scope.clock);
   clock.at(ms, () => controller.abort(onTimeout()));
   clock.start(0);
   setMaxListeners(0, controller.signal);
-  signal.addEventListener('abort', follow, { once: true });
   try {
     return await work({ ...scope, signal: controller.signal, clock });
   } finally {
     clock.stop();
-    signal.removeEventListener('abort', follow);
+    controller.unlink();
   }
 }
 

@@ -1,3 +1,4 @@
+import { backoffMs } from '../../protocol/backoff.js';
 import {
   type Audience,
   isSettled,
@@ -185,10 +186,7 @@ export class TaskBook {
     if (failure.kind === 'terminal' || failure.kind === 'schema-mismatch')
       return this.#settle(task, 'failed');
     if (!task.idempotent || task.attempts >= task.maxAttempts) return this.#settle(task, 'parked');
-    return this.#backOff(
-      task,
-      Math.min(this.limits.retryDelayMs * 2 ** (task.attempts - 1), MAX_RETRY_DELAY_MS),
-    );
+    return this.#backOff(task, backoffMs(task.attempts, this.limits.retryDelayMs, MAX_RETRY_DELAY_MS));
   }
 
   #backOff(task: TaskEntry, delayMs: number): TaskChange {

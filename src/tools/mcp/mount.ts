@@ -1,6 +1,7 @@
 import { resolve } from 'node:path';
 import { isDeepStrictEqual } from 'node:util';
 import { type McpServerConfig, mcpSettings } from '../../config/settings/mcp.js';
+import { backoffMs } from '../../protocol/backoff.js';
 import type { ToolDescriptor } from '../../protocol/descriptors.js';
 import { messageOf } from '../../protocol/errors.js';
 import type { Logger } from '../../protocol/logger.js';
@@ -120,7 +121,7 @@ class Mount {
       if (failures === 0) this.#warn('Going on without', error);
       await this.adapter.disconnect();
       if (this.#stopped || !this.registry) return;
-      const waitMs = Math.min(FIRST_RETRY_MS * 2 ** failures, LONGEST_RETRY_MS);
+      const waitMs = backoffMs(failures + 1, FIRST_RETRY_MS, LONGEST_RETRY_MS);
       this.#retry = setTimeout(() => void this.start(failures + 1), waitMs).unref();
       this.log.debug({ err: error, server: serverId }, `Trying the MCP server again in ${waitMs} ms.`);
     }
