@@ -1,9 +1,11 @@
+import { once } from 'node:events';
+import { createServer } from 'node:http';
 import { Engine } from '../engine.js';
+import { METRICS_CONTENT_TYPE } from '../observe/metrics.js';
+import { GanglionError, messageOf } from '../protocol/errors.js';
 import { type ConfigFlags, loadConfig } from './config-file.js';
-import { consoleLink } from './console-link.js';
 import { type InspectFlags, withInspector } from './inspect.js';
 import { interrupted } from './interrupt.js';
-import { serveMetrics } from './metrics-port.js';
 import { withRecording } from './model-flags.js';
 import { useProxy } from './proxy.js';
 import { recordServer } from './server-record.js';
@@ -44,4 +46,48 @@ export async function serve(flags: ServeFlags): Promise<void> {
     stopMetrics?.();
     await engine.dispose();
   }
+}
+
+const LOOPBACK = /^(127(\.\d+){3}|localhost|::1)$/;
+const LIFETIME_MS = 12 * 3_600_000;
+
+/**
+ * The console's address, which signs the local user in. A server that others can reach gives no token,
+ * since its output may go to a shared log; nor does one whose tokens are issued elsewhere.
+ */
+async function consoleLink(engine: Engine, url: string, host = '127.0.0.1'): Promise<string> {
+  const page = `${url}/console/`;
+  if (!LOOPBACK.test(host)) return page;
+  return engine
+    .issueToken({
+      userId: 'console',
+      uses: ['sessions', 'tasks', 'admin'],
+      scopes: ['read', 'write'],
+      expiresInMs: LIFETIME_MS,
+    })
+    .then(
+      (token) => `${page}#token=${token}`,
+      () => page,
+    );
+}
+
+/** Serves `/metrics` alone, with no token, so that a scraper need not hold an admin's. @returns a function that stops it. */
+async function serveMetrics(engine: Engine, port: number, host = '127.0.0.1'): Promise<() => void> {
+  const server = createServer(({ method, url = '' }, response) => {
+    if (method !== 'GET' || url.split('?')[0] !== '/metrics') return void response.writeHead(404).end();
+    engine.metrics().then(
+      (text) => response.writeHead(200, { 'content-type': METRICS_CONTENT_TYPE }).end(text),
+      () => response.writeHead(503).end(),
+    );
+  });
+  try {
+    await once(server.listen(port, host), 'listening');
+  } catch (cause) {
+    throw new GanglionError(
+      'INVALID_CONFIG',
+      `Cannot serve metrics on ${host}:${port} (${messageOf(cause)}). Choose another --metrics-port.`,
+      { cause },
+    );
+  }
+  return () => server.close().closeAllConnections();
 }

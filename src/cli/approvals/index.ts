@@ -1,8 +1,8 @@
 import type { Config } from '../../config/config.js';
 import type { Engine } from '../../engine.js';
+import type { PlanReview } from '../../protocol/plan.js';
 import type { Terminal } from '../render/terminal.js';
 import { CallApprover } from './calls.js';
-import { reviewPlan } from './plans.js';
 import { Prompter } from './prompter.js';
 import { ApprovalStore } from './store.js';
 
@@ -18,4 +18,28 @@ export function installApprovals(engine: Engine, config: Config, terminal: Termi
 
   engine.onApproval((request, { signal }) => approver.decide(request, prompterFor(request, signal)));
   engine.onPlanReview((request, { signal }) => reviewPlan(terminal, prompterFor(request, signal)));
+}
+
+const CHOICES = [
+  ['approve', 'y', 'yes', 'a'],
+  ['revise', 'r'],
+] as const;
+
+/** Asks what to do with the plan that the turn's renderer has just shown. With no terminal, nothing runs. */
+function reviewPlan(terminal: Terminal, prompter: Prompter): Promise<PlanReview> {
+  return terminal.paused(async () => {
+    if (!terminal.interactive)
+      return {
+        action: 'reject',
+        reason: 'there is no terminal to review it at. Use a terminal, or turn plan mode off',
+      };
+    terminal.note('y approve · r revise · n reject', 'dim');
+    for (;;) {
+      const action = (await prompter.choice('Run this plan? [y/r/N] ', CHOICES)) ?? 'reject';
+      if (action !== 'revise') return { action };
+      const feedback = await prompter.line('What should change? ');
+      if (feedback === undefined) return { action: 'reject' };
+      if (feedback) return { action, feedback };
+    }
+  });
 }

@@ -4,7 +4,6 @@ import { messageOf } from '../../protocol/errors.js';
 import type { AgentFlags } from '../agent.js';
 import type { Terminal } from '../render/terminal.js';
 import { renderTurn, type TurnOptions } from '../render/turn.js';
-import { gatingSummary } from './gated-servers.js';
 import type { Interrupts } from './interrupts.js';
 import { counted } from './sessions.js';
 import { type CommandContext, commandIn } from './slash-commands.js';
@@ -85,4 +84,16 @@ export class Chat implements CommandContext {
     if (terminal.interactive) terminal.note('');
     return status !== 'failed';
   }
+}
+
+/** `--debug`: which keyword-gated MCP servers a message calls for. Nothing if no server is gated. */
+function gatingSummary(servers: Config['mcpServers'], message: string): string | undefined {
+  const text = message.toLowerCase();
+  const states = Object.entries(servers)
+    .filter(([, server]) => server.expandOnKeywordMatch && !server.disabled)
+    .map(([name, { keywords = [] }]) => {
+      const hit = keywords.find((word) => text.includes(word.toLowerCase()));
+      return hit === undefined ? `${name} not matched` : `${name} activated by "${hit}"`;
+    });
+  return states.length > 0 ? `gated MCP servers: ${states.join(', ')}` : undefined;
 }

@@ -1,7 +1,13 @@
 import { z } from 'zod';
-import { section } from '../../protocol/validation.js';
-import { shellSettings } from './shell.js';
+import { pattern, section } from '../../protocol/validation.js';
 import { webSettings } from './web.js';
+
+const shellSettings = section({
+  /** Environment variables that commands get, besides the usual few such as `PATH` and `HOME`. */
+  env: z.array(z.string()).default([]),
+  /** Regular expressions for commands that `run-shell` refuses, besides the built-in ones. */
+  denyPatterns: z.array(pattern).default([]),
+});
 
 /** The built-in tools, by the module that carries them out. */
 export const BUILTIN_GROUPS = {

@@ -4,6 +4,8 @@ import type {
   GenerateContentConfig,
   GenerationConfig,
   Part,
+  ThinkingConfig,
+  ThinkingLevel,
   Tool,
 } from '@google/genai';
 import type { ModelRules } from '../../config/settings/providers.js';
@@ -17,13 +19,12 @@ import type {
 import { toolCallsOf } from '../../protocol/messages.js';
 import type { ModelRequest } from '../../protocol/model.js';
 import { isRecord } from '../../protocol/validation.js';
-import { bodyUnder, type CallRules, declaredTools } from '../call-rules.js';
+import { bodyUnder, type CallRules, declaredTools, nearestEffort } from '../call-rules.js';
 import { leftOut, sourceOf } from '../part-source.js';
 import { stringAt } from '../plugin/fields.js';
 import { wireName } from '../tool-calls.js';
 import { wireTools } from '../tool-schema.js';
 import { withResultsGathered } from '../unnamed-calls.js';
-import { type Thinking, thinkingFor } from './thinking.js';
 
 /** Gemini 3 refuses a call without a signature, unless it bears this. */
 const NEVER_SIGNED = 'skip_thought_signature_validator';
@@ -179,4 +180,20 @@ function contentParts(part: ContentPart, rules: ModelRules): Part[] {
     return [{ text: leftOut(part, `this model cannot read ${mimeType}`) }];
   }
   return [{ inlineData: { mimeType, data: source.data } }];
+}
+
+/** The SDK's enum is spelt out, since using it would load the SDK. */
+type Thinking = Omit<ThinkingConfig, 'thinkingLevel'> & { thinkingLevel?: `${ThinkingLevel}` };
+
+const LEVELS = { minimal: 'MINIMAL', low: 'LOW', medium: 'MEDIUM', high: 'HIGH' } as const;
+const BUDGETS = { none: 0, low: 1_024, medium: 8_192, high: 24_576 };
+
+/** A request's effort: a budget for Gemini 2.5, and a level since. The API refuses both at once, so each clears the other. */
+function thinkingFor(request: ModelRequest, rules: CallRules): Thinking | undefined {
+  if (rules.facts.thinkingOn === 'enabled') {
+    const effort = nearestEffort(request, rules, ['none', 'low', 'medium', 'high']);
+    return effort && { thinkingBudget: BUDGETS[effort], thinkingLevel: undefined };
+  }
+  const effort = nearestEffort(request, rules, ['minimal', 'low', 'medium', 'high']);
+  return effort && { thinkingLevel: LEVELS[effort], thinkingBudget: undefined };
 }

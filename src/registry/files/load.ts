@@ -5,7 +5,6 @@ import { decodeText } from '../../util/text-file.js';
 import { type Origin, warningsAbout } from '../entry.js';
 import { fieldsOf, keysOf, kindOf } from './fields.js';
 import { errorAt, type Markdown, parseMarkdown, type Warn } from './front-matter.js';
-import { respelt } from './spelling.js';
 import { type Found, findFiles } from './walk.js';
 
 const MAX_FILE_BYTES = 1024 * 1024;
@@ -69,4 +68,25 @@ async function addFile(
   const descriptor = await add(fields, { path: found.path, lineOf });
   for (const { field, message } of warningsAbout(descriptor, fields.idempotent === undefined))
     warn(lineOf(field), message);
+}
+
+const lettersOf = (key: string) => key.toLowerCase().replace(/[^\p{L}\p{N}]/gu, '');
+
+/**
+ * Reads `Tools` as `tools`, and `input_schema` as `inputSchema`, for each of the `known` keys.
+ * Unknown keys are kept and not checked, so these would otherwise be passed over in silence.
+ */
+function respelt(markdown: Markdown, known: readonly string[]): Markdown {
+  const written = new Map<string, string>();
+  const entries = Object.entries(markdown.fields).map(([key, value]) => {
+    const ours = known.includes(key) ? undefined : known.find((name) => lettersOf(name) === lettersOf(key));
+    if (ours === undefined || ours in markdown.fields || written.has(ours)) return [key, value];
+    written.set(ours, key);
+    return [ours, value];
+  });
+  return {
+    ...markdown,
+    fields: Object.fromEntries(entries),
+    lineOf: (field) => markdown.lineOf(field.replace(/^[^.]+/, (key) => written.get(key) ?? key)),
+  };
 }
