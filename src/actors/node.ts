@@ -38,8 +38,8 @@ export class EngineNode {
   readonly router: SessionRouter;
   readonly sessions: SessionManager;
   readonly upkeep: Upkeep;
-  /** Front doors to close when the node stops, once their neurons have been told. */
-  readonly doors = new Set<{ close(): Promise<void> }>();
+  /** Listeners and handlers to close when the node stops, once their neurons have been told. */
+  readonly httpServers = new Set<{ close(): Promise<void> }>();
   readonly #toolHost: ToolHost;
   #mcp: Mounted | undefined;
   readonly #semantics: Semantics;
@@ -127,8 +127,8 @@ export class EngineNode {
     await this.#mcp?.close();
     this.gateway.stop();
     this.board.stop();
-    if (this.doors.size > 0) await bus.flush().catch(() => {});
-    await Promise.allSettled([...this.doors].map((door) => door.close()));
+    if (this.httpServers.size > 0) await bus.flush().catch(() => {});
+    await Promise.allSettled([...this.httpServers].map((server) => server.close()));
     await this.#releaseVectors().catch((err: unknown) =>
       log.warn({ err }, 'the vector store did not close cleanly'),
     );

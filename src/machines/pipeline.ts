@@ -49,7 +49,7 @@ const cancellable = { CANCEL: { target: 'output', actions: 'keepCancellation' } 
 /** A message is checked and recorded even if it is cancelled meanwhile, so that the next turn can see it. */
 const cancelledAfterSafety = { CANCEL: { actions: 'keepCancellation' } } as const;
 
-const mayMend = (
+const mayTryAgain = (
   { retries, maxRetries }: PipelineContext,
   { verdict, final }: Verdict,
   issue: Verdict['verdict'],
@@ -91,8 +91,8 @@ export const pipelineMachine = setup({
     approved: (_, { outcome }: { outcome: ReviewOutcome }) => outcome === 'approved',
     sentBack: (_, { outcome }: { outcome: ReviewOutcome }) => outcome === 'revise',
     needsPlan: (_, { needsPlan }: { needsPlan: boolean }) => needsPlan,
-    mayRetry: ({ context }, result: Verdict) => mayMend(context, result, 'execution_issue'),
-    mayReplan: ({ context }, result: Verdict) => mayMend(context, result, 'planning_issue'),
+    mayRetry: ({ context }, result: Verdict) => mayTryAgain(context, result, 'execution_issue'),
+    mayReplan: ({ context }, result: Verdict) => mayTryAgain(context, result, 'planning_issue'),
   },
 }).createMachine({
   id: 'pipeline',

@@ -3,7 +3,7 @@ import { EFFORTS } from '../protocol/efforts.js';
 import type { ModelCall, ModelRequest, ToolSpec } from '../protocol/model.js';
 import type { Effort } from '../protocol/routes.js';
 import { factsOf, type ModelFacts } from './catalogue/table.js';
-import { withRules } from './ruled-body.js';
+import { withRules } from './request-body.js';
 
 /** All that shapes one call's body besides its prompt: the model's rules, what we know of it, and the request's options. */
 export interface CallRules extends ModelRules {

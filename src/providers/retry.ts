@@ -5,8 +5,8 @@ import type { ModelCall, ModelReply, ModelRequest, Prompt, Usage } from '../prot
 import { type Clock, KEEP_ALIVE, systemClock } from '../util/clock.js';
 import { delay, LinkedController, untilAborted } from '../util/waiting.js';
 import { faultOf } from './refusals.js';
+import { mergedOptions } from './request-body.js';
 import type { Route } from './router.js';
-import { mergedOptions } from './ruled-body.js';
 
 /** The longest wait of our own choosing, and the longest that is worth it while another provider could answer. */
 const MAX_WAIT_MS = 30_000;

@@ -13,6 +13,7 @@ import type { Logger } from '../protocol/logger.js';
 import { RESERVED_NAMES, type Tool, type ToolExecutor, type ToolSource } from '../protocol/tool.js';
 import { parseOrThrow } from '../protocol/validation.js';
 import { packagePath } from '../util/own-package.js';
+import { ActiveDescriptors } from './active-descriptors.js';
 import {
   checkSchemas,
   type Entry,
@@ -25,7 +26,6 @@ import {
   versionOf,
   warningsAbout,
 } from './entry.js';
-import { InForce } from './in-force.js';
 
 /** What came of the descriptor files. */
 export interface DescriptorReport {
@@ -39,7 +39,7 @@ export class Catalogue implements ToolSource {
   readonly #versions = new Map<string, Entry[]>();
   readonly #executors = new Map<string, ToolExecutor>();
   readonly #tools = new WeakMap<Descriptor[], Tool[]>();
-  readonly #inForce: InForce;
+  readonly #active: ActiveDescriptors;
   #problems: DescriptorProblem[] = [];
   #loading?: Promise<void>;
 
@@ -47,7 +47,7 @@ export class Catalogue implements ToolSource {
     protected readonly config: Config,
     protected readonly log: Logger,
   ) {
-    this.#inForce = new InForce(
+    this.#active = new ActiveDescriptors(
       () => [...this.#versions.values()].flatMap((entries) => latestOf(entries) ?? []),
       log,
     );
@@ -59,11 +59,11 @@ export class Catalogue implements ToolSource {
    * So do those that `mount` registers, once the files are in.
    */
   async load(elsewhere?: () => Iterable<string>, mount?: () => Promise<void>): Promise<void> {
-    if (elsewhere) this.#inForce.elsewhere = elsewhere;
+    if (elsewhere) this.#active.elsewhere = elsewhere;
     this.#loading ??= this.#loadFiles();
     await this.#loading;
     await mount?.();
-    this.#inForce.current();
+    this.#active.current();
   }
 
   /** Adds a descriptor, or the result of `defineTool`. @throws if it is malformed, or its name and version are taken. */
@@ -124,14 +124,14 @@ export class Catalogue implements ToolSource {
     kind: Kind,
     { tags }: { tags?: readonly string[] } = {},
   ): DescriptorOf<Kind>[] {
-    const all: DescriptorOf<Kind>[] = this.#inForce.current().lists[kind];
+    const all: DescriptorOf<Kind>[] = this.#active.current().lists[kind];
     return tags?.length
       ? all.filter((found: Descriptor) => tags.every((tag) => found.tags?.includes(tag)))
       : all;
   }
 
   toolsFor(): Tool[] {
-    const { lists, entries } = this.#inForce.current();
+    const { lists, entries } = this.#active.current();
     const tools =
       this.#tools.get(lists.tool) ??
       entries.flatMap(({ descriptor, code }) =>
@@ -148,7 +148,7 @@ export class Catalogue implements ToolSource {
     const descriptors = [...this.#versions.values()]
       .flat()
       .flatMap(({ descriptor: { kind, name }, origin }) => (origin ? { kind, name, path: origin.path } : []));
-    const disabled = [...this.#inForce.current().disabled].flatMap(
+    const disabled = [...this.#active.current().disabled].flatMap(
       ([{ origin }, message]): DescriptorProblem[] =>
         origin ? [{ path: origin.path, line: origin.lineOf('requires'), level: 'warning', message }] : [],
     );
@@ -193,7 +193,7 @@ export class Catalogue implements ToolSource {
     }
     // The name is taken before the wait, so that two registrations at once cannot both succeed.
     this.#versions.set(key, [...others, entry].sort(newestFirst));
-    this.#inForce.invalidate();
+    this.#active.invalidate();
     // Built-in tools are tested, so their schemas wait for a call rather than delay every start.
     await (isBuiltin ? Promise.resolve() : checkSchemas(entry)).catch((error: unknown) => {
       this.#remove(key, (other) => other === entry);
@@ -207,7 +207,7 @@ export class Catalogue implements ToolSource {
     const kept = entries.filter((entry) => !matches(entry));
     if (kept.length > 0) this.#versions.set(key, kept);
     else this.#versions.delete(key);
-    this.#inForce.invalidate();
+    this.#active.invalidate();
     return kept.length < entries.length;
   }
 

@@ -24,7 +24,7 @@ export interface Served {
   drain: Drain;
 }
 
-/** Builds the HTTP front door of a node. */
+/** Builds the HTTP server of a node. */
 export async function createApp({ node, monitor, drain }: Served): Promise<FastifyInstance> {
   const app = fastify({
     forceCloseConnections: true,

@@ -51,14 +51,14 @@ export async function createHandler(served: Served, options: HandlerOptions): Pr
   const handler = Object.assign(handle, {
     async close() {
       isClosed = true;
-      node.doors.delete(handler);
+      node.httpServers.delete(handler);
       await app.close();
       // Streams get a turn to say goodbye.
       await setImmediate();
       for (const response of open) if (!response.writableEnded) response.destroy();
     },
   });
-  node.doors.add(handler);
+  node.httpServers.add(handler);
   node.upkeep.resumeOrphans();
   return handler;
 }

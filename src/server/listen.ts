@@ -26,11 +26,11 @@ export async function listen(served: Served, options: ListenOptions): Promise<Li
     const listener = {
       url: await app.listen({ port, host }),
       async close() {
-        node.doors.delete(listener);
+        node.httpServers.delete(listener);
         await app.close();
       },
     };
-    node.doors.add(listener);
+    node.httpServers.add(listener);
     node.upkeep.resumeOrphans();
     return listener;
   } catch (cause) {

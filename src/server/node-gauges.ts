@@ -39,26 +39,26 @@ export function queueGauges(metrics: Metrics, { host }: EngineNode): (isStoreUp:
   const complete = metrics.gauge('tasks_all_counted', '1 if ganglion_tasks counts every such task.');
   const typeLabel = boundedLabel();
 
-  async function read(shelf: 'open' | 'parked', signal: AbortSignal): Promise<TaskState[]> {
+  async function read(group: 'open' | 'parked', signal: AbortSignal): Promise<TaskState[]> {
     const found: TaskState[] = [];
-    for await (const task of host.store.tasks.scan(shelf))
+    for await (const task of host.store.tasks.scan(group))
       if (found.push(task) === MAX_COUNTED_TASKS || signal.aborted) break;
     return found;
   }
 
-  const readShelves = () =>
+  const readGroups = () =>
     withTimeout((signal) => Promise.all([read('open', signal), read('parked', signal)]), {
       ms: COUNT_TIMEOUT_MS,
       onTimeout: () => new Error('timed out'),
     }).catch((err: unknown) => void host.log.warn({ err }, 'could not count tasks for the metrics'));
 
   return async (isStoreUp) => {
-    const shelves = isStoreUp ? await readShelves() : undefined;
+    const groups = isStoreUp ? await readGroups() : undefined;
     tasks.reset();
     oldest.reset();
-    complete.set(Number(shelves?.every(({ length }) => length < MAX_COUNTED_TASKS) ?? false));
+    complete.set(Number(groups?.every(({ length }) => length < MAX_COUNTED_TASKS) ?? false));
     const since = new Map<string, number>();
-    for (const { status, createdAt, ...task } of shelves?.flat() ?? []) {
+    for (const { status, createdAt, ...task } of groups?.flat() ?? []) {
       const type = typeLabel(task.type.replace(/^(user|org)\/[^/]+\//, '$1/*/'));
       tasks.inc({ type, status });
       if (status === 'pending') since.set(type, Math.min(createdAt, since.get(type) ?? createdAt));

@@ -17,7 +17,7 @@ export const CONSTANTS = {
   'Pixels of an image to shrink': 'providers/images/fit MAX_PIXELS',
   'Time to shrink an image': 'providers/images/shrink MAX_SHRINK_MS',
   'Shrunk images held in memory': 'providers/images/fit MAX_REMEMBERED',
-  "Characters in one of a provider's events": 'providers/objects MAX_LENGTH',
+  "Characters in one of a provider's events": 'providers/stream-parser MAX_LENGTH',
   "Definitions written out in a tool's schema for Ollama": 'providers/schemas/families MAX_INLINED_LENGTH',
   'Recorded calls in a folder': 'providers/recorder MAX_CALLS',
   'A tool result in a prompt': 'agent/large-results MAX_RESULT_TOKENS',

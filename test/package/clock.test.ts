@@ -12,7 +12,7 @@ const REAL =
 const ON_REAL_TIME = {
   'providers/errors.ts': "a date in a provider's Retry-After header",
   'providers/images/shrink.ts': 'a worker thread',
-  'providers/objects.ts': 'a socket',
+  'providers/stream-parser.ts': 'a socket',
   'providers/sdk-response.ts': 'a socket',
   'store/local/journals.ts': "files' mtimes",
   'store/local/lock.ts': "files' mtimes",

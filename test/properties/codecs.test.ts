@@ -11,7 +11,7 @@ import { Reassembler, split } from '../../src/bus/parts.js';
 import { writeJUnit } from '../../src/harness/junit.js';
 import { fillText, fillValue } from '../../src/plans/references.js';
 import { eventIdOf, parseEventId, parseQuestionId, questionIdOf } from '../../src/protocol/session-wire.js';
-import { objectsOf } from '../../src/providers/objects.js';
+import { objectsOf } from '../../src/providers/stream-parser.js';
 import { parseMarkdown } from '../../src/registry/files/front-matter.js';
 import { fileNameFor } from '../../src/store/local/files.js';
 import { linesBackward, linesForward } from '../../src/store/local/lines.js';

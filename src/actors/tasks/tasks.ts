@@ -123,8 +123,8 @@ export class Tasks {
     const fits = (task: TaskState) =>
       Object.entries(wanted).every(([key, value]) => value === undefined || Reflect.get(task, key) === value);
     const found = new Map<string, TaskState>();
-    for (const shelf of shelvesFor(wanted.status)) {
-      for await (const task of board.store.scan(shelf)) {
+    for (const group of groupsFor(wanted.status)) {
+      for await (const task of board.store.scan(group)) {
         if (fits(task) && found.set(task.id, task).size === limit)
           return board.markUnserved([...found.values()]);
       }
@@ -163,7 +163,7 @@ function idOf(taskId: string): string {
   throw new GanglionError('INVALID_INPUT', 'A task id is a string, as submit() returns it.');
 }
 
-function shelvesFor(status: TaskState['status'] | undefined): Shelf[] {
+function groupsFor(status: TaskState['status'] | undefined): Shelf[] {
   if (status === undefined) return ['open', 'parked', 'settled'];
   if (status === 'parked') return ['parked'];
   return [isSettled(status) ? 'settled' : 'open'];

@@ -17,8 +17,8 @@ import { brokenStream, fromSdkError, fromStreamError, missingKey } from '../erro
 import { fetchFor } from '../fetch.js';
 import { headersFor, NO_KEY, signsInByHeaders } from '../headers.js';
 import { withImagesFitted } from '../images/fit.js';
-import { type Batches, objectsOf, soleObjectOf } from '../objects.js';
 import { listAt, valueAt } from '../plugin/fields.js';
+import { type Batches, objectsOf, soleObjectOf } from '../stream-parser.js';
 import { MessagesReply } from './reply.js';
 import { messagesRequest } from './request.js';
 import { BINDING_BETA } from './thinking.js';

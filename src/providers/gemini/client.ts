@@ -4,9 +4,9 @@ import type { NativeRequest, PlainCall } from '../../protocol/model.js';
 import { DEFAULT_MODELS } from '../catalogue/defaults.js';
 import { errorBodyOf, fromStreamError } from '../errors.js';
 import { headersFor, NO_KEY, signsInByHeaders } from '../headers.js';
-import { type Batches, objectsOf, soleObjectOf } from '../objects.js';
 import { listAt, stringAt, valueAt } from '../plugin/fields.js';
 import { rawResponse, refusalOf } from '../sdk-response.js';
+import { type Batches, objectsOf, soleObjectOf } from '../stream-parser.js';
 import type { RestClient } from './sdk.js';
 
 const ACTION = /^gemini\.(generateContent|streamGenerateContent|embedContent|batchEmbedContents|predict)$/;

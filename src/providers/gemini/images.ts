@@ -4,7 +4,7 @@ import { type ImagePart, textOf } from '../../protocol/messages.js';
 import type { PlainCall, ProviderAdapter } from '../../protocol/model.js';
 import { startOf } from '../../protocol/text.js';
 import { listAt, stringAt } from '../plugin/fields.js';
-import { withRules } from '../ruled-body.js';
+import { withRules } from '../request-body.js';
 import type { GeminiClient } from './client.js';
 import { GenerateReply } from './reply.js';
 

@@ -4,9 +4,9 @@ import { GanglionError } from '../../protocol/errors.js';
 import type { NativeRequest, PlainCall } from '../../protocol/model.js';
 import { fromStreamError } from '../errors.js';
 import { headersFor } from '../headers.js';
-import { type Batches, objectsOf, soleObjectOf } from '../objects.js';
 import { valueAt } from '../plugin/fields.js';
 import { rawResponse, refusalOf } from '../sdk-response.js';
+import { type Batches, objectsOf, soleObjectOf } from '../stream-parser.js';
 
 /** The SDK's types demand these fields. A body that lacks one means the same to the server with it empty. */
 const METHODS = new Map<string, (sdk: Ollama, body: object) => Promise<unknown>>([

@@ -14,7 +14,7 @@ import { type CallRules, callRules } from '../call-rules.js';
 import { brokenStream, fromStreamError } from '../errors.js';
 import { withImagesFitted } from '../images/fit.js';
 import { listAt, stringAt, valueAt } from '../plugin/fields.js';
-import { withRules } from '../ruled-body.js';
+import { withRules } from '../request-body.js';
 import { withThinkTagsRead } from '../think-tags.js';
 import { type Api, ApiChoice } from './api-choice.js';
 import { imageAt } from './chat-content.js';

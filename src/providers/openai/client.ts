@@ -6,8 +6,8 @@ import { isRecord } from '../../protocol/validation.js';
 import { fromSdkError, fromStreamError, missingKey } from '../errors.js';
 import { fetchFor } from '../fetch.js';
 import { headersFor, NO_KEY, signsInByHeaders } from '../headers.js';
-import { type Batches, objectsOf, soleObjectOf } from '../objects.js';
 import { stringAt, valueAt } from '../plugin/fields.js';
+import { type Batches, objectsOf, soleObjectOf } from '../stream-parser.js';
 import { firstChoiceOf } from './first-choice.js';
 import type { Server } from './presets.js';
 

@@ -22,7 +22,7 @@ const payloadSchema = z.union([z.string(), z.object({ file: z.string().regex(/^[
 const taskEntrySchema = taskStateSchema.extend({
   /** Counts changes, so that the later of two copies can be told. */
   revision: z.number(),
-  /** Orders the tasks of a shelf by their arrival on it. */
+  /** Orders the tasks of a group by their arrival in it. */
   position: z.number().default(0),
   /** The next moment that matters: lease expiry, end of backoff, deadline, or end of retention. */
   due: z.number(),

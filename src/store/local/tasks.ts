@@ -4,12 +4,12 @@ import type { Audience, TaskSpec, TaskState } from '../../protocol/tasks.js';
 import type { Clock } from '../../util/clock.js';
 import type { AttemptResult, Shelf, Slot, StoredTask, TaskLimits, TaskStore } from '../tasks.js';
 import { onDisk } from './files.js';
-import { TaskBook } from './task-book.js';
 import { type TaskEntry, TaskLog } from './task-log.js';
+import { TaskRules } from './task-rules.js';
 
 /** Tasks in memory with a log on disk. An operation resolves only once its change is written. */
 export class LocalTasks implements TaskStore {
-  #book: TaskBook | undefined;
+  #rules: TaskRules | undefined;
   #closed = false;
 
   constructor(
@@ -20,41 +20,41 @@ export class LocalTasks implements TaskStore {
   ) {}
 
   async submit(spec: TaskSpec, input: string) {
-    const book = this.#open();
-    const outcome = book.submit(spec, input);
+    const rules = this.#open();
+    const outcome = rules.submit(spec, input);
     try {
-      await book.log.written();
+      await rules.log.written();
     } catch (error) {
-      if (outcome === 'created') book.forget(spec.id);
+      if (outcome === 'created') rules.forget(spec.id);
       throw error;
     }
     return outcome;
   }
 
   async lease(type: string, audience: Audience, slots: Slot[]) {
-    const leased = await this.#apply((book) => book.lease(type, audience, slots));
+    const leased = await this.#apply((rules) => rules.lease(type, audience, slots));
     if (leased.grants.some((_, index) => !slots[index]?.idempotent)) await this.#open().log.sync();
     return leased;
   }
 
   renew(leaseId: string, neuronId: string) {
-    return this.#apply((book) => book.renew(leaseId, neuronId));
+    return this.#apply((rules) => rules.renew(leaseId, neuronId));
   }
 
   finish(leaseId: string, neuronId: string, result: AttemptResult) {
-    return this.#apply((book) => book.finish(leaseId, neuronId, result));
+    return this.#apply((rules) => rules.finish(leaseId, neuronId, result));
   }
 
   cancel(taskId: string) {
-    return this.#apply((book) => book.cancel(taskId));
+    return this.#apply((rules) => rules.cancel(taskId));
   }
 
   retry(taskId: string) {
-    return this.#apply((book) => book.retry(taskId));
+    return this.#apply((rules) => rules.retry(taskId));
   }
 
   reap() {
-    return this.#apply((book) => book.reap());
+    return this.#apply((rules) => rules.reap());
   }
 
   get(taskId: string): Promise<StoredTask | undefined> {
@@ -64,30 +64,30 @@ export class LocalTasks implements TaskStore {
     });
   }
 
-  async *scan(shelf: Shelf): AsyncIterable<TaskState> {
-    const tasks = [...this.#open().shelves[shelf]];
-    for (const task of shelf === 'open' ? tasks : tasks.reverse()) yield stateOf(task);
+  async *scan(group: Shelf): AsyncIterable<TaskState> {
+    const tasks = [...this.#open().groups[group]];
+    for (const task of group === 'open' ? tasks : tasks.reverse()) yield stateOf(task);
   }
 
   async close(): Promise<void> {
-    if (!this.#closed) onDisk(this.folder, () => this.#book?.log.close());
+    if (!this.#closed) onDisk(this.folder, () => this.#rules?.log.close());
     this.#closed = true;
   }
 
-  async #apply<T>(change: (book: TaskBook) => T): Promise<T> {
-    const book = this.#open();
-    const result = change(book);
-    await book.log.written();
+  async #apply<T>(change: (rules: TaskRules) => T): Promise<T> {
+    const rules = this.#open();
+    const result = change(rules);
+    await rules.log.written();
     return result;
   }
 
-  #open(): TaskBook {
+  #open(): TaskRules {
     if (this.#closed) throw new GanglionError('STORE_UNAVAILABLE', 'The store is closed.');
-    this.#book ??= onDisk(
+    this.#rules ??= onDisk(
       this.folder,
-      () => new TaskBook(new TaskLog(this.folder, this.log), this.limits, this.clock),
+      () => new TaskRules(new TaskLog(this.folder, this.log), this.limits, this.clock),
     );
-    return this.#book;
+    return this.#rules;
   }
 }
 

@@ -23,8 +23,8 @@ import { FairQueue } from './fair-queue.js';
 import type { TaskEntry, TaskLog } from './task-log.js';
 
 /** The rules of {@link TaskStore}, applied in memory. The Redis script applies the same ones. */
-export class TaskBook {
-  readonly shelves: Record<Shelf, Set<TaskEntry>> = {
+export class TaskRules {
+  readonly groups: Record<Shelf, Set<TaskEntry>> = {
     open: new Set(),
     parked: new Set(),
     settled: new Set(),
@@ -40,7 +40,7 @@ export class TaskBook {
   ) {
     for (const task of [...log.tasks.values()].sort((a, b) => a.position - b.position)) {
       this.#lastPosition = task.position;
-      this.shelves[shelfOf(task.status)].add(task);
+      this.groups[groupOf(task.status)].add(task);
       if (task.status === 'pending' && task.due === task.deadline) this.#enqueue(task);
       if (isHeld(task) && task.leaseId !== undefined) this.#held.set(task.leaseId, task);
     }
@@ -48,7 +48,7 @@ export class TaskBook {
 
   submit(spec: TaskSpec, input: string): 'created' | 'exists' | 'full' {
     if (this.log.tasks.has(spec.id)) return 'exists';
-    if (this.shelves.open.size >= this.limits.maxQueuedTasks) return 'full';
+    if (this.groups.open.size >= this.limits.maxQueuedTasks) return 'full';
     const createdAt = this.clock.now();
     const deadline = createdAt + Math.ceil(spec.timeoutMs);
     const task: TaskEntry = {
@@ -129,7 +129,7 @@ export class TaskBook {
   retry(taskId: string): TaskChange | 'full' | undefined {
     const task = this.log.tasks.get(taskId);
     if (task?.status !== 'parked' && task?.status !== 'failed') return undefined;
-    if (this.shelves.open.size >= this.limits.maxQueuedTasks) return 'full';
+    if (this.groups.open.size >= this.limits.maxQueuedTasks) return 'full';
     Object.assign(task, {
       attempts: 0,
       failures: [],
@@ -143,13 +143,13 @@ export class TaskBook {
     const now = this.clock.now();
     const changes: TaskChange[] = [];
     let nextDue = Number.POSITIVE_INFINITY;
-    for (const task of this.shelves.open) {
+    for (const task of this.groups.open) {
       if (task.due <= now) changes.push(this.#fallDue(task, now));
       if (!isSettled(task.status)) nextDue = Math.min(nextDue, task.due);
     }
-    for (const shelf of [this.shelves.settled, this.shelves.parked]) {
-      for (const task of shelf) {
-        if (task.due > now && shelf.size <= this.limits.maxSettledTasks) break;
+    for (const group of [this.groups.settled, this.groups.parked]) {
+      for (const task of group) {
+        if (task.due > now && group.size <= this.limits.maxSettledTasks) break;
         this.forget(task.id);
       }
     }
@@ -163,7 +163,7 @@ export class TaskBook {
     if (!task) return;
     this.#queues.get(task.type)?.remove(task);
     if (task.leaseId !== undefined) this.#held.delete(task.leaseId);
-    this.shelves[shelfOf(task.status)].delete(task);
+    this.groups[groupOf(task.status)].delete(task);
     this.log.tasks.delete(taskId);
     this.log.discardPayload(task.input);
     this.log.discardPayload(task.output);
@@ -215,10 +215,10 @@ export class TaskBook {
   #move(task: TaskEntry, status: TaskStatus, due: number): TaskChange {
     const leaseId = isHeld(task) && !isHeld({ status }) ? task.leaseId : undefined;
     if (leaseId !== undefined) this.#held.delete(leaseId);
-    const shelf = this.shelves[shelfOf(status)];
-    if (!shelf.has(task)) {
-      this.shelves[shelfOf(task.status)].delete(task);
-      shelf.add(task);
+    const group = this.groups[groupOf(status)];
+    if (!group.has(task)) {
+      this.groups[groupOf(task.status)].delete(task);
+      group.add(task);
       // It follows the clock, so that the logs of several processes merge in order.
       this.#lastPosition = Math.max(this.#lastPosition + 1, this.clock.now() * 1_000);
       task.position = this.#lastPosition;
@@ -235,7 +235,7 @@ function isHeld({ status }: { status: TaskStatus }): boolean {
   return status === 'assigned' || status === 'running';
 }
 
-function shelfOf(status: TaskStatus): Shelf {
+function groupOf(status: TaskStatus): Shelf {
   if (status === 'parked') return 'parked';
   return isSettled(status) ? 'settled' : 'open';
 }

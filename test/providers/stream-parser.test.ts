@@ -1,7 +1,7 @@
 import { describe, expect, test } from 'vitest';
 import { textOf, userText } from '../../src/protocol/messages.js';
 import { createAdapter } from '../../src/providers/families.js';
-import { objectsOf } from '../../src/providers/objects.js';
+import { objectsOf } from '../../src/providers/stream-parser.js';
 import { collect } from '../support/engine.js';
 import { dialects } from '../support/model-server.js';
 

@@ -10,16 +10,16 @@ const slot = (leaseId) => ({ leaseId, neuronId: 'n', ttlMs: 60_000, idempotent: 
 const idsUpTo = (length) => Array.from({ length }, (_, n) => `${n}`);
 const LARGE = JSON.stringify('x'.repeat(5_000));
 
-async function listed(tasks, shelf, onEach = async (_id) => {}) {
+async function listed(tasks, group, onEach = async (_id) => {}) {
   const ids = [];
-  for await (const { id } of tasks.scan(shelf)) {
+  for await (const { id } of tasks.scan(group)) {
     ids.push(id);
     await onEach(id);
   }
   return ids;
 }
 
-describe.each(useStores())('task shelves, $name', ({ settings }) => {
+describe.each(useStores())('task groups, $name', ({ settings }) => {
   test('the order is that of arrival, within one millisecond and after a restart too', async () => {
     const shared = settings();
     const store = await storeFor(shared);
@@ -29,11 +29,11 @@ describe.each(useStores())('task shelves, $name', ({ settings }) => {
     await tasks.finish('first', 'n', { failure: { kind: 'retryable', reason: 'no' } });
     expect(await listed(tasks, 'parked')).toEqual(['z']);
     await Promise.all([tasks.retry('z'), ...[...'xbc'].map((id) => tasks.cancel(id))]);
-    const shelves = (from) => Promise.all(['open', 'parked', 'settled'].map((shelf) => listed(from, shelf)));
+    const groups = (from) => Promise.all(['open', 'parked', 'settled'].map((group) => listed(from, group)));
     const expected = [[...'yaz'], [], [...'cbx']];
-    expect(await shelves(tasks)).toEqual(expected);
+    expect(await groups(tasks)).toEqual(expected);
     await store.close();
-    expect(await shelves((await storeFor(shared)).tasks)).toEqual(expected);
+    expect(await groups((await storeFor(shared)).tasks)).toEqual(expected);
   });
 
   test('a scan misses nothing while leases renew and tasks end', async () => {

@@ -6,7 +6,7 @@ import { disabledAmong, outsideNeeds } from './requirements.js';
 type Lists = { [Kind in DescriptorKind]: DescriptorOf<Kind>[] };
 
 /** The latest version of each name, less those whose requirements are unmet. It is worked out only after a change. */
-export class InForce {
+export class ActiveDescriptors {
   entries: Entry[] = [];
   lists: Lists = { rule: [], skill: [], tool: [], agent: [] };
   disabled = new Map<Entry, string>();
