@@ -1,11 +1,11 @@
-import { APPROVAL, keys, TOOL, type ToolOutcome } from '../context/run-steps.js';
+import { APPROVAL, keys, MODEL, TOOL, type ToolOutcome } from '../context/run-steps.js';
 import { digestOf, type Key } from '../durable/keys.js';
 import { OUTCOME_UNKNOWN } from '../durable/steps.js';
 import { type ErrorCode, type ErrorInfo, errorInfo, hasCode, toErrorInfo } from '../protocol/errors.js';
 import { type ToolCallPart, textOf, toolError, wellFormed } from '../protocol/messages.js';
 import type { Decision } from '../protocol/session-wire.js';
 import { startOf } from '../protocol/text.js';
-import type { ApprovalRequest, Tool } from '../protocol/tool.js';
+import { type ApprovalRequest, invalidArguments, type Tool } from '../protocol/tool.js';
 import type { ToolGate, Verdict } from '../tools/gate.js';
 import { presentResult, wholeResult } from './large-results.js';
 import { decide, questionIds } from './questions.js';
@@ -57,7 +57,7 @@ export class ToolCall {
     if (start?.input.fingerprint && !start.input.input && start.input.fingerprint !== fingerprintOf(call))
       throw steps.diverge(key.text, `${call.name} was started with other input`);
     // A result that was taken over from another attempt is stored whole under that attempt's key.
-    if (result?.value?.clipped && !start) this.#findEarlier(gate, call.input);
+    if (result?.value?.clipped && !start) this.#findEarlier(call.input);
     if (result) return;
 
     this.#recallQuestions();
@@ -65,18 +65,22 @@ export class ToolCall {
     const exhausted = gate.isReserved(call.name) ? undefined : budget.admitToolCall(key.text);
     const verdict = exhausted
       ? { refusal: exhausted }
-      : await gate.check({ ...call, input: bound ?? call.input });
+      : await (bound ? checkRecorded(gate, { ...call, input: bound }) : gate.check(call));
     this.#verdict = verdict;
     if ('refusal' in verdict) return;
 
     const { tool } = verdict;
-    if (!start && this.#questions === 0 && hasSideEffect(tool)) this.#findEarlier(gate, verdict.input);
+    if (!start && this.#questions === 0 && hasSideEffect(tool)) this.#findEarlier(verdict.input, tool);
+    if (!start && !this.#earlier && hasSideEffect(tool)) await this.#ruleOutDisguise(gate, tool);
     const needsApproval = !this.#earlier && (verdict.needsApproval || this.#wasDenied(tool, verdict.input));
     // A schema may have gained defaults, but what has started goes on as it began. It is asked about only if it would begin again.
     const isUnderWay = start && (start.once || start.input.runsIn === 'task');
     if (isUnderWay) this.#questions = 0;
-    const input = start && this.#questions === 0 ? (bound ?? verdict.input) : verdict.input;
-    this.#verdict = { tool, input, needsApproval: needsApproval && !isUnderWay };
+    const asks = needsApproval && !isUnderWay;
+    const input = start && this.#questions === 0 && !asks ? (bound ?? verdict.input) : verdict.input;
+    // Nobody is asked about an input that the started step could not take.
+    if (start) steps.lookUp(TOOL, key, { name: call.name, digest: digestOf(input) });
+    this.#verdict = { tool, input, needsApproval: asks };
   }
 
   async approve(): Promise<void> {
@@ -259,7 +263,8 @@ export class ToolCall {
       isResumed && this.scope.stepId !== undefined && !key.within && refusal.code === 'TOOL_NOT_FOUND';
     const { fingerprint, runsIn } = steps.log.get(TOOL, key)?.start?.input ?? {};
     // Of a call that only reads, and that nobody was asked about, the model can simply be told.
-    const isBound = this.#shown !== undefined || fingerprint !== undefined || runsIn === 'agent';
+    const isAgent = runsIn === 'agent' || steps.log.within(MODEL, key.text).length > 0;
+    const isBound = this.#shown !== undefined || fingerprint !== undefined || isAgent;
     if (isPlanned || (isBound && CANNOT_BE_DONE.includes(refusal.code))) {
       const why =
         refusal.code === 'TOOL_NOT_FOUND' ? 'is gone' : 'no longer takes the input that was recorded';
@@ -278,23 +283,46 @@ export class ToolCall {
       .some(({ identity }) => !descriptor.requiresApproval || identity.digest === digestOf(input));
   }
 
-  /** A retry or a new plan never repeats a side effect that finished, or that may have. */
-  #findEarlier(gate: ToolGate, input: Input): void {
+  /** The side effects that other attempts at the request began. `once` if either that call or this one must not be repeated. */
+  #otherAttempts(tool?: Tool) {
     const { steps, round } = this.scope.run;
+    if (round <= 1) return [];
+    return steps.log.all(TOOL).flatMap(({ key, identity, start, result }) => {
+      if (!start?.input.fingerprint || start.input.round === round) return [];
+      const once = start.once || tool?.descriptor.idempotent === false;
+      return { key, ...identity, ...start.input, once, outcome: result?.value };
+    });
+  }
+
+  /**
+   * An earlier call whose tool is gone, or takes other input now, cannot be asked for in the same words.
+   * So one that agrees with it as far as they can be compared may be the same action, and ends the run.
+   */
+  async #ruleOutDisguise(gate: ToolGate, tool: Tool): Promise<void> {
     const { call } = this;
-    if (round <= 1) return;
-    for (const { key, identity, start, result } of steps.log.all(TOOL)) {
-      if (!start?.input.fingerprint || start.input.round === round) continue;
-      const { name = '', digest } = identity;
-      const hasSameInput = digest === digestOf(input);
-      if (start.once && hasSameInput && !gate.find(name))
-        throw steps.diverge(
-          this.key.text,
-          `${call.name} may be a new name for ${name}, which has been run with this input`,
-        );
-      if (start.input.fingerprint !== fingerprintOf(call) && !(name === call.name && hasSameInput)) continue;
-      const outcome = result?.value;
-      if (!start.once && (!outcome || outcome.error)) continue;
+    for (const { name = '', input, fingerprint, once } of this.#otherAttempts(tool)) {
+      const isAlike =
+        fingerprint === fingerprintOf({ ...call, name }) ||
+        (input !== undefined && (agreeOnShared(input, call.input) ?? name === call.name));
+      if (!once || !isAlike) continue;
+      const verdict = await checkRecorded(gate, { ...call, name, input: input ?? call.input });
+      const code = 'refusal' in verdict ? verdict.refusal.code : undefined;
+      if (code !== (name === call.name ? 'TOOL_INVALID_INPUT' : 'TOOL_NOT_FOUND')) continue;
+      const form = name === call.name ? 'a new form of the call to' : 'a new name for';
+      throw this.scope.run.steps.diverge(
+        this.key.text,
+        `${call.name} may be ${form} ${name}, which has been run with this input`,
+      );
+    }
+  }
+
+  /** A retry or a new plan never repeats a side effect that finished, or that may have. */
+  #findEarlier(input: Input, tool?: Tool): void {
+    const { call } = this;
+    for (const { key, name, digest, fingerprint, once, outcome } of this.#otherAttempts(tool)) {
+      if (fingerprint !== fingerprintOf(call) && !(name === call.name && digest === digestOf(input)))
+        continue;
+      if (!once && (!outcome || outcome.error)) continue;
       this.#earlier = {
         key,
         outcome: outcome
@@ -311,9 +339,28 @@ export class ToolCall {
   }
 }
 
+/** The gate leaves a typed schema's check to the tool unless a person is asked, but a recorded input must be known to fit. */
+async function checkRecorded(gate: ToolGate, call: ToolCallPart): Promise<Verdict> {
+  const verdict = await gate.check(call);
+  if ('refusal' in verdict || verdict.needsApproval) return verdict;
+  const checked = await verdict.tool
+    .prepareInput?.(structuredClone(verdict.input), true)
+    .catch(() => undefined);
+  if (!checked || checked.ok) return verdict;
+  return { refusal: errorInfo('TOOL_INVALID_INPUT', invalidArguments(call.name, checked.problems)) };
+}
+
 /** The same for calls that ask for the same, whatever defaults are then generated for them. */
 function fingerprintOf({ name, input }: ToolCallPart): string {
   return digestOf([name, input]);
+}
+
+/** Whether the fields that both have are the same. @returns nothing if there are none. */
+function agreeOnShared(a: Input, b: Input): boolean | undefined {
+  const shared = Object.keys(a).filter((field) => Object.hasOwn(b, field));
+  return shared.length > 0
+    ? shared.every((field) => digestOf([a[field]]) === digestOf([b[field]]))
+    : undefined;
 }
 
 function reportOf(error: ErrorInfo | undefined, durationMs: number) {

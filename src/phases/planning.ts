@@ -1,6 +1,7 @@
 import { scopeOf } from '../agent/run/scope.js';
 import { gateOf } from '../agent/tool-loop.js';
 import { keys, PLAN } from '../context/run-steps.js';
+import { impliedPlan } from '../plans/adoption.js';
 import { askForPlans } from '../plans/planner.js';
 import type { PipelineRun } from '../plans/state.js';
 import { textOf } from '../protocol/messages.js';
@@ -13,8 +14,8 @@ export function plan(run: PipelineRun): void | Promise<void> {
   run.planning.feedback = undefined;
   run.planning.results.clear();
   run.planning.unrepeatable.clear();
-  const recorded = run.steps.log.value(PLAN, keys.adoption(run.planning.adoptions));
-  if (recorded) return adopt(run, [recorded.plan]);
+  const recorded = run.steps.log.value(PLAN, keys.adoption(run.planning.adoptions))?.plan ?? impliedPlan(run);
+  if (recorded) return adopt(run, [recorded]);
   // A named agent works by its own instructions, unless a person is to review a plan first.
   if (run.request.settings.agent !== undefined && !run.inPlanMode)
     return adopt(run, [subFlow(hasTools(run))]);

@@ -2,7 +2,7 @@
 import { isDeepStrictEqual } from 'node:util';
 import { scopeOf } from '../agent/run/scope.js';
 import { gateOf } from '../agent/tool-loop.js';
-import { keys, ROUND, TOOL } from '../context/run-steps.js';
+import { APPROVAL, keys, MODEL, ROUND, TOOL } from '../context/run-steps.js';
 import { type ErrorInfo, GanglionError, hasCode, messageOf, toErrorInfo } from '../protocol/errors.js';
 import type { Plan } from '../protocol/plan.js';
 import { calleeOf, checkAcyclic, completed, invalidPlan, stepOf } from './graph.js';
@@ -15,6 +15,16 @@ export function announcePlan(run: PipelineRun, needsReview: boolean): void {
   run.emit('plan', { plan: run.planning.plan });
   if (!needsReview)
     run.stream.push({ type: 'plan-preview', phase: 'planning', plan: structuredClone(run.planning.plan) });
+}
+
+/**
+ * Release 0.1 recorded no adoption. Once its planner's replies are replayed, what stands for one is the plan that it
+ * showed for review, or that its next round began with.
+ */
+export function impliedPlan({ steps: { log }, planning, round }: PipelineRun): Plan | undefined {
+  if (log.get(MODEL, keys.planner(planning.plannerCalls))) return undefined;
+  const asked = log.get(APPROVAL, keys.review(planning.reviews))?.start?.input;
+  return asked?.type === 'plan-preview' ? asked.plan : log.value(ROUND, keys.round(round + 1))?.plan;
 }
 
 /** Leaves on the run the best of its plans that can be run. @returns why there is none. */
