@@ -1,3 +1,4 @@
+import { GanglionError } from '../protocol/errors.js';
 import type { Audience, TaskFailure, TaskSpec, TaskState, TaskStatus } from '../protocol/tasks.js';
 
 export interface TaskLimits {
@@ -11,6 +12,19 @@ export const MAX_RETRY_DELAY_MS = 60_000;
 export const EXPIRED_REASON =
   'the lease expired without a result; the neuron died, stalled or lost its connection';
 export const DEADLINE_REASON = 'the deadline passed';
+
+/** The failure of an operation that may have taken effect, or may yet. Any other failure of `submit` is a refusal. */
+export function unanswered(cause: unknown): GanglionError {
+  const { code, message } = GanglionError.from(cause, 'STORE_UNAVAILABLE');
+  return new GanglionError(code, `${message} The operation may still take effect.`, {
+    cause,
+    details: { outcome: 'unknown' },
+  });
+}
+
+export function isUnanswered(error: unknown): boolean {
+  return error instanceof GanglionError && error.details?.outcome === 'unknown';
+}
 
 /** A free slot on a neuron, and the id that a lease for it will have. */
 export interface Slot {
@@ -63,15 +77,21 @@ export interface StoredTask {
 /**
  * Queues, leases and results. Each operation is atomic, takes effect in the order of the calls,
  * and is durable once it resolves. A lease id fences its attempt: a stale one changes nothing.
+ * One call takes effect at most once, however often it is sent. One that has failed may still take
+ * effect, but not after a change that was asked of this store since the failure.
  */
 export interface TaskStore {
   /** A store may say `leased` of a task that it has created, if a lease of the same batch took it. */
   submit(spec: TaskSpec, input: string): Promise<'created' | 'leased' | 'exists' | 'full'>;
   /**
    * Fills `slots` in order, taking turns between users, and never with a task past its deadline.
-   * `more` says whether tasks are left over.
+   * `more` says whether tasks are left over. A slot whose lease ended before the reply has no grant.
    */
-  lease(type: string, audience: Audience, slots: Slot[]): Promise<{ grants: Grant[]; more: boolean }>;
+  lease(
+    type: string,
+    audience: Audience,
+    slots: Slot[],
+  ): Promise<{ grants: (Grant | undefined)[]; more: boolean }>;
   /** Extends a lease by its TTL. @returns nothing if `neuronId` does not hold it. */
   renew(leaseId: string, neuronId: string): Promise<TaskChange | undefined>;
   /** Ends an attempt, which settles, requeues or parks the task. @returns nothing if `neuronId` does not hold it. */

@@ -11,6 +11,7 @@ import { dumpRedis } from '../support/redis-dump.js';
 import { startStrictServer } from '../support/strict/server.js';
 import { outcomesOf, RECORDED_PROGRAMS } from './recorded-programs.js';
 import { registerProgram, respond, STORED_CONFIG, TOKEN_OPTIONS } from './stored-program.js';
+import { fillTasks } from './stored-tasks.js';
 
 const RELEASE = 'bafe394';
 const DAY_MS = 86_400_000;
@@ -156,6 +157,29 @@ async function sampleRedis() {
   return tokens;
 }
 
+/** A task in each state, put there through the release's own store. */
+async function sampleRedisTasks() {
+  const server = await startRedis();
+  const { RedisStore } = await import(pathToFileURL(join(checkout, 'src/store/redis/store.ts')).href);
+  const limits = { retryDelayMs: 0, taskRetentionMs: 1e12, maxSettledTasks: 100, maxQueuedTasks: 100 };
+  const store = await RedisStore.connect({
+    url: server.url,
+    prefix: 'ganglion',
+    nodeId: 'old',
+    commandTimeoutMs: 30_000,
+    limits,
+    log: console,
+  });
+  const seen = await fillTasks(store.tasks);
+  await store.close();
+  const redis = new Redis(server.url);
+  writeJson('redis-tasks.json', {
+    seen,
+    keys: await dumpRedis(redis, (await redis.keys('*:tasks}*')).sort()),
+  });
+  await server.stop();
+}
+
 /** A user's saved approval, with the key that signed it. A project's would be bound to a path of this machine. */
 async function sampleSavedApproval() {
   const { ApprovalStore } = await import(pathToFileURL(join(checkout, 'src/cli/approvals/store.ts')).href);
@@ -167,6 +191,7 @@ async function sampleSavedApproval() {
 
 await recordPrograms();
 writeJson('tokens.json', { local: await sampleLocalStore(), redis: await sampleRedis() });
+await sampleRedisTasks();
 await sampleSavedApproval();
 rmSync(scratch, { recursive: true, force: true });
 // Two engines still wait for their tool.

@@ -113,7 +113,7 @@ export class RedisClient {
     const remedy = /^(MOVED|ASK) /.test(reason)
       ? 'It is part of a cluster, so use a redis+cluster:// address.'
       : 'Check the server.';
-    const message = `Redis at ${this.address} did not carry out a command (${reason}). ${remedy}`;
+    const message = `Redis at ${this.address} did not confirm a command (${reason}). ${remedy}`;
     return new GanglionError('STORE_UNAVAILABLE', message);
   }
 }

@@ -48,6 +48,7 @@ export class RedisStore implements Store {
         lingersMs: NODE_TTL_MS,
         writeMark: (mark) => meta.set('format', mark),
       });
+      await store.tasks.migrate();
       await Promise.all([store.journals.start(), warnOfWeakSettings(client, options.log)]);
       return store;
     } catch (error) {

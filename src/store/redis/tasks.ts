@@ -1,5 +1,6 @@
 import { z } from 'zod';
-import { decodeId, encodeId } from '../../protocol/ids.js';
+import { GanglionError } from '../../protocol/errors.js';
+import { decodeId, encodeId, randomId } from '../../protocol/ids.js';
 import {
   type Audience,
   type TaskSpec,
@@ -9,10 +10,19 @@ import {
   taskStatusSchema,
 } from '../../protocol/tasks.js';
 import { Batch, groups } from '../../util/batch.js';
-import type { AttemptResult, Shelf, Slot, StoredTask, TaskChange, TaskLimits, TaskStore } from '../tasks.js';
-import { DEADLINE_REASON, EXPIRED_REASON, MAX_RETRY_DELAY_MS } from '../tasks.js';
+import type {
+  AttemptResult,
+  Grant,
+  Shelf,
+  Slot,
+  StoredTask,
+  TaskChange,
+  TaskLimits,
+  TaskStore,
+} from '../tasks.js';
+import { DEADLINE_REASON, EXPIRED_REASON, MAX_RETRY_DELAY_MS, unanswered } from '../tasks.js';
 import type { Argument, RedisClient, Script } from './client.js';
-import { TASK_SCRIPT } from './scripts.js';
+import { TASK_MIGRATION_SCRIPT, TASK_SCRIPT } from './scripts.js';
 
 /** A script blocks Redis while it runs, so one call carries only so much. */
 const MAX_BATCH_OPERATIONS = 500;
@@ -20,22 +30,31 @@ const MAX_BATCH_LENGTH = 8 * 1024 * 1024;
 const PAGE = 200;
 
 interface Operation {
+  name: string;
   args: Argument[];
   resolve(reply: unknown): void;
   reject(error: unknown): void;
 }
 
 const text = z.string();
-const changeReply = z.tuple([text, text, taskStatusSchema, text.optional(), z.number().optional()]);
+const number = z.number();
 const submitReply = z.enum(['created', 'leased', 'exists', 'full']);
-const leaseReply = z.tuple([z.array(z.tuple([text, text, z.number(), z.number()])), z.number()]);
-const reapReply = z.tuple([z.array(z.unknown()), z.array(text), z.number()]);
-const getReply = z.array(text.nullable()).nullable();
+const leaseReply = z.tuple([number], z.unknown());
+const grantReply = z.tuple([text, text, number, number]);
+const reapReply = z.tuple([z.array(text), z.array(text), number]);
+const getReply = z
+  .tuple([text, text, number, text, number, number, text, text, number, text.nullable()])
+  .nullable();
 
-/** Tasks in Redis. The operations of one event-loop turn travel as one script call. */
+/** Tasks in Redis. The operations of one event-loop turn travel as one script call, which takes effect at most once. */
 export class RedisTasks implements TaskStore {
   readonly #tag: string;
+  readonly #receipts: string;
+  readonly #settings: string;
   readonly #script: Script;
+  /** The numbers of the batches whose replies are awaited, oldest first. */
+  readonly #awaited = new Set<number>();
+  #batches = 0;
   readonly #operations = new Batch<Operation>((operations) => {
     const lengthOf = ({ args }: Operation) => String(args.at(-1)).length;
     for (const group of groups(operations, MAX_BATCH_OPERATIONS, MAX_BATCH_LENGTH, lengthOf))
@@ -45,10 +64,27 @@ export class RedisTasks implements TaskStore {
   constructor(
     private readonly client: RedisClient,
     prefix: string,
-    private readonly limits: TaskLimits,
+    { retryDelayMs, taskRetentionMs, maxSettledTasks, maxQueuedTasks }: TaskLimits,
   ) {
     this.#tag = `{${prefix}:tasks}`;
     this.#script = client.script('ganglionTasks', TASK_SCRIPT);
+    this.#receipts = `${this.#tag}:receipts:${randomId()}`;
+    this.#settings = JSON.stringify({
+      retryDelayMs,
+      taskRetentionMs,
+      maxSettledTasks,
+      maxQueuedTasks,
+      maxRetryDelayMs: MAX_RETRY_DELAY_MS,
+      deadlineReason: DEADLINE_REASON,
+      expiredReason: EXPIRED_REASON,
+    });
+  }
+
+  /** Converts the tasks that release 0.1 stored. It must end before any other use, and other nodes may share the work. */
+  async migrate(): Promise<void> {
+    const convert = this.client.script('ganglionTaskMigration', TASK_MIGRATION_SCRIPT);
+    let isDone = false;
+    while (!isDone) isDone = (await convert([this.#tag], [MAX_BATCH_OPERATIONS, MAX_BATCH_LENGTH])) === 1;
   }
 
   async submit(spec: TaskSpec, input: string) {
@@ -63,44 +99,41 @@ export class RedisTasks implements TaskStore {
       JSON.stringify(spec),
       input,
     ];
-    return submitReply.parse(await this.#run(['submit', ...args]));
+    return submitReply.parse(await this.#admit('submit', args));
   }
 
   async lease(type: string, audience: Audience, slots: Slot[]) {
     const whose = audience.replace(/:(.*)/s, (_, id: string) => `:${encodeId(id)}`);
-    const args: Argument[] = ['lease', encodeId(type), whose, slots.length];
+    const args: Argument[] = [encodeId(type), whose];
     for (const slot of slots)
       args.push(slot.leaseId, JSON.stringify(slot.neuronId), slot.ttlMs, Number(slot.idempotent));
-    const [rows, more] = leaseReply.parse(await this.#run(args));
-    const grants = rows.map(([spec, input, attempt, deadline]) => ({
-      spec: taskSpecSchema.parse(JSON.parse(spec)),
-      input,
-      attempt,
-      deadline,
-    }));
+    const [more, ...values] = leaseReply.parse(await this.#run('lease', args));
+    const grants = Array.from({ length: values.length / 4 }, (_, slot) =>
+      grantOf(values.slice(4 * slot, 4 * slot + 4)),
+    );
     return { grants, more: more === 1 };
   }
 
   renew(leaseId: string, neuronId: string) {
-    return this.#change(['renew', leaseId, JSON.stringify(neuronId)]);
+    return this.#change('renew', [leaseId, JSON.stringify(neuronId)]);
   }
 
   finish(leaseId: string, neuronId: string, result: AttemptResult) {
-    return this.#change(['finish', leaseId, JSON.stringify(neuronId), ...resultArguments(result)]);
+    return this.#change('finish', [leaseId, JSON.stringify(neuronId), ...resultArguments(result)]);
   }
 
   cancel(taskId: string) {
-    return this.#change(['cancel', encodeId(taskId)]);
+    return this.#change('cancel', [encodeId(taskId)]);
   }
 
   async retry(taskId: string) {
-    const reply = await this.#run(['retry', encodeId(taskId)]);
+    const reply = await this.#admit('retry', [encodeId(taskId)]);
     if (reply === 'full') return reply;
     return reply === null ? undefined : changeOf(reply);
   }
 
   async reap() {
-    const [changes, types, nextDueInMs] = reapReply.parse(await this.#run(['reap']));
+    const [changes, types, nextDueInMs] = reapReply.parse(await this.#run('reap', []));
     return {
       changes: changes.map(changeOf),
       waitingTypes: types.map(decodeId),
@@ -138,55 +171,73 @@ export class RedisTasks implements TaskStore {
   }
 
   async #get(encodedId: string, wanted: 'state' | 'output' | 'watch'): Promise<StoredTask | undefined> {
-    const row = getReply.parse(await this.#run(['get', encodedId, wanted]));
+    const row = getReply.parse(await this.#run('get', [encodedId, wanted]));
     if (!row) return undefined;
     const [spec, status, attempts, failures, createdAt, deadline, neuron, leaseId, idempotent, output] = row;
     const state = taskStateSchema.parse({
-      ...JSON.parse(spec ?? '{}'),
+      ...JSON.parse(spec),
       status,
-      attempts: Number(attempts),
-      failures: JSON.parse(`[${failures ?? ''}]`),
-      createdAt: Number(createdAt),
-      deadline: Number(deadline),
-      ...(neuron && { neuronId: JSON.parse(neuron), leaseId, idempotent: idempotent === '1' }),
+      attempts,
+      failures: JSON.parse(`[${failures}]`),
+      createdAt,
+      deadline,
+      ...(neuron && { neuronId: JSON.parse(neuron), leaseId, idempotent: idempotent === 1 }),
     });
     return { state, output: output ?? undefined };
   }
 
-  async #change(args: Argument[]): Promise<TaskChange | undefined> {
-    const reply = await this.#run(args);
+  async #change(name: string, args: Argument[]): Promise<TaskChange | undefined> {
+    const reply = await this.#run(name, args);
     return reply === null ? undefined : changeOf(reply);
   }
 
-  #run(args: Argument[]): Promise<unknown> {
-    return new Promise((resolve, reject) => this.#operations.add({ args, resolve, reject }));
+  /** Runs an operation that adds work, which a full Redis refuses. */
+  async #admit(name: string, args: Argument[]): Promise<unknown> {
+    const reply = await this.#run(name, args);
+    if (reply !== 'no-room') return reply;
+    throw new GanglionError(
+      'STORE_UNAVAILABLE',
+      'Redis is out of memory, so the task was not queued. Raise its maxmemory, or lower gateway.maxSettledTasks.',
+    );
+  }
+
+  #run(name: string, args: Argument[]): Promise<unknown> {
+    return new Promise((resolve, reject) => this.#operations.add({ name, args, resolve, reject }));
   }
 
   async #send(operations: Operation[]): Promise<void> {
-    const { retryDelayMs, taskRetentionMs, maxSettledTasks, maxQueuedTasks } = this.limits;
-    const limits: Argument[] = [
-      retryDelayMs,
-      taskRetentionMs,
-      maxSettledTasks,
-      maxQueuedTasks,
-      MAX_RETRY_DELAY_MS,
-      DEADLINE_REASON,
-      EXPIRED_REASON,
-    ];
+    const batch = ++this.#batches;
+    const [oldest = batch] = this.#awaited.add(batch);
+    const all: Argument[] = [this.#settings, batch, oldest];
+    for (const { name, args } of operations) all.push(name, args.length, ...args);
     try {
-      const replies = await this.#script([this.#tag], limits.concat(...operations.map(({ args }) => args)));
+      const replies = await this.#script([this.#tag, this.#receipts], all);
       if (!Array.isArray(replies)) throw new TypeError('The task script gave no list of replies.');
       for (const [index, operation] of operations.entries()) operation.resolve(replies[index]);
     } catch (error) {
-      for (const operation of operations) operation.reject(error);
+      const failure = unanswered(error);
+      for (const operation of operations) operation.reject(failure);
+    } finally {
+      this.#awaited.delete(batch);
     }
   }
 }
 
 function changeOf(reply: unknown): TaskChange {
-  const [taskId, type, status, leaseId, watched] = changeReply.parse(reply);
-  const change = { taskId: decodeId(taskId), type: decodeId(type), status, leaseId };
-  return watched ? { ...change, isWatched: true } : change;
+  const [taskId = '', type = '', status, watched, ...lease] = text.parse(reply).split(' ');
+  const change = {
+    taskId: decodeId(taskId),
+    type: decodeId(type),
+    status: taskStatusSchema.parse(status),
+    leaseId: watched && lease.join(' '),
+  };
+  return watched === 'watched' ? { ...change, isWatched: true } : change;
+}
+
+function grantOf(values: unknown[]): Grant | undefined {
+  if (values[0] === null) return undefined;
+  const [spec, input, attempt, deadline] = grantReply.parse(values);
+  return { spec: taskSpecSchema.parse(JSON.parse(spec)), input, attempt, deadline };
 }
 
 function resultArguments(result: AttemptResult): [kind: string, detail: string] {
