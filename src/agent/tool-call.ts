@@ -15,6 +15,8 @@ import { invokeTool } from './tool-invocation.js';
 
 const PREVIEW_LENGTH = 200;
 const MAX_ERROR_LENGTH = 8_000;
+/** The messages of these codes give the addresses of our own servers, which are not for a model. */
+const NAMES_A_SERVER = /^(STORE|BUS)_/;
 const NOBODY: Decision = {
   approved: false,
   reason: 'nothing can answer the request; set engine.onApproval() or read runStream()',
@@ -335,7 +337,10 @@ export class ToolCall {
 
   #failure(error: ErrorInfo): ToolOutcome {
     const message = wellFormed(startOf(error.message, MAX_ERROR_LENGTH));
-    return { message: toolError(this.call, `Error: ${message}`), error: { ...error, message } };
+    const told = NAMES_A_SERVER.test(error.code)
+      ? `A server that the tool needs has failed (${error.code}).`
+      : message;
+    return { message: toolError(this.call, `Error: ${told}`), error: { ...error, message } };
   }
 }
 

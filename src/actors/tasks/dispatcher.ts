@@ -123,22 +123,22 @@ export class Dispatcher {
       idempotent: capability.idempotent ?? true,
     }));
     for (const { leaseId } of reserved) this.#asked.add(leaseId);
-    const { grants, more } = await this.store.lease(pool.type, pool.audience, slots).catch((err: unknown) => {
+    const leased = await this.store.lease(pool.type, pool.audience, slots).catch((err: unknown) => {
       this.log.warn({ err, capability: pool.type }, 'could not lease tasks');
-      return { grants: [], more: false };
     });
-    if (more) pool.demand = Math.max(pool.demand, MAX_SLOTS_PER_REQUEST);
+    if (leased?.more) pool.demand = Math.max(pool.demand, MAX_SLOTS_PER_REQUEST);
     else if (pool.wakes === wakes) pool.demand = 0;
 
     for (const [index, { offer, leaseId }] of reserved.entries()) {
-      const grant = grants[index];
+      const grant = leased?.grants[index];
       const isLive = this.#asked.delete(leaseId);
       if (grant && isLive && offer.open) {
         offer.accept(leaseId, grant);
         continue;
       }
-      // If this fails too, the lease expires.
-      if (grant) this.store.finish(leaseId, offer.neuronId, { returned: { started: false } }).catch(() => {});
+      // A request that failed may have been granted all the same. If this fails too, the lease expires.
+      if (grant || !leased)
+        this.store.finish(leaseId, offer.neuronId, { returned: { started: false } }).catch(() => {});
       offer.taken--;
       this.update(offer);
     }

@@ -1,10 +1,19 @@
 import { GanglionError } from '../../protocol/errors.js';
-import type { TaskState } from '../../protocol/tasks.js';
+import type { TaskSpec, TaskState } from '../../protocol/tasks.js';
 
 export function unknownTask(taskId: string): GanglionError {
   return new GanglionError(
     'TASK_NOT_FOUND',
     `No task has the id "${taskId}". Ended tasks are kept for gateway.taskRetentionMs.`,
+  );
+}
+
+/** What the caller of a submission that the store did not confirm is told. Only its `cause` names a server. */
+export function unconfirmed({ id, type }: TaskSpec, cause: unknown): GanglionError {
+  return new GanglionError(
+    'OUTCOME_UNKNOWN',
+    `The store did not confirm the task for ${type}, so its outcome is unknown: it may have run, or may still run. Look it up by its id, "${id}", before repeating it.`,
+    { cause, details: { taskId: id, capability: type } },
   );
 }
 

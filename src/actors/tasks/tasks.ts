@@ -10,9 +10,10 @@ import {
   taskStatusSchema,
 } from '../../protocol/tasks.js';
 import { callback, count, parseOrThrow, section } from '../../protocol/validation.js';
-import type { Shelf } from '../../store/tasks.js';
+import { isUnanswered, type Shelf } from '../../store/tasks.js';
 import { deferred, untilAborted } from '../../util/waiting.js';
 import type { TaskBoard } from './board.js';
+import { unconfirmed } from './outcome.js';
 import type { Waiter } from './waiters.js';
 
 const submitShape = {
@@ -80,7 +81,10 @@ export class Tasks {
     }
   }
 
-  /** Queues a task. Once this resolves, the task survives a restart. @returns its id. */
+  /**
+   * Queues a task. Once this resolves, the task survives a restart. @returns its id.
+   * @throws `OUTCOME_UNKNOWN`, with `details.taskId`, if the store did not answer and may have queued it.
+   */
   async submit(type: string, input?: unknown, options: SubmitOptions = {}): Promise<string> {
     const spec = this.#specOf(type, parseOrThrow(submitSchema, options, 'INVALID_INPUT', 'task options'));
     const json = encodePayload(input, `The input for ${type}`);
@@ -171,8 +175,19 @@ function groupsFor(status: TaskState['status'] | undefined): Shelf[] {
 
 /** @returns whether the task is new. An id that names different work is refused. */
 async function submit(board: TaskBoard, spec: TaskSpec, input: string): Promise<boolean> {
-  if (await board.submit(spec, input)) return true;
-  const existing = (await board.store.get(spec.id))?.state ?? spec;
+  let unanswered: unknown;
+  try {
+    if (await board.submit(spec, input)) return true;
+  } catch (error) {
+    if (!isUnanswered(error)) throw error;
+    unanswered = error;
+  }
+  // To submit it again could repeat a task that has ended and been removed, so it is only looked for.
+  const stored = await board.store.get(spec.id).catch((error: unknown) => {
+    throw unconfirmed(spec, error);
+  });
+  if (!stored && unanswered) throw unconfirmed(spec, unanswered);
+  const existing = stored?.state ?? spec;
   if (existing.type === spec.type && existing.onBehalfOf === spec.onBehalfOf && existing.orgId === spec.orgId)
     return false;
   throw new GanglionError(

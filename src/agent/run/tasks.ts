@@ -24,7 +24,10 @@ export async function cancelTasksOf(open: OpenRequest, { cancelTask, log }: Serv
   );
 }
 
-/** Ended tasks leave the store in time, and to rejoin one that has left would be to run it again. */
+/**
+ * Whether the store is known to have the task. Ended tasks leave it in time, and to rejoin one that has left
+ * would be to run it again.
+ */
 export async function hasTask({ id, services }: Run, key: string): Promise<boolean> {
-  return (await services.store.tasks.get(taskIdOf(id, key))) !== undefined;
+  return services.store.tasks.get(taskIdOf(id, key)).then(Boolean, () => false);
 }

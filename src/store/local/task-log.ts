@@ -55,7 +55,9 @@ export class TaskLog {
   readonly tasks = new Map<string, TaskEntry>();
   readonly #file: LineFile;
   readonly #release: () => void;
-  readonly #changed = new Batch<string>((ids) => this.#write(new Set(ids)));
+  readonly #changed = new Batch<string | undefined>((ids) =>
+    this.#write(new Set(ids.filter((id) => id !== undefined))),
+  );
   #written: Deferred<void> | undefined;
   #obsoleteFiles: string[] = [];
   #lines = 0;
@@ -84,14 +86,15 @@ export class TaskLog {
     }
   }
 
-  /** Notes that a task changed or is gone. */
-  touch(taskId: string): void {
+  /** Has the log written, noting the task that changed or is gone. */
+  touch(taskId?: string): void {
     this.#written ??= deferred();
     this.#changed.add(taskId);
   }
 
-  /** Resolves once every change so far is written. */
+  /** Resolves once every change so far is written, those whose first write failed among them. */
   async written(): Promise<void> {
+    if (this.#needsRewrite && !this.#written) this.touch();
     await this.#written?.promise;
   }
 
