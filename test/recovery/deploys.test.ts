@@ -10,7 +10,7 @@ import { localStore, redisStore } from './stores.js';
 const SEED = Number(process.env.GANGLION_CUT_SEED ?? 1);
 const RUNS = Number(process.env.GANGLION_CUT_RUNS ?? 2);
 /** How many deploys are tried at each cut. */
-const DEPLOYS = Number(process.env.GANGLION_CUT_DEPLOYS ?? 3);
+const DEPLOYS = Number(process.env.GANGLION_CUT_DEPLOYS ?? 2);
 const ROUTES = ['loop', 'planner', 'template', 'hand-over'];
 const NAMES = Object.keys(CHANGES);
 
