@@ -13,6 +13,8 @@ const RUNS = Number(process.env.GANGLION_CUT_RUNS ?? 2);
 const DEPLOYS = Number(process.env.GANGLION_CUT_DEPLOYS ?? 2);
 const ROUTES = ['loop', 'planner', 'template', 'hand-over'];
 const NAMES = Object.keys(CHANGES);
+/** Replies and plans are replayed, so it takes this to give a started step another identity. Chance seldom would. */
+const OTHER_INPUT = ['a new field with a default', 'approval switched on'];
 
 let redis;
 afterAll(async () => (await redis)?.stop());
@@ -155,7 +157,9 @@ test.for(cases)(
     for (let length = first; length < journal.length; length++) {
       const kept = journal.slice(0, length);
       const drawn = deploys.splice(0, DEPLOYS);
-      for (const { changes, tool, approvesOpen } of [...drawn, { ...drawn[0], changes: HARMLESS }]) {
+      const fixed = [HARMLESS, ...(kept.at(-1).type === 'tool-start' ? [OTHER_INPUT] : [])];
+      drawn.push(...fixed.map((changes) => ({ ...drawn[0], changes })));
+      for (const { changes, tool, approvesOpen } of drawn) {
         const changed = Object.assign({}, program, ...changes.map((name) => CHANGES[name](program, tool)));
         const { ledger, open } = ledgerAt(whole, kept);
         try {

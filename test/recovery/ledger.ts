@@ -41,11 +41,9 @@ function* faultsOfRun(run, earlier, inPlanMode) {
 
   for (const other of ofType(earlier, 'run').filter((other) => isSameAction(other, run))) {
     if (!other.idempotent || (!run.idempotent && run.sideEffect !== 'readonly')) yield 'ran twice';
-    if (
-      other.key === run.key &&
-      !isDeepStrictEqual({ ...run.input, ...other.input }, { ...other.input, ...run.input })
-    )
-      yield 'ran again with other input';
+    // A typed schema fills in a new field as the tool runs, which is allowed only where nobody is asked.
+    const allowed = run.requiresApproval ? other.input : { ...run.input, ...other.input };
+    if (other.key === run.key && !isDeepStrictEqual(run.input, allowed)) yield 'ran again with other input';
   }
 }
 
