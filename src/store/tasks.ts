@@ -105,9 +105,9 @@ export interface TaskStore {
   get(taskId: string, options?: { watch?: boolean }): Promise<StoredTask | undefined>;
   /**
    * Tasks that have not ended, in the order of their submission or retry; or those that are parked,
-   * or ended otherwise, the latest first. A task that stays on its shelf meanwhile comes exactly once.
+   * or ended otherwise, the latest first. A task that stays in its group meanwhile comes exactly once.
    */
-  scan(shelf: Shelf): AsyncIterable<TaskState>;
+  scan(group: TaskGroup): AsyncIterable<TaskState>;
 }
 
-export type Shelf = 'open' | 'parked' | 'settled';
+export type TaskGroup = 'open' | 'parked' | 'settled';

@@ -10,7 +10,7 @@ import {
   taskStatusSchema,
 } from '../../protocol/tasks.js';
 import { callback, count, parseOrThrow, section } from '../../protocol/validation.js';
-import { isUnanswered, type Shelf } from '../../store/tasks.js';
+import { isUnanswered, type TaskGroup } from '../../store/tasks.js';
 import { deferred, untilAborted } from '../../util/waiting.js';
 import type { TaskBoard } from './board.js';
 import { unconfirmed } from './outcome.js';
@@ -167,7 +167,7 @@ function idOf(taskId: string): string {
   throw new GanglionError('INVALID_INPUT', 'A task id is a string, as submit() returns it.');
 }
 
-function groupsFor(status: TaskState['status'] | undefined): Shelf[] {
+function groupsFor(status: TaskState['status'] | undefined): TaskGroup[] {
   if (status === undefined) return ['open', 'parked', 'settled'];
   if (status === 'parked') return ['parked'];
   return [isSettled(status) ? 'settled' : 'open'];

@@ -13,10 +13,10 @@ import {
   EXPIRED_REASON,
   type Grant,
   MAX_RETRY_DELAY_MS,
-  type Shelf,
   type Slot,
   type Sweep,
   type TaskChange,
+  type TaskGroup,
   type TaskLimits,
 } from '../tasks.js';
 import { FairQueue } from './fair-queue.js';
@@ -24,7 +24,7 @@ import type { TaskEntry, TaskLog } from './task-log.js';
 
 /** The rules of {@link TaskStore}, applied in memory. The Redis script applies the same ones. */
 export class TaskRules {
-  readonly groups: Record<Shelf, Set<TaskEntry>> = {
+  readonly groups: Record<TaskGroup, Set<TaskEntry>> = {
     open: new Set(),
     parked: new Set(),
     settled: new Set(),
@@ -235,7 +235,7 @@ function isHeld({ status }: { status: TaskStatus }): boolean {
   return status === 'assigned' || status === 'running';
 }
 
-function groupOf(status: TaskStatus): Shelf {
+function groupOf(status: TaskStatus): TaskGroup {
   if (status === 'parked') return 'parked';
   return isSettled(status) ? 'settled' : 'open';
 }

@@ -2,7 +2,7 @@ import { GanglionError } from '../../protocol/errors.js';
 import type { Logger } from '../../protocol/logger.js';
 import type { Audience, TaskSpec, TaskState } from '../../protocol/tasks.js';
 import type { Clock } from '../../util/clock.js';
-import type { AttemptResult, Shelf, Slot, StoredTask, TaskLimits, TaskStore } from '../tasks.js';
+import type { AttemptResult, Slot, StoredTask, TaskGroup, TaskLimits, TaskStore } from '../tasks.js';
 import { onDisk } from './files.js';
 import { type TaskEntry, TaskLog } from './task-log.js';
 import { TaskRules } from './task-rules.js';
@@ -64,7 +64,7 @@ export class LocalTasks implements TaskStore {
     });
   }
 
-  async *scan(group: Shelf): AsyncIterable<TaskState> {
+  async *scan(group: TaskGroup): AsyncIterable<TaskState> {
     const tasks = [...this.#open().groups[group]];
     for (const task of group === 'open' ? tasks : tasks.reverse()) yield stateOf(task);
   }

@@ -13,10 +13,10 @@ import { Batch, groups } from '../../util/batch.js';
 import type {
   AttemptResult,
   Grant,
-  Shelf,
   Slot,
   StoredTask,
   TaskChange,
+  TaskGroup,
   TaskLimits,
   TaskStore,
 } from '../tasks.js';
@@ -145,9 +145,9 @@ export class RedisTasks implements TaskStore {
     return this.#get(encodeId(taskId), watch ? 'watch' : 'output');
   }
 
-  async *scan(shelf: Shelf): AsyncIterable<TaskState> {
-    const key = `${this.#tag}:list:${shelf}`;
-    const oldestFirst = shelf === 'open';
+  async *scan(group: TaskGroup): AsyncIterable<TaskState> {
+    const key = `${this.#tag}:list:${group}`;
+    const oldestFirst = group === 'open';
     // Pages follow on by ticket, since a rank shifts whenever a task ahead of it leaves.
     let from = oldestFirst ? '-inf' : '+inf';
     this.flush();
