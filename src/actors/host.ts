@@ -5,6 +5,7 @@ import type { Logger } from '../protocol/logger.js';
 import type { Subjects } from '../protocol/subjects.js';
 import type { Store } from '../store/store.js';
 import type { Clock } from '../util/clock.js';
+import type { Standing } from './standing.js';
 
 /** What every actor on one node shares. */
 export interface Host {
@@ -17,4 +18,5 @@ export interface Host {
   subjects: Subjects;
   peers: Peers;
   store: Store;
+  standing: Standing;
 }

@@ -19,6 +19,7 @@ import { SessionManager } from './sessions/manager.js';
 import { SessionRouter } from './sessions/router.js';
 import { Sessions } from './sessions/sessions.js';
 import { Upkeep } from './sessions/upkeep.js';
+import { Standing } from './standing.js';
 import { TaskBoard } from './tasks/board.js';
 import { Tasks } from './tasks/tasks.js';
 import { createToolHost } from './tool-host.js';
@@ -55,9 +56,14 @@ export class EngineNode {
       const subjects = new Subjects(config.bus.prefix);
       const key = config.bus.url === undefined ? undefined : await storedKey(store, 'nodes');
       const peers = new Peers(bus, subjects, nodeId, key);
-      node = new EngineNode({ nodeId, config, log, clock, newId, bus, subjects, peers, store }, parts);
+      const standing = new Standing(store.membership);
+      node = new EngineNode(
+        { nodeId, config, log, clock, newId, bus, subjects, peers, store, standing },
+        parts,
+      );
       await node.#loadTools(parts.registry);
       await node.gateway.start();
+      node.#watchStanding();
       node.upkeep.start();
       return node;
     } catch (error) {
@@ -94,6 +100,7 @@ export class EngineNode {
     this.services = {
       ...parts,
       store,
+      standing: host.standing,
       cancelTask: (taskId) => this.board.cancel(taskId),
       toolSources: [parts.registry, toolsOf(directory)],
       recentNeuronTools,
@@ -101,6 +108,17 @@ export class EngineNode {
     this.router = new SessionRouter(new Sessions(host, this.services));
     this.sessions = new SessionManager(async () => this.router, newId);
     this.upkeep = new Upkeep(this.router);
+  }
+
+  #watchStanding(): void {
+    this.host.standing.start(this.host, {
+      resume: () => {
+        this.gateway.takeNeurons();
+        this.board.dispatcher.resume();
+      },
+      letNeuronsGo: () => this.gateway.letNeuronsGo(),
+      dropSessions: async () => this.router.sessions.drop(),
+    });
   }
 
   async #loadTools(registry: Parts['registry']): Promise<void> {
@@ -124,6 +142,7 @@ export class EngineNode {
       onTimeout: () => new Error('timed out'),
     }).catch((err: unknown) => log.warn({ err }, 'some sessions did not stop cleanly'));
     this.router.stop();
+    this.host.standing.stop();
     await this.#mcp?.close();
     this.gateway.stop();
     this.board.stop();

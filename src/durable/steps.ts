@@ -32,6 +32,8 @@ export interface Attempt {
   /** What is cut short by this is no outcome, and is not recorded. */
   signal: AbortSignal;
   activeMs(): number;
+  /** Resolves once no other process can have taken the run over. It rejects if `signal` aborts first. */
+  untilSure(): Promise<void>;
   /** Ends the whole run. */
   stop(error: ErrorInfo): void;
 }
@@ -85,6 +87,8 @@ export class Steps {
       if (!known) this.#start(kind, key, step, input, { once });
       // Nothing is done on the strength of records that a crash, or another owner of the session, could take back.
       await this.journal.flush({ sync: once });
+      // The store's answer may have been long on its way, and another node may have found this start meanwhile.
+      await this.attempt.untilSure().catch(() => {});
       if (signal.aborted && !known) this.#end(kind, key, step, { withdrawn: true });
       signal.throwIfAborted();
     }

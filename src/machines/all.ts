@@ -4,6 +4,7 @@ import { leaseMachine } from './lease.js';
 import { neuronMachine } from './neuron.js';
 import { pipelineMachine } from './pipeline.js';
 import { sessionMachine } from './session.js';
+import { standingMachine } from './standing.js';
 import { toolLoopMachine } from './tool-loop.js';
 
 /** Every statechart, by name. */
@@ -14,4 +15,5 @@ export const machines: Readonly<Record<string, AnyStateMachine>> = {
   neuron: neuronMachine,
   lease: leaseMachine,
   connection: connectionMachine,
+  standing: standingMachine,
 };

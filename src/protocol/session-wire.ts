@@ -54,7 +54,10 @@ const commandSchema = z.discriminatedUnion('kind', [
 ]);
 
 export const orderSchema = z.object({
-  to: z.string(),
+  /** The same for each try at one command, which the owner then carries out once. */
+  id: z.string(),
+  /** The owner's node and the epoch of its claim, unless the sender could not ask the store. */
+  to: z.object({ nodeId: z.string(), epoch: z.number() }).optional(),
   command: commandSchema,
   owner: ownerSchema.optional(),
 });
@@ -66,6 +69,8 @@ export const feedItemSchema = z.object({
   /** Its place among that attempt's chunks, from 0; -1 for one that only helps to restore a position. */
   seq: z.number(),
   chunk: chunkSchema,
+  /** That of the claim under which the run made it. */
+  epoch: z.number().optional(),
   owner: ownerSchema.optional(),
 });
 

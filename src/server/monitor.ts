@@ -32,7 +32,7 @@ export class Monitor {
   }
 
   async isReady(): Promise<boolean> {
-    return !this.#isDraining && (await this.#down()).length === 0;
+    return this.#takesWork && (await this.#down()).length === 0;
   }
 
   /** The metrics as text. Scrapes that overlap share one reading. */
@@ -53,8 +53,9 @@ export class Monitor {
     });
   }
 
-  get #isDraining(): boolean {
-    return this.drain.hasBegun || this.node.router.sessions.isDraining;
+  get #takesWork(): boolean {
+    const { router, host } = this.node;
+    return !this.drain.hasBegun && !router.sessions.isDraining && host.standing.isHealthy;
   }
 
   async #down(): Promise<string[]> {
@@ -67,7 +68,7 @@ export class Monitor {
     await this.#readQueues(!down.includes('store'));
     this.#readNode();
     for (const [dependency] of this.#probes) this.#up.set({ dependency }, Number(!down.includes(dependency)));
-    this.#ready.set(Number(!this.#isDraining && down.length === 0));
+    this.#ready.set(Number(this.#takesWork && down.length === 0));
     return this.#metrics.text();
   }
 }

@@ -2,6 +2,8 @@ import type { JournalRecord, RecordOf } from '../protocol/journal.js';
 
 /** The right to write one session's journal. After any failed write, every later write fails too. */
 export interface Journal {
+  /** Higher for each later claim on the session. It is 0 where no other node can hear of the session. */
+  readonly epoch: number;
   /** Queues a record. Records are written in order, together, at the end of the event-loop turn. */
   append(record: JournalRecord): void;
   /**
@@ -11,9 +13,9 @@ export interface Journal {
   flush(options?: { sync?: boolean }): Promise<void>;
   /** Asks the store whether this is still the session's owner. */
   isOwned(): Promise<boolean>;
-  /** Flushes and gives up ownership. With `unfinished`, the session becomes an orphan. Never rejects. */
-  close(options?: { unfinished?: boolean }): Promise<void>;
-  /** Deletes the journal and gives up ownership. */
+  /** Flushes and gives up ownership. If its run may have work left, the session becomes an orphan. Never rejects. */
+  close(): Promise<void>;
+  /** Deletes the journal and gives up ownership. It resolves only if the journal is gone. */
   destroy(): Promise<void>;
 }
 
@@ -31,8 +33,6 @@ export interface OpenedJournal {
   journal: Journal;
   /** From the last checkpoint on. */
   records: JournalRecord[];
-  /** Its last owner died, or closed it unfinished. */
-  wasOrphan: boolean;
 }
 
 export interface Journals {
@@ -46,12 +46,19 @@ export interface Journals {
   /** Reads the first record alone, which says whose session it is. */
   header(sessionId: string): Promise<RecordOf<'session'> | undefined>;
   /**
-   * Up to `limit` sessions that may have a run to resume: their owner died, or closed them unfinished.
-   * Each stays an orphan until it is opened, or `forget` is called.
+   * Up to `limit` sessions that may have a run to resume: their owner died, or let go of them with work left.
+   * Each stays an orphan until `forget` is called, once it has a new owner.
    */
   orphans(limit: number): Promise<Orphan[]>;
   /** Removes what processes left behind that died before they had recorded anything. */
   tidy?(): Promise<void>;
   /** Every session, the most recently used first. Each is read only when the iteration comes to it. */
   list(filter?: { updatedBefore?: number }): AsyncIterable<SessionSummary>;
+}
+
+/** Whether a session's run has work left once `records` are in its journal. @returns nothing if they do not say. */
+export function isAtWorkAfter(records: readonly JournalRecord[]): boolean | undefined {
+  const last = records.findLast(({ type }) => type !== 'session');
+  if (last?.type === 'checkpoint') return last.open !== undefined;
+  return last && last.type !== 'output' && last.type !== 'parked';
 }

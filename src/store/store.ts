@@ -1,5 +1,6 @@
 import type { VectorStore } from '../protocol/vectors.js';
 import type { Journals } from './journals.js';
+import type { Membership } from './membership.js';
 import type { TaskStore } from './tasks.js';
 import type { Timers } from './timers.js';
 
@@ -25,6 +26,8 @@ export interface TableOptions {
 
 /** The only source of truth: local files, or Redis. */
 export interface Store {
+  /** Absent on the local store, whose sessions are held by locks. */
+  readonly membership?: Membership;
   readonly journals: Journals;
   readonly timers: Timers;
   readonly tasks: TaskStore;

@@ -4,6 +4,7 @@ import { leaseMachine } from '../machines/lease.js';
 import { neuronMachine } from '../machines/neuron.js';
 import { pipelineMachine } from '../machines/pipeline.js';
 import { sessionMachine } from '../machines/session.js';
+import { standingMachine } from '../machines/standing.js';
 import { toolLoopMachine } from '../machines/tool-loop.js';
 import { errorInfo, GanglionError, hasCode } from '../protocol/errors.js';
 import { coveringPaths, type Path, type Walk } from './paths.js';
@@ -97,6 +98,13 @@ const WALKS = {
         'xstate.error.actor.register': [failed, refused],
       },
       { serializeState: ({ value }) => String(value) },
+    ),
+
+  standing: () =>
+    walk(
+      standingMachine,
+      { safeForMs: 1, patienceMs: 1 },
+      { RENEWED: [{ safeForMs: 1 }], ...done('rejoin', { safeForMs: 1 }) },
     ),
 };
 

@@ -1,6 +1,7 @@
 import { setImmediate } from 'node:timers/promises';
 import { Redis } from 'ioredis';
 import { expect, onTestFinished, test, vi } from 'vitest';
+import { silence } from '../journal/rig.js';
 import { scriptedEngine, untilAbort } from '../support/engine.js';
 import { useServers } from '../support/servers.js';
 
@@ -12,16 +13,15 @@ test('a node resumes an orphan although it still has the session in memory from 
   onTestFinished(() => redis.disconnect());
   const former = scriptedEngine(['one', 'resumed'], shared);
   await former.engine.run('Hi', { sessionId: 's' });
-  const [pulse] = await redis.keys(`${shared.store.prefix}:node:*`);
+  const members = await redis.hkeys(`{${shared.store.prefix}:nodes}:members`);
 
-  // To the others, a node without its key is dead, as after a long pause.
   const next = scriptedEngine([(_, { signal }) => untilAbort(signal)], shared);
   await next.engine.start();
-  const silence = setInterval(() => redis.del(pulse), 10);
-  onTestFinished(() => clearInterval(silence));
-  await redis.del(pulse);
+  const silencing = setInterval(() => silence(redis, shared.store.prefix, members), 10);
+  onTestFinished(() => clearInterval(silencing));
+  await silence(redis, shared.store.prefix, members);
   await next.engine.sessions.send('Again', { sessionId: 's' });
-  clearInterval(silence);
+  clearInterval(silencing);
   await expect.poll(() => next.model.requests).toHaveLength(1);
   await next.engine.dispose();
 

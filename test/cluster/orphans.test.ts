@@ -6,7 +6,7 @@ import { useServers } from '../support/servers.js';
 
 const servers = useServers();
 
-test('a run is resumed although the node that first claimed it died before listing it as its own', async () => {
+test('a run is resumed although the node that first claimed it died before marking it as its own', async () => {
   const cluster = servers.cluster();
   const { prefix, url } = cluster.store;
   const redis = new Redis(url);
@@ -16,7 +16,8 @@ test('a run is resumed although the node that first claimed it died before listi
   await expect.poll(() => first.model.requests).toHaveLength(1);
   await first.engine.dispose();
 
-  await redis.set(`${prefix}:node:claimant`, '');
+  const members = `{${prefix}:nodes}:members`;
+  await redis.hset(members, 'claimant', `${Date.now()} 1 1 600000`);
   await redis.hset(`{${prefix}:session:s}:owner`, 'node', 'claimant');
   const searches = vi.spyOn(RedisJournals.prototype, 'orphans');
   onTestFinished(() => searches.mockRestore());
@@ -24,9 +25,19 @@ test('a run is resumed although the node that first claimed it died before listi
   await engine.start();
   // The second search follows the attempt that met the claim.
   await expect.poll(() => searches.mock.calls.length).toBeGreaterThan(1);
-  await redis.del(`${prefix}:node:claimant`);
+  await redis.hdel(members, 'claimant');
 
   await expect.poll(async () => (await engine.sessions.read('s')).turns[0].output?.content).toBe('Resumed');
-  // Only the new owner's list is left.
-  await expect.poll(() => redis.keys(`${prefix}:owned:*`).then((keys) => keys.length)).toBeLessThan(2);
+  await expect.poll(() => redis.keys(`{${prefix}:nodes}:open:*`)).toEqual([]);
+});
+
+test('a claim that its node knows nothing of does not keep the others out', async () => {
+  const cluster = servers.cluster();
+  const { prefix, url } = cluster.store;
+  const redis = new Redis(url);
+  onTestFinished(() => redis.disconnect());
+  await scriptedEngine(['Hi'], cluster).engine.start();
+  const [member] = await redis.hkeys(`{${prefix}:nodes}:members`);
+  await redis.hset(`{${prefix}:session:s}:owner`, 'node', member, 'token', 'late', 'epoch', 1);
+  expect((await scriptedEngine(['Hi'], cluster).engine.run('Hi', { sessionId: 's' })).content).toBe('Hi');
 });

@@ -147,8 +147,9 @@ describe.each(deployments)('$name', ({ settings }) => {
     expect(await engine.sessions.cancel('s', { requestId: 'another' })).toBe(false);
     await engine.drain();
     const { journals } = await storeFor(shared);
-    const { wasOrphan } = await vi.waitFor(() => journals.open('s'), 10_000);
-    expect(wasOrphan).toBe(false);
+    const { journal } = await vi.waitFor(() => journals.open('s'), 10_000);
+    await journal.close();
+    expect(await journals.orphans(1)).toEqual([]);
     expect(chunk.type).toBe('approval-request');
   });
 

@@ -32,7 +32,12 @@ function attempt(stored: string[] = [], timers = new MemoryTimers()) {
     flush: vi.fn(async () => void stored.push(...queued.splice(0))),
   };
   const stop = vi.fn();
-  const steps = new Steps(journal, { signal: controller.signal, activeMs: () => 0, stop });
+  const steps = new Steps(journal, {
+    signal: controller.signal,
+    activeMs: () => 0,
+    untilSure: async () => {},
+    stop,
+  });
   return {
     steps,
     journal,

@@ -68,7 +68,7 @@ test.skipIf(process.platform !== 'linux').each([
   ['a restarted container', (mark) => mark.replace(/ \d+@/, ' 1@')],
   ['a machine that has booted since', (mark) => mark.replace(/@\w*/, '@earlier')],
 ])('the lock of %s is taken over at once, though its process id is in use', async (_, change) => {
-  expect((await (await lockedBy(change)).journals.open('s')).wasOrphan).toBe(true);
+  await expect((await (await lockedBy(change)).journals.open('s')).journal.isOwned()).resolves.toBe(true);
 });
 
 test.skipIf(process.platform !== 'linux')(
@@ -79,7 +79,7 @@ test.skipIf(process.platform !== 'linux')(
       throw Object.assign(new Error('kill EPERM'), { code: 'EPERM' });
     });
     onTestFinished(() => kill.mockRestore());
-    expect((await journals.open('s')).wasOrphan).toBe(true);
+    await expect((await journals.open('s')).journal.isOwned()).resolves.toBe(true);
   },
 );
 
@@ -93,7 +93,7 @@ test.skipIf(process.platform === 'win32').each([2 ** 30, process.pid])(
     expect(await journals.orphans(1)).toEqual([]);
     age(16);
     expect(await journals.orphans(1)).toHaveLength(1);
-    expect((await journals.open('s')).wasOrphan).toBe(true);
+    await expect((await journals.open('s')).journal.isOwned()).resolves.toBe(true);
   },
 );
 
@@ -118,7 +118,7 @@ test.skipIf(process.platform === 'win32')(
     journal.append(header('late'));
     await expect(journal.flush()).rejects.toMatchObject({ code: 'SESSION_LOCKED' });
     expect(await journal.isOwned()).toBe(false);
-    await journal.destroy();
+    await expect(journal.destroy()).rejects.toMatchObject({ code: 'SESSION_LOCKED' });
     expect(await contentsOf({ dataDir })).toEqual(before);
   },
 );
@@ -226,7 +226,8 @@ test('a folder of many sessions is searched for orphans less often', async () =>
   vi.useFakeTimers({ toFake: ['Date'] });
   onTestFinished(() => void vi.useRealTimers());
   await journals.orphans(10);
-  await journal.close({ unfinished: true });
+  journal.append({ type: 'resumed', requestId: 'r', at: 1 });
+  await journal.close();
   expect(await journals.orphans(10)).toEqual([]);
   vi.advanceTimersByTime(1_000);
   expect(await journals.orphans(10)).toMatchObject([{ sessionId: 's' }]);

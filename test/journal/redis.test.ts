@@ -1,7 +1,7 @@
-import { expect, onTestFinished, test, vi } from 'vitest';
+import { expect, test } from 'vitest';
 import { storeFor } from '../store/stores.js';
 import { useServers } from '../support/servers.js';
-import { contentsOf, header, redisAt } from './rig.js';
+import { contentsOf, header, redisAt, silence } from './rig.js';
 
 const servers = useServers();
 
@@ -12,24 +12,35 @@ async function own(store, sessionId, record = header(sessionId)) {
   return journal;
 }
 
-/** Nodes then beat only when the test moves the clock. */
-function holdBeats() {
-  vi.useFakeTimers({ toFake: ['setInterval', 'clearInterval'] });
-  onTestFinished(() => void vi.useRealTimers());
-}
+const request = {
+  type: 'request',
+  requestId: 'r',
+  runId: 'r',
+  at: 1,
+  message: { role: 'user', content: [] },
+  settings: {},
+};
 
-test('after an outage that expired every node, only one that stays silent through the grace period is dead', async () => {
-  holdBeats();
-  const shared = servers.cluster();
+/** Nodes then beat only when the test has them. */
+const withoutBeats = ({ store, ...rest } = servers.cluster()) => ({
+  ...rest,
+  store: { ...store, nodeTimeoutMs: 600_000 },
+});
+
+test('after an outage that outlasted every node, only one that stays silent through the grace period is dead', async () => {
+  const shared = withoutBeats();
   const { url, prefix } = shared.store;
-  await own(await storeFor(shared), 'dead');
-  vi.clearAllTimers();
-  const survivor = await own(await storeFor(shared), 'alive');
+  const dead = await own(await storeFor(shared), 'dead');
+  dead.append(request);
+  await dead.flush();
+  const survivor = await storeFor(shared);
+  await own(survivor, 'alive');
 
-  // What a minute without Redis leaves.
+  // What an hour without Redis leaves.
   const redis = redisAt(url);
-  await redis.del(await redis.keys(`${prefix}:node:*`));
-  await redis.hincrby(`${prefix}:heard`, 'at', -60_000);
+  const heard = `{${prefix}:nodes}:heard`;
+  await silence(redis, prefix);
+  await redis.hincrby(heard, 'at', -3_600_000);
   await servers.redis.restart();
 
   const { journals } = await storeFor(shared);
@@ -37,17 +48,53 @@ test('after an outage that expired every node, only one that stays silent throug
   for (const id of ['alive', 'dead'])
     await expect(journals.open(id)).rejects.toMatchObject({ code: 'SESSION_LOCKED' });
 
-  vi.advanceTimersByTime(2_500);
-  expect(await survivor.isOwned()).toBe(true);
-  await redis.hincrby(`${prefix}:heard`, 'graceUntil', -5_000);
+  const renewed = new Promise((resolve) => survivor.membership.watch(resolve));
+  survivor.membership.setBus(true);
+  expect(await renewed).toEqual({ type: 'renewed' });
+  await redis.hincrby(heard, 'graceUntil', -300_000);
   expect(await journals.orphans(10)).toMatchObject([{ sessionId: 'dead' }]);
   await expect(journals.open('alive')).rejects.toMatchObject({ code: 'SESSION_LOCKED' });
-  expect((await journals.open('dead')).records).toEqual([header('dead')]);
+  expect((await journals.open('dead')).records).toEqual([header('dead'), request]);
+});
+
+test('only a run at work is an orphan of a lost node, and it stays one until a new owner has marked it', async () => {
+  const shared = withoutBeats();
+  const lost = await storeFor(shared);
+  const endings = {
+    idle: [],
+    working: [request],
+    parked: [request, { type: 'parked', requestId: 'r', at: 2 }],
+  };
+  for (const [id, records] of Object.entries(endings)) {
+    const journal = await own(lost, id);
+    for (const record of records) await journal.flush(journal.append(record));
+  }
+  const redis = redisAt(shared.store.url);
+  await expect
+    .poll(() => redis.hlen(`{${shared.store.prefix}:nodes}:open:${lost.membership.member}`))
+    .toBe(1);
+  await silence(redis, shared.store.prefix);
+
+  const next = await storeFor(shared);
+  const [orphan, ...others] = await next.journals.orphans(10);
+  expect([orphan.sessionId, others]).toEqual(['working', []]);
+  await next.journals.open('working');
+  await orphan.forget();
+  expect(await next.journals.orphans(10)).toEqual([]);
+  await silence(redis, shared.store.prefix);
+  expect(await (await storeFor(shared)).journals.orphans(10)).toMatchObject([{ sessionId: 'working' }]);
+});
+
+test('a claim is later than one from before the session was deleted', async () => {
+  const store = await storeFor(servers.cluster());
+  const first = await own(store, 's');
+  await first.destroy();
+  await expect.poll(() => Date.now()).toBeGreaterThan(first.epoch);
+  expect((await own(store, 's')).epoch).toBeGreaterThan(first.epoch);
 });
 
 test('a newer journal, and a newer store, are refused with no key changed', async () => {
-  holdBeats();
-  const shared = servers.cluster();
+  const shared = withoutBeats();
   const store = await storeFor(shared);
   await (await own(store, 's', { ...header('s'), version: 99 })).close();
   await store.table('meta').set('format', '{"version":99}');

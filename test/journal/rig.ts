@@ -58,3 +58,10 @@ export async function contentsOf({ dataDir, store }) {
   }
   return contents;
 }
+
+/** Moves back the time at which Redis last heard from each of these members, or from all, as a long pause of theirs would. */
+export async function silence(redis, prefix, members?: string[]) {
+  const key = `{${prefix}:nodes}:members`;
+  for (const [member, entry] of Object.entries(await redis.hgetall(key)))
+    if (members?.includes(member) ?? true) await redis.hset(key, member, entry.replace(/^\d+/, '1'));
+}

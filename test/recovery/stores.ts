@@ -21,7 +21,7 @@ export function redisStore(url) {
     journal: async () => (await redis.xrange(stream, '-', '+')).map(([, [, text]]) => JSON.parse(text)),
     async cutter() {
       // A stale time of last contact would pass for an outage, and the dead owner would get its grace.
-      const { [`${prefix}:heard`]: _, ...whole } = await contentsOf(store.settings);
+      const { [`{${prefix}:nodes}:heard`]: _, ...whole } = await contentsOf(store.settings);
       return async ({ length }) => {
         await restoreRedis(redis, {
           ...whole,

@@ -73,7 +73,7 @@ test("on Redis, a node's earlier claim on a session is void once the same node h
 
   stale.append(header('s'));
   await expect(stale.flush()).rejects.toMatchObject({ code: 'SESSION_LOCKED' });
-  await stale.destroy();
+  await expect(stale.destroy()).rejects.toMatchObject({ code: 'SESSION_LOCKED' });
   expect([await journal.isOwned(), (await store.journals.read('s')).length]).toEqual([true, 1]);
 });
 

@@ -2,6 +2,7 @@ import { appendFileSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { Redis } from 'ioredis';
 import { describe, expect, test } from 'vitest';
+import { silence } from '../journal/rig.js';
 import { scratchFolder } from '../support/folders.js';
 import { useStores } from '../support/servers.js';
 import { AWKWARD_IDS, storeFor } from './stores.js';
@@ -109,7 +110,7 @@ test('on Redis, an owner that was taken for dead can record nothing more', async
   const paused = await storeFor(shared);
   const { journal } = await paused.journals.open('s');
   const redis = new Redis(shared.store.url);
-  await redis.del(await redis.keys(`${shared.store.prefix}:node:*`));
+  await silence(redis, shared.store.prefix);
   redis.disconnect();
 
   const successor = await storeFor(shared);

@@ -44,23 +44,32 @@ export class Gateway {
   }
 
   async start(): Promise<void> {
-    const { bus, subjects } = this.host;
     await this.directory.start();
-    this.#unsubscribe = bus.subscribe(
+    this.takeNeurons();
+    this.#stopChecking = this.host.clock.every(REVOCATION_CHECK_MS, () => void this.#enforceRevocations());
+    await this.host.bus.flush();
+  }
+
+  stop(): void {
+    this.#stopChecking?.();
+    this.directory.stop();
+    this.letNeuronsGo();
+  }
+
+  takeNeurons(): void {
+    const { bus, subjects } = this.host;
+    this.#unsubscribe ??= bus.subscribe(
       subjects.anyNeuron('register'),
       (message, subject) =>
         this.#register(message, subject).catch((error: unknown) => ({ error: toErrorInfo(error) })),
       { queue: 'gateway' },
     );
-    this.#stopChecking = this.host.clock.every(REVOCATION_CHECK_MS, () => void this.#enforceRevocations());
-    await bus.flush();
   }
 
-  stop(): void {
+  /** Takes no more neurons, and has its own register again, with their leases, wherever they can. */
+  letNeuronsGo(): void {
     this.#unsubscribe?.();
     this.#unsubscribe = undefined;
-    this.#stopChecking?.();
-    this.directory.stop();
     for (const actor of [...this.#actors.values()]) actor.close('shutdown');
   }
 
@@ -146,7 +155,8 @@ export class Gateway {
 
   /** A neuron that registers again takes its own place. */
   #checkRoom(neuronId: string): void {
-    if (!this.#unsubscribe) throw new GanglionError('GATEWAY_UNAVAILABLE', 'This node is shutting down.');
+    if (!this.#unsubscribe)
+      throw new GanglionError('GATEWAY_UNAVAILABLE', 'This node is shutting down, or has lost its store.');
     const { maxNeurons } = this.host.config.gateway;
     if (this.#actors.size >= maxNeurons && !this.#actors.has(neuronId))
       throw nodeIsFull(maxNeurons, 'neurons');

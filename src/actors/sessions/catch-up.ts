@@ -53,7 +53,8 @@ export async function missedItems(
     .flatMap((output) => itemsOfEnded(output, withdrawal(output.requestId)));
   const running = live
     .filter(({ request }) => isNews(request.requestId))
-    .flatMap((ticket) => ticket.itemsSince(ticket.attempt === seen?.attempt ? seen.seq : -1));
+    .flatMap((ticket) => ticket.itemsSince(ticket.attempt === seen?.attempt ? seen.seq : -1))
+    .map((item) => ({ ...item, epoch: session.epoch }));
   return [
     ...ended,
     ...running,

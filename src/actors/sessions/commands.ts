@@ -4,7 +4,7 @@ import { Recall } from '../../context/recall.js';
 import { APPROVAL } from '../../context/run-steps.js';
 import { StoredResults } from '../../context/stored-results.js';
 import { expire, type RunJournal, settle } from '../../durable/steps.js';
-import { errorInfo, GanglionError, leavesRunOpen } from '../../protocol/errors.js';
+import { GanglionError, leavesRunOpen } from '../../protocol/errors.js';
 import {
   belongsTo,
   type Decision,
@@ -18,16 +18,14 @@ import { admit, resume } from './admission.js';
 import { missedItems } from './catch-up.js';
 import { unknownSession } from './library.js';
 import type { SessionActor } from './session-actor.js';
-import { CANCELLED, Ticket } from './ticket.js';
+import { CANCELLED, DISOWNED, ENGINE_STOPPED, Ticket } from './ticket.js';
 
 /** Retention spares a session that waits for a person, for up to this long. */
 const PATIENCE_MS = 30 * 24 * 3_600_000;
 
-const DISOWNED = errorInfo('SESSION_LOCKED', 'Another node has taken this session over.');
-
-/** A job queued behind the present one, which therefore must not wait for it. */
-interface Retry {
-  again: Promise<Receipt>;
+/** A receipt that the session's queue of jobs must not wait for. */
+interface Later {
+  later: Promise<Receipt>;
 }
 
 /** Carries out a command on the node that owns its session. With `owner`, anyone else's session looks as if it did not exist. */
@@ -36,38 +34,49 @@ export async function perform(
   command: SessionCommand,
   owner?: SessionOwner,
 ): Promise<Receipt> {
-  const outcome = await session.whenLoaded(async (conversation): Promise<Receipt | Ticket | Retry> => {
+  const outcome = await session.whenLoaded(async (conversation): Promise<Receipt | Later> => {
     // A message finds out with its first write; the other commands might act on stale memory without one.
     if (command.kind !== 'message' && !(await conversation.journal.isOwned())) {
       await session.stopAll(DISOWNED);
       session.distrustMemory();
       // Whoever took the session may have gone since. Only loading it again tells whether it has an owner.
-      return { again: perform(session, command, owner) };
+      return { later: perform(session, command, owner) };
     }
     if (session.owner && !belongsTo(session.owner, owner)) throw unknownSession(session.sessionId);
     return carryOut(session, conversation, command);
   });
-  if ('again' in outcome) return outcome.again;
-  if (!(outcome instanceof Ticket)) return outcome;
-  const output = await outcome.accepted();
+  return 'later' in outcome ? outcome.later : outcome;
+}
+
+async function acceptanceOf(ticket: Ticket): Promise<Receipt> {
+  const output = await ticket.accepted();
   if (output?.error && leavesRunOpen(output.error)) throw GanglionError.fromInfo(output.error);
   return { acted: true, output };
+}
+
+async function flush(session: SessionActor, { journal }: Conversation): Promise<void> {
+  await journal.flush().catch((error: unknown) => {
+    session.distrustMemory();
+    throw error;
+  });
 }
 
 async function carryOut(
   session: SessionActor,
   conversation: Conversation,
   command: SessionCommand,
-): Promise<Receipt | Ticket> {
+): Promise<Receipt | Later> {
   switch (command.kind) {
     case 'message': {
       const admitted = await admit(session, conversation, command.request, (ticket) => {
         ticket.detached = true;
       });
-      return admitted instanceof Ticket ? admitted : { acted: true, output: admitted };
+      return admitted instanceof Ticket
+        ? { later: acceptanceOf(admitted) }
+        : { acted: true, output: admitted };
     }
     case 'cancel':
-      return { acted: await cancel(session, conversation, command.requestId) };
+      return { later: cancel(session, conversation, command.requestId) };
     case 'approval':
       return { acted: await answer(session, conversation, command.id, command.decision) };
     case 'wake':
@@ -79,25 +88,32 @@ async function carryOut(
     case 'clear':
       await abandonRuns(session, conversation);
       if (conversation.header) conversation.clear();
-      await conversation.journal.flush();
+      await flush(session, conversation);
       return { acted: conversation.header !== undefined };
     case 'delete':
       return { acted: await destroy(session, conversation, command.idleSince) };
   }
 }
 
-/** A run that lives in the journal alone is taken up just to be ended, so that it has an output like any other. */
+/**
+ * It acts only if a run ends as cancelled, and says so only once that is in the store.
+ * A run that lives in the journal alone is taken up just to be ended, so that it has an output like any other.
+ */
 async function cancel(
   session: SessionActor,
   conversation: Conversation,
   requestId: string | undefined,
-): Promise<boolean> {
-  const isMeant = (id: string | undefined) => (requestId ?? id) === id;
-  const dormant = isMeant(conversation.open?.request.requestId) ? resume(session, conversation) : undefined;
+): Promise<Receipt> {
+  const isMeant = (id: string) => (requestId ?? id) === id;
+  const { open } = conversation;
+  const isDormant = open !== undefined && isMeant(open.request.requestId) && session.tickets.size === 0;
+  if (isDormant && !resume(session, conversation)) throw GanglionError.fromInfo(ENGINE_STOPPED);
   const tickets = [...session.tickets.values()].filter(({ request }) => isMeant(request.requestId));
   for (const ticket of tickets) ticket.stop(CANCELLED);
-  await dormant?.output;
-  return tickets.length > 0;
+  const endings = await Promise.all(tickets.map(async (ticket) => ({ ...(await ticket.output), ticket })));
+  const unknown = endings.find(({ ticket, error }) => ticket.isLeftOpen && error?.retryable)?.error;
+  if (unknown) throw GanglionError.fromInfo(unknown);
+  return { acted: endings.some(({ ticket, error }) => !ticket.isLeftOpen && error?.code === 'CANCELLED') };
 }
 
 async function answer(
@@ -132,13 +148,9 @@ async function endWaits(
   const { open } = conversation;
   if (!open) return false;
   const waits = open.log.waits.size;
-  const journal = session.journalOf(conversation, open);
-  const acted = end(journal);
+  const acted = end(session.journalOf(conversation, open));
   if (open.log.waits.size === waits) return acted;
-  await journal.flush().catch((error: unknown) => {
-    session.distrustMemory();
-    throw error;
-  });
+  await flush(session, conversation);
   resume(session, conversation);
   return acted;
 }
@@ -191,7 +203,6 @@ async function destroy(
       : new Recall(semantics, config, log, newId).forget({ sessionId, orgId: header.orgId }),
     idleSince === undefined ? new StoredResults(store, sessionId).forgetAll() : undefined,
   ]);
-  conversation.open = undefined;
   await journal.destroy().finally(() => session.distrustMemory());
   return true;
 }

@@ -12,7 +12,7 @@ export class Feed {
   constructor(private readonly host: Host) {}
 
   publish(
-    session: { sessionId: string; owner?: SessionOwner },
+    session: { sessionId: string; owner?: SessionOwner; epoch?: number },
     ticket: { attempt: string; request: { requestId: string } },
     { seq, chunk }: Pick<FeedItem, 'seq' | 'chunk'>,
   ): void {
@@ -25,6 +25,7 @@ export class Feed {
       attempt: ticket.attempt,
       seq,
       chunk,
+      epoch: session.epoch,
       owner: session.owner,
     };
     for (const listener of listeners ?? []) listener(item);

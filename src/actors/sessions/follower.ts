@@ -54,6 +54,8 @@ export class Follower implements AsyncIterable<SessionEvent> {
   /** The last chunk seen of each attempt, and the requests that have been seen to their end. */
   readonly #positions = new Map<string, number>();
   readonly #ended = new Set<string>();
+  /** The latest claim under which each request has been seen to run. */
+  readonly #epochs = new Map<string, number>();
   readonly #questions = new Set<string>();
   #inbox: FeedItem[] = [];
   #missed: FeedItem[] = [];
@@ -123,7 +125,10 @@ export class Follower implements AsyncIterable<SessionEvent> {
   }
 
   /** Notes an item. @returns whether the reader is to get it. */
-  #advance({ requestId, attempt, seq, chunk }: FeedItem, isCatchUp: boolean): boolean {
+  #advance({ requestId, attempt, seq, chunk, epoch }: FeedItem, isCatchUp: boolean): boolean {
+    // What a former owner sends late would be mixed into its successor's text.
+    if (epoch !== undefined && epoch < (this.#epochs.get(requestId) ?? 0)) return false;
+    if (epoch !== undefined) this.#epochs.set(requestId, epoch);
     const position = this.#positions.get(attempt) ?? -1;
     if (this.#ended.has(requestId) || (seq >= 0 && seq <= position)) return false;
     if (!isCatchUp && seq > position + 1) this.#isBehind = true;
@@ -140,7 +145,7 @@ export class Follower implements AsyncIterable<SessionEvent> {
           : undefined;
     const isRepeat = question !== undefined && this.#questions.has(question);
     if (question !== undefined) this.#questions.add(question);
-    for (const kept of [this.#positions, this.#ended, this.#questions]) {
+    for (const kept of [this.#positions, this.#ended, this.#epochs, this.#questions]) {
       if (kept.size > MAX_REMEMBERED) kept.delete(kept.keys().next().value ?? '');
     }
     return !isRepeat;

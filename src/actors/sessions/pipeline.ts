@@ -19,6 +19,8 @@ import type { ChartOwners } from '../../util/chart-owners.js';
 import { adoptHistory, refusalOfContext } from './given-context.js';
 import type { SessionActor } from './session-actor.js';
 
+const MAY_GO_ON = 'The request may still be carried out. Send the same requestId again to learn its outcome.';
+
 /** The pipeline statechart, given the nine phases. */
 export function providePipeline(sessions: ChartOwners<SessionActor>) {
   const runOf = (args: { self: AnyActorRef; context: { runId: string } }) =>
@@ -75,7 +77,10 @@ export function providePipeline(sessions: ChartOwners<SessionActor>) {
       deliverOutput: (args) => {
         const run = runOf(args);
         // A run has no output only if that could not be saved.
-        sessions.of(args).deliver(run.id, run.output ?? composeOutput(run, args.context.error));
+        const { error } = args.context;
+        const output =
+          run.output ?? composeOutput(run, error && { ...error, message: `${error.message} ${MAY_GO_ON}` });
+        sessions.of(args).deliver(run.id, output, run.output !== undefined);
       },
     },
   });

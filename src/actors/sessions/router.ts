@@ -1,10 +1,12 @@
 import { setMaxListeners } from 'node:events';
+import { z } from 'zod';
 import type { ChunkReader } from '../../agent/run/reader.js';
 import type { RunRequest } from '../../agent/run/request.js';
 import { GanglionError, hasCode } from '../../protocol/errors.js';
 import type { EngineOutput } from '../../protocol/output.js';
 import {
   answerSchema,
+  orderSchema,
   type Receipt,
   type SessionCommand,
   type SessionOwner,
@@ -19,12 +21,17 @@ import { refuse } from './library.js';
 import type { Sessions } from './sessions.js';
 import { ENGINE_STOPPED, Ticket } from './ticket.js';
 
-/** How long a command goes on looking for its session's owner: a takeover, and a margin. */
-const SEARCH_MS = 30_000;
-const SEARCH_PAUSE_MS = 200;
-const OWNER_TIMEOUT_MS = 3_000;
-/** A try that takes longer was held up by the store or by a pause of this process, and the rest does not count. */
-const LONGEST_TRY_MS = OWNER_TIMEOUT_MS + SEARCH_PAUSE_MS;
+/** In units of `store.nodeTimeoutMs`: how long a command looks for its session's owner, pauses between tries, and waits for an answer. */
+const SEARCH_TIMEOUTS = 3;
+const SEARCH_PAUSE_SHARE = 0.02;
+const ANSWER_SHARE = 0.3;
+
+const IN_DOUBT =
+  'This node has lost touch with Redis or with the other nodes, and the outcome is unknown. Check the servers, and send it again.';
+
+const claimantSchema = orderSchema.shape.to.unwrap();
+type Claimant = z.output<typeof claimantSchema>;
+const strayClaimSchema = z.object({ nodeId: z.string(), sessionId: z.string() });
 
 /** These say that the owner could not be reached or is letting go, not that the command is wrong. */
 const OWNER_IS_AWAY = ['NO_RESPONDERS', 'BUS_TIMEOUT', 'BUS_UNAVAILABLE', 'SESSION_LOCKED', 'ENGINE_STOPPED'];
@@ -32,9 +39,13 @@ const OWNER_IS_AWAY = ['NO_RESPONDERS', 'BUS_TIMEOUT', 'BUS_UNAVAILABLE', 'SESSI
 /** Takes each request and command to the one owner of its session: this node if it can be, else the node that is. */
 export class SessionRouter implements FollowerHost {
   readonly #stopping = new AbortController();
+  readonly #pointOutClaim: (claim: z.output<typeof strayClaimSchema>) => void;
 
   constructor(readonly sessions: Sessions) {
     setMaxListeners(0, this.stopped);
+    this.#pointOutClaim = sessions.host.peers.topic('claims', strayClaimSchema, (claim) =>
+      this.#dropStrayClaim(claim),
+    );
   }
 
   get clock() {
@@ -51,6 +62,7 @@ export class SessionRouter implements FollowerHost {
 
   /** Runs a request for a caller who waits for it. `reader` gets every chunk but the ending. */
   async submit(request: RunRequest, reader?: ChunkReader): Promise<EngineOutput> {
+    if (!this.sessions.host.standing.isHealthy) return this.#runElsewhere(request, reader);
     try {
       const output = await this.#runHere(request, reader);
       if (!this.#mayBeElsewhere(output.error)) return output;
@@ -78,33 +90,46 @@ export class SessionRouter implements FollowerHost {
   }
 
   async #deliver(sessionId: string, command: SessionCommand, owner?: SessionOwner): Promise<Receipt> {
-    const { peers, subjects } = this.sessions.host;
+    const { peers, subjects, standing, config, newId } = this.sessions.host;
+    const { nodeTimeoutMs, commandTimeoutMs } = config.store;
+    const [pauseMs, answerMs] = [nodeTimeoutMs * SEARCH_PAUSE_SHARE, nodeTimeoutMs * ANSWER_SHARE];
     const stays = command.kind === 'message' && !command.request.anonymous;
+    let id: string | undefined;
     let searchedMs = 0;
-    for (let triedAt = this.clock.now(); ; await delay(SEARCH_PAUSE_MS, this.stopped, this.clock)) {
-      searchedMs += Math.min(this.clock.now() - triedAt, LONGEST_TRY_MS);
+    for (let triedAt = this.clock.now(); ; await delay(pauseMs, this.stopped, this.clock)) {
+      // A try that took longer was held up by the store or by a pause of this process, and the rest does not count.
+      searchedMs += Math.min(this.clock.now() - triedAt, answerMs + pauseMs);
       triedAt = this.clock.now();
-      let to: unknown;
+      let to: Claimant | undefined;
+      // A node in doubt cannot tell who the owner is, so it asks whichever node has the session.
+      if (standing.isHealthy) {
+        try {
+          return await this.sessions.with(sessionId, stays, (session) => perform(session, command, owner));
+        } catch (error) {
+          if (!this.#mayBeElsewhere(error) || searchedMs > nodeTimeoutMs * SEARCH_TIMEOUTS) throw error;
+          to = claimantSchema.safeParse(GanglionError.from(error).details).data;
+          if (!to) continue;
+        }
+      } else if (searchedMs > commandTimeoutMs) throw new GanglionError('STORE_UNAVAILABLE', IN_DOUBT);
+      if (!peers.exist) continue;
       try {
-        return await this.sessions.with(sessionId, stays, (session) => perform(session, command, owner));
-      } catch (error) {
-        if (!this.#mayBeElsewhere(error) || searchedMs > SEARCH_MS) throw error;
-        to = GanglionError.from(error).details?.nodeId;
-      }
-      if (to === undefined || !peers.exist) continue;
-      try {
-        const answer = await peers.request(
-          subjects.session(sessionId, subjectKindOf(command)),
-          { to, command, owner },
-          answerSchema,
-          OWNER_TIMEOUT_MS,
-        );
+        id ??= newId();
+        const subject = subjects.session(sessionId, subjectKindOf(command));
+        const answer = await peers.request(subject, { id, to, command, owner }, answerSchema, answerMs);
         if ('error' in answer) throw GanglionError.fromInfo(answer.error);
         return answer.receipt;
       } catch (error) {
+        if (to && hasCode(error, 'NO_RESPONDERS')) this.#pointOutClaim({ nodeId: to.nodeId, sessionId });
         if (!OWNER_IS_AWAY.some((code) => hasCode(error, code))) throw error;
       }
     }
+  }
+
+  /** A claim that reached the store after its node had given up on it would keep the others out. Opening the session ends it. */
+  #dropStrayClaim({ nodeId, sessionId }: { nodeId: string; sessionId: string }): void {
+    const { sessions } = this;
+    if (nodeId !== sessions.host.nodeId || sessions.actors.has(sessionId) || sessions.isDraining) return;
+    sessions.with(sessionId, false, (session) => session.whenLoaded(() => {})).catch(() => {});
   }
 
   async #runHere(request: RunRequest, reader?: ChunkReader): Promise<EngineOutput> {

@@ -22,7 +22,7 @@ import { actorClock } from '../../util/clock.js';
 import { deferred } from '../../util/waiting.js';
 import type { Feed } from './feed.js';
 import { providePipeline } from './pipeline.js';
-import { Ticket } from './ticket.js';
+import { DISOWNED, Ticket } from './ticket.js';
 
 /** What a session's actor needs of its supervisor. */
 export interface Supervisor {
@@ -113,6 +113,11 @@ export class SessionActor {
     return found && { userId: found.userId, orgId: found.orgId };
   }
 
+  /** That of its claim on the journal, while it has one. */
+  get epoch(): number | undefined {
+    return this.#conversation?.journal.epoch;
+  }
+
   /** Runs `act` once the journal is loaded. Jobs run one at a time, in order, and keep the session in memory. */
   whenLoaded<T>(act: (conversation: Conversation) => T | Promise<T>): Promise<T> {
     return new Promise((resolve, reject) => {
@@ -183,15 +188,12 @@ export class SessionActor {
     void this.#work();
   }
 
-  /** A run that is left open with work to do is marked, for another process to take up. */
   async release(): Promise<void> {
     const conversation = this.#conversation;
     this.#conversation = undefined;
     this.lastEnded = undefined;
     this.#stopServing?.();
-    await conversation?.journal.close({
-      unfinished: conversation.open !== undefined && !conversation.open.log.isParked,
-    });
+    await conversation?.journal.close();
   }
 
   runOf(runId: string): PipelineRun {
@@ -238,20 +240,24 @@ export class SessionActor {
     return this.tickets.get(runId)?.stopping.signal ?? AbortSignal.abort();
   }
 
-  deliver(runId: string, output: EngineOutput): void {
+  /** `isSaved` is false if the run was accepted and its ending may not be in the store. */
+  deliver(runId: string, output: EngineOutput, isSaved = true): void {
     const ticket = this.tickets.get(runId);
     if (!ticket) return;
     const { run } = ticket;
     const { error, status, metadata } = output;
     const { durationMs, usage, usageByStep } = spentIn(metadata);
-    const suspended = leavesRunOpen(error);
+    const suspended = !isSaved || leavesRunOpen(error);
     if (error && !suspended) run?.emit('error', { ...error });
     run?.emit('run_end', { status, durationMs, usage, usageByStep, ...(suspended && { suspended }) });
     run?.log[error?.code === 'INTERNAL' ? 'error' : 'info'](
       { status, error, durationMs, tokens: usage.total },
       suspended ? 'run suspended' : 'run ended',
     );
-    ticket.finish(output);
+    ticket.finish(output, {
+      isLeftOpen: suspended,
+      mayMove: this.supervisor.services.store.membership !== undefined,
+    });
     this.lastEnded = ticket.detached && !suspended ? ticket : undefined;
     this.latestRequestId = ticket.request.requestId;
     this.#remove(ticket);
@@ -279,7 +285,7 @@ export class SessionActor {
     if (!ticket) return;
     ticket.run?.abort(error);
     ticket.run?.clock.stop();
-    this.deliver(runId, failedOutput(ticket.request, error));
+    this.deliver(runId, failedOutput(ticket.request, error), !ticket.run?.recorded);
   }
 
   /**
@@ -302,7 +308,9 @@ export class SessionActor {
     if (this.#isWorking || this.#jobs.length === 0) return;
     this.#isWorking = true;
     for (let [job] = this.#jobs; job && this.#conversation; [job] = this.#jobs) {
-      await job.run(this.#conversation).catch(job.reject);
+      // A node in doubt answers nothing from memory.
+      if (this.supervisor.services.standing.isHealthy) await job.run(this.#conversation).catch(job.reject);
+      else job.reject(GanglionError.fromInfo(DISOWNED));
       this.#jobs.shift();
     }
     this.#isWorking = false;

@@ -1,14 +1,23 @@
 import type { Services } from '../../agent/run/services.js';
 import { GanglionError, toErrorInfo } from '../../protocol/errors.js';
-import { COMMAND_SUBJECTS, orderSchema } from '../../protocol/session-wire.js';
+import {
+  COMMAND_SUBJECTS,
+  orderSchema,
+  type Receipt,
+  type SessionCommand,
+  type SessionOwner,
+} from '../../protocol/session-wire.js';
 import { delay } from '../../util/waiting.js';
 import type { Host } from '../host.js';
 import { perform } from './commands.js';
 import { Feed } from './feed.js';
 import { SessionActor, type Supervisor } from './session-actor.js';
-import { ENGINE_STOPPED, type Ticket } from './ticket.js';
+import { DISOWNED, ENGINE_STOPPED, type Ticket } from './ticket.js';
 
 const DRAIN_CHECK_MS = 50;
+const MAX_RECEIPTS = 10_000;
+/** Done again, these could hit a later run, or deny what the first did. */
+const DONE_ONCE: SessionCommand['kind'][] = ['cancel', 'approval', 'clear', 'delete'];
 
 /** Supervises this node's session actors. Each is a root of its own, so one that fails takes no other with it. */
 export class Sessions implements Supervisor {
@@ -17,6 +26,8 @@ export class Sessions implements Supervisor {
   readonly feed: Feed;
   /** A draining node finishes what it has and takes on nothing new. */
   isDraining = false;
+  /** What other nodes' latest commands came to, by their ids. */
+  readonly #receipts = new Map<string, Promise<Receipt>>();
 
   constructor(
     readonly host: Host,
@@ -40,22 +51,50 @@ export class Sessions implements Supervisor {
   }
 
   serve(session: SessionActor): () => void {
-    const { peers, subjects, nodeId } = this.host;
+    const { peers, subjects, nodeId, standing } = this.host;
     if (!peers.exist) return () => {};
     const subscriptions = COMMAND_SUBJECTS.map((kind) =>
-      peers.serve(subjects.session(session.sessionId, kind), orderSchema, async ({ to, command, owner }) => {
-        // A node that was taken for dead may still be listening here.
-        if (to !== nodeId) return undefined;
-        try {
-          return { receipt: await perform(session, command, owner) };
-        } catch (error) {
-          return { error: toErrorInfo(error) };
-        }
-      }),
+      peers.serve(
+        subjects.session(session.sessionId, kind),
+        orderSchema,
+        async ({ id, to, command, owner }) => {
+          // A former owner may still be listening here, and must leave the answer to its successor.
+          if (to ? to.nodeId !== nodeId : !standing.isHealthy) return undefined;
+          const known = this.#receipts.get(id);
+          if (!known && to && to.epoch !== session.epoch) return { error: DISOWNED };
+          try {
+            return { receipt: await (known ?? this.#performOnce(id, session, command, owner)) };
+          } catch (error) {
+            return { error: toErrorInfo(error) };
+          }
+        },
+      ),
     );
     return () => {
       for (const unsubscribe of subscriptions) unsubscribe();
     };
+  }
+
+  #performOnce(
+    id: string,
+    session: SessionActor,
+    command: SessionCommand,
+    owner?: SessionOwner,
+  ): Promise<Receipt> {
+    const receipt = perform(session, command, owner);
+    if (!DONE_ONCE.includes(command.kind)) return receipt;
+    const [oldest = id] = this.#receipts.set(id, receipt).keys();
+    if (this.#receipts.size > MAX_RECEIPTS) this.#receipts.delete(oldest);
+    receipt.catch(() => this.#receipts.delete(id));
+    return receipt;
+  }
+
+  /** Forgets all that is in memory, since other nodes may own it now. Callers follow their runs there. */
+  drop(): void {
+    for (const session of this.actors.values()) {
+      void session.stopAll(DISOWNED);
+      session.distrustMemory();
+    }
   }
 
   onGone({ sessionId }: SessionActor): void {

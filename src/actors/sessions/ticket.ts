@@ -8,6 +8,7 @@ import type { FeedItem } from '../../protocol/session-wire.js';
 import { type Deferred, deferred } from '../../util/waiting.js';
 
 export const CANCELLED = errorInfo('CANCELLED', 'The caller cancelled the request.');
+export const DISOWNED = errorInfo('SESSION_LOCKED', 'Another node may have taken this session over.');
 export const ENGINE_STOPPED = errorInfo(
   'ENGINE_STOPPED',
   'The engine was disposed. Send the request to a running engine to resume it.',
@@ -24,6 +25,8 @@ export class Ticket {
   callers = 0;
   /** Someone follows it from afar, so it goes on when its callers here have left. */
   detached = false;
+  /** Its output is not the run's ending: the store has none, and another attempt may carry the run on. */
+  isLeftOpen = false;
   /** Called when a caller comes or goes. */
   onAttendance: (() => void) | undefined;
   readonly #output = deferred<EngineOutput>();
@@ -79,9 +82,10 @@ export class Ticket {
     return this.output.finally(() => signal.removeEventListener('abort', cancel));
   }
 
-  /** Followers are not told of an ending that another attempt will carry on from. */
-  finish(output: EngineOutput): void {
-    this.stream.close(leavesRunOpen(output.error) ? [] : endingOf(output));
+  /** Followers are not told of an ending that another attempt will carry on from, as it will if the run `mayMove` to another node. */
+  finish(output: EngineOutput, { isLeftOpen, mayMove }: { isLeftOpen: boolean; mayMove: boolean }): void {
+    this.isLeftOpen = isLeftOpen;
+    this.stream.close(leavesRunOpen(output.error) || (isLeftOpen && mayMove) ? [] : endingOf(output));
     this.#output.resolve(output);
   }
 

@@ -6,7 +6,8 @@ import type { Sessions } from './sessions.js';
 
 const HOUR = 3_600_000;
 const FIRST_EXPIRY_MS = 5_000;
-const ORPHAN_CHECK_MS = 1_000;
+/** Orphans are looked for this many times in `store.nodeTimeoutMs`. */
+const ORPHAN_CHECKS = 10;
 const ORPHANS_AT_ONCE = 200;
 const TIMER_CHECK_MS = 500;
 const TIMERS_AT_ONCE = 200;
@@ -50,7 +51,11 @@ export class Upkeep {
     if (this.#resumes || this.sessions.host.config.sessions.autoResume === false) return;
     this.#resumes = true;
     this.#watchTimers();
-    this.#every(ORPHAN_CHECK_MS, 'resume interrupted runs', () => this.#resume());
+    this.#every(
+      this.sessions.host.config.store.nodeTimeoutMs / ORPHAN_CHECKS,
+      'resume interrupted runs',
+      () => this.#resume(),
+    );
   }
 
   stop(): void {
@@ -66,8 +71,8 @@ export class Upkeep {
 
   async #resume(): Promise<void> {
     const { sessions } = this;
-    const { store, config, log } = sessions.host;
-    for (const tried = new Set<string>(); !sessions.isDraining; ) {
+    const { store, config, log, standing } = sessions.host;
+    for (const tried = new Set<string>(); !sessions.isDraining && standing.isHealthy; ) {
       const room = Math.min(ORPHANS_AT_ONCE, config.sessions.maxActiveRuns - sessions.tickets.size);
       const orphans =
         room > 0 ? (await store.journals.orphans(room)).filter(({ sessionId }) => !tried.has(sessionId)) : [];
@@ -78,7 +83,7 @@ export class Upkeep {
           try {
             await sessions.with(sessionId, false, (session) => perform(session, { kind: 'resume' }));
           } catch (err) {
-            // Whoever holds it may die before it has listed the session as its own, so the holder alone forgets it.
+            // Whoever holds it may die before it has marked the run as its own, so the mark stays for the holder to forget.
             if (!hasCode(err, 'STORE_CORRUPT') && !hasCode(err, 'STORE_TOO_NEW')) return;
             log.error({ err, sessionId }, 'cannot resume a session');
           }
@@ -93,7 +98,10 @@ export class Upkeep {
   async #wake(): Promise<void> {
     const { router, sessions } = this;
     const { store, clock, log } = sessions.services;
-    const due = sessions.isDraining ? [] : await store.timers.due(clock.now(), TIMERS_AT_ONCE);
+    const due =
+      sessions.isDraining || !sessions.host.standing.isHealthy
+        ? []
+        : await store.timers.due(clock.now(), TIMERS_AT_ONCE);
     await Promise.all(
       due.map(async (timer) => {
         const { sessionId, dueAt } = timer;

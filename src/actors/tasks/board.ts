@@ -46,7 +46,13 @@ export class TaskBoard {
   constructor(private readonly host: Host) {
     const { store, log, peers, clock, newId } = host;
     this.store = store.tasks;
-    this.dispatcher = new Dispatcher(this.store, log, newId);
+    this.dispatcher = new Dispatcher(this.store, log, newId, () => isConnected && host.standing.isHealthy);
+    // A lease that is sent while the bus is away is lost, and that counts as an attempt.
+    let isConnected = true;
+    host.bus.watch((connected) => {
+      isConnected = connected;
+      this.dispatcher.resume();
+    });
     this.waiters = new Waiters(this.store, log, clock, (busy) => this.reaper.keepAlive(busy));
     this.reaper = new Reaper(
       this.store,

@@ -41,7 +41,14 @@ export class Dispatcher {
     private readonly store: TaskStore,
     private readonly log: Logger,
     private readonly newId: () => string,
+    /** Whether this node may grant leases just now. */
+    private readonly mayGrant: () => boolean = () => true,
   ) {}
+
+  /** Call when it may grant leases again. */
+  resume(): void {
+    for (const pools of this.#pools.values()) for (const pool of pools.values()) this.#schedule(pool);
+  }
 
   open(offer: Offer): void {
     const { audience, capability } = offer;
@@ -112,6 +119,7 @@ export class Dispatcher {
   }
 
   async #fill(pool: Pool): Promise<void> {
+    if (!this.mayGrant()) return;
     const reserved = reserve(pool, Math.min(pool.demand, MAX_SLOTS_PER_REQUEST), this.newId);
     if (reserved.length === 0) return;
     pool.demand -= reserved.length;
@@ -132,7 +140,7 @@ export class Dispatcher {
     for (const [index, { offer, leaseId }] of reserved.entries()) {
       const grant = leased?.grants[index];
       const isLive = this.#asked.delete(leaseId);
-      if (grant && isLive && offer.open) {
+      if (grant && isLive && offer.open && this.mayGrant()) {
         offer.accept(leaseId, grant);
         continue;
       }

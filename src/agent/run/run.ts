@@ -135,7 +135,12 @@ export class Run {
         append: (record) => void (this.ended || journal.append(record)),
         flush: (options) => this.flush(options),
       },
-      { signal: this.signal, activeMs: () => this.clock.elapsedMs, stop: this.interrupt },
+      {
+        signal: this.signal,
+        activeMs: () => this.clock.elapsedMs,
+        stop: this.interrupt,
+        untilSure: () => this.services.standing.untilHealthy(this.signal),
+      },
     );
     return this.#steps;
   }

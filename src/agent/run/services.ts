@@ -29,6 +29,8 @@ export interface Parts {
 /** What the phases of every run on one engine share. */
 export interface Services extends Parts {
   store: Store;
+  /** Whether this node is sure that no other has taken its sessions. */
+  standing: { readonly isHealthy: boolean; untilHealthy(signal: AbortSignal): Promise<void> };
   /** Cancels a neuron task, and tells its neuron. */
   cancelTask(taskId: string): Promise<boolean>;
   /** On a clash of names, the earlier source wins. */

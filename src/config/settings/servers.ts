@@ -58,6 +58,8 @@ export const storeSettings = section({
   tls: tlsSettings.optional(),
   /** How long a command waits out an outage before it fails with `STORE_UNAVAILABLE`. */
   commandTimeoutMs: milliseconds.default(30_000),
+  /** A node that Redis has not heard from for this long loses its sessions to the others. */
+  nodeTimeoutMs: milliseconds.int().min(100).default(10_000),
 });
 
 export type StoreSettings = z.output<typeof storeSettings>;

@@ -12,7 +12,14 @@ import {
 } from '../../protocol/journal.js';
 import type { Logger } from '../../protocol/logger.js';
 import { Batch } from '../../util/batch.js';
-import type { Journal, Journals, OpenedJournal, Orphan, SessionSummary } from '../journals.js';
+import {
+  isAtWorkAfter,
+  type Journal,
+  type Journals,
+  type OpenedJournal,
+  type Orphan,
+  type SessionSummary,
+} from '../journals.js';
 import { diskError, fileNameFor, onDisk, PRIVATE_FILE, removeIfExists } from './files.js';
 import { LineFile } from './line-file.js';
 import { isHeld, type Lock, tryLock } from './lock.js';
@@ -58,22 +65,27 @@ export class FileJournals implements Journals {
       file.setAsideTornLine(this.log);
       const marker = file.path.replace(/\.jsonl$/, '.open');
       const wasMarked = existsSync(marker);
-      const journal: FileJournal = new FileJournal(file, lock, (unfinished, isOwned) => {
-        this.#open.delete(journal);
-        try {
-          if (!isOwned) return;
-          if (unfinished && file.size > 0) writeFileSync(marker, '', { mode: PRIVATE_FILE });
-          else if (wasMarked) removeIfExists(marker);
-          if (file.size === 0) removeIfExists(file.path);
-        } finally {
-          lock.release();
-        }
-      });
+      const journal: FileJournal = new FileJournal(
+        file,
+        lock,
+        isAtWorkAfter(records) ?? false,
+        (unfinished, isOwned) => {
+          this.#open.delete(journal);
+          try {
+            if (!isOwned) return;
+            if (unfinished && file.size > 0) writeFileSync(marker, '', { mode: PRIVATE_FILE });
+            else if (wasMarked) removeIfExists(marker);
+            if (file.size === 0) removeIfExists(file.path);
+          } finally {
+            lock.release();
+          }
+        },
+      );
       this.#open.add(journal);
       this.#renewals ??= setInterval(() => {
         for (const each of this.#open) each.renew();
       }, RENEWAL_MS).unref();
-      return { journal, records, wasOrphan: wasMarked || lock.tookOver };
+      return { journal, records };
     } catch (error) {
       lock.release();
       if (hasCode(error, 'STORE_CORRUPT')) this.#damaged.set(file.path, changedAt(file.path));
@@ -125,7 +137,7 @@ export class FileJournals implements Journals {
 
   async close(): Promise<void> {
     clearInterval(this.#renewals);
-    await Promise.all([...this.#open].map((journal) => journal.close({ unfinished: true })));
+    await Promise.all([...this.#open].map((journal) => journal.close()));
   }
 
   #ifReadable<T>(path: string, read: () => T): T | undefined {
@@ -185,6 +197,7 @@ export class FileJournals implements Journals {
 const changedAt = (path: string) => statSync(path, { throwIfNoEntry: false })?.ctimeMs;
 
 class FileJournal implements Journal {
+  readonly epoch = 0;
   readonly #lines = new Batch<string>((lines) => this.#write(lines));
   #failure: unknown;
   #closed = false;
@@ -193,6 +206,7 @@ class FileJournal implements Journal {
   constructor(
     private readonly file: LineFile,
     private readonly lock: Lock,
+    private isAtWork: boolean,
     private readonly release: (unfinished: boolean, isOwned: boolean) => void,
   ) {}
 
@@ -204,6 +218,7 @@ class FileJournal implements Journal {
     if (this.#closed)
       this.#failure ??= new GanglionError('STORE_UNAVAILABLE', `${this.file.path} is closed.`);
     else this.#lines.add(JSON.stringify(record));
+    this.isAtWork = isAtWorkAfter([record]) ?? this.isAtWork;
   }
 
   async flush({ sync = false } = {}): Promise<void> {
@@ -216,12 +231,13 @@ class FileJournal implements Journal {
     return !this.#closed && this.#holdsLock();
   }
 
-  async close({ unfinished = false } = {}): Promise<void> {
+  async close(): Promise<void> {
     if (this.#closed) return;
     this.#closed = true;
     this.#lines.flush();
     try {
-      this.release(unfinished, this.#holdsLock());
+      // After a failed write, the file may lack the ending that was appended.
+      this.release(this.isAtWork || this.#failure !== undefined, this.#holdsLock());
     } catch {
       // A lock that cannot be removed is taken over once this process has ended.
     }
@@ -230,7 +246,9 @@ class FileJournal implements Journal {
   async destroy(): Promise<void> {
     try {
       await this.flush().catch(() => {});
-      if (await this.isOwned()) this.file.remove();
+      if (!(await this.isOwned()))
+        throw new GanglionError('SESSION_LOCKED', `This process no longer owns ${this.file.path}.`);
+      this.file.remove();
     } finally {
       await this.close();
     }

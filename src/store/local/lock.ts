@@ -6,7 +6,6 @@ import { FORMAT_VERSION } from '../../protocol/journal.js';
 import { createFile, fileNameFor, ifExists, inFolderOf, readIfExists, removeIfExists } from './files.js';
 
 export interface Lock {
-  tookOver: boolean;
   /** Shows other hosts that it is still held. @returns false if it is not. */
   renew(): boolean;
   release(): void;
@@ -30,10 +29,9 @@ let bootId: string | undefined;
 export function tryLock(path: string, ttlMs = 0): LockResult {
   self ??= `${process.pid} ${startTimeOf(process.pid) ?? '-'} ${hostname()}`;
   const mark = `${self} ${FORMAT_VERSION}:${randomId().slice(0, ID_LENGTH)}`;
-  for (let tookOver = false; ; ) {
+  for (;;) {
     if (create(path, mark)) {
       return {
-        tookOver,
         renew: () => renew(path, mark),
         release() {
           if (read(path) === mark) removeIfExists(path);
@@ -50,7 +48,6 @@ export function tryLock(path: string, ttlMs = 0): LockResult {
     if ('heldBy' in takeover) return takeover;
     if (read(path) === owner) removeIfExists(path);
     takeover.release();
-    tookOver = true;
   }
 }
 

@@ -33,6 +33,7 @@ export class MemoryJournals implements Journals {
     const isOwned = () => this.#owners.get(sessionId) === journal;
     let failure: GanglionError | undefined;
     const journal: Journal = {
+      epoch: 0,
       append: (record) => {
         if (isOwned()) this.#append(sessionId, record);
         else failure ??= new GanglionError('STORE_UNAVAILABLE', `The journal of "${sessionId}" is closed.`);
@@ -50,7 +51,7 @@ export class MemoryJournals implements Journals {
       },
     };
     this.#owners.set(sessionId, journal);
-    return { journal, records, wasOrphan: false };
+    return { journal, records };
   }
 
   async read(sessionId: string): Promise<JournalRecord[]> {

@@ -1,6 +1,7 @@
 import { Cluster, type Redis } from 'ioredis';
 import { GanglionError, messageOf } from '../../protocol/errors.js';
 import type { Logger } from '../../protocol/logger.js';
+import { systemClock } from '../../util/clock.js';
 import { withTimeout } from '../../util/waiting.js';
 import type { RedisAddress } from './address.js';
 import { type Connection, connectToRedis } from './connect.js';
@@ -11,10 +12,17 @@ const CLOSED = 'the store is closed';
 /** What a command meets during a restart or a failover, and which passes by itself. */
 const PASSING =
   /(^|-)(READONLY|LOADING|MASTERDOWN|NOREPLICAS|CLUSTERDOWN|TRYAGAIN|BUSY) |^Connection is closed|^Too many Cluster redirections/;
+const FULL = /(^|-)OOM /;
+const INSIST_MS = 500;
+
+export interface CallOptions {
+  /** A full Redis is waited out as an outage is. */
+  waitsForRoom?: boolean;
+}
 
 export type Argument = string | number;
 /** Runs a script. The client sends a command again after a reconnect, so each script must be safe to run twice. */
-export type Script = (keys: string[], args: Argument[]) => Promise<unknown>;
+export type Script = (keys: string[], args: Argument[], options?: CallOptions) => Promise<unknown>;
 
 /** A connection to Redis, in any topology, that waits out short outages and reports failures as the store's. */
 export class RedisClient {
@@ -39,7 +47,7 @@ export class RedisClient {
   }
 
   /** `command` may run more than once, and the keys of any one Redis command in it must share a hash tag. */
-  call<T>(command: (redis: Connection) => Promise<T>): Promise<T> {
+  call<T>(command: (redis: Connection) => Promise<T>, options?: CallOptions): Promise<T> {
     return new Promise((resolve, reject) => {
       let refusal: unknown;
       let retry: NodeJS.Timeout | undefined;
@@ -60,7 +68,9 @@ export class RedisClient {
             resolve(reply);
           },
           (error: unknown) => {
-            if (!this.#waiting.has(fail) || !PASSING.test(messageOf(error))) return fail(error);
+            const passes =
+              PASSING.test(messageOf(error)) || (options?.waitsForRoom && FULL.test(messageOf(error)));
+            if (!this.#waiting.has(fail) || !passes) return fail(error);
             refusal = error;
             this.#lost();
             retry = setTimeout(attempt, RETRY_DELAY_MS);
@@ -76,6 +86,13 @@ export class RedisClient {
     });
   }
 
+  /** Does `work`, and tries it again in the background until it succeeds or the store is closed. It resolves after the first try. */
+  async insist(work: () => Promise<unknown>): Promise<void> {
+    await work().catch(() => {
+      if (!this.#closed) systemClock.after(INSIST_MS, () => void this.insist(work));
+    });
+  }
+
   /** A connection to each server: the primary, or every node of a cluster. */
   servers(): Redis[] {
     return this.redis instanceof Cluster ? this.redis.nodes() : [this.redis];
@@ -88,7 +105,8 @@ export class RedisClient {
       this.redis,
       name,
     );
-    return (keys, args) => this.call((redis) => command.call(redis, keys.length, keys, args));
+    return (keys, args, options) =>
+      this.call((redis) => command.call(redis, keys.length, keys, args), options);
   }
 
   /** Gives `lastWork` a moment, then disconnects whether or not Redis is there. */

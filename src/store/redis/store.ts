@@ -8,8 +8,9 @@ import { RedisVectorStore } from '../vectors/redis.js';
 import { parseAddress } from './address.js';
 import { RedisClient, type Script } from './client.js';
 import { warnOfWeakSettings } from './durability.js';
+import { liveOldNodes, OLD_NODE_TTL_MS, takeOverFromOldNodes } from './format-1-nodes.js';
 import { RedisJournals } from './journals.js';
-import { NODE_TTL_MS } from './liveness.js';
+import { Liveness } from './liveness.js';
 import { TABLE_SCRIPT } from './scripts.js';
 import { RedisTable } from './table.js';
 import { RedisTasks } from './tasks.js';
@@ -26,6 +27,7 @@ export interface RedisStoreOptions extends StoreSettings {
 
 /** The store that any number of nodes share. Keys carry hash tags, so that each script stays in one slot. */
 export class RedisStore implements Store {
+  readonly membership: Liveness;
   readonly journals: RedisJournals;
   readonly timers: RedisTimers;
   readonly tasks: RedisTasks;
@@ -44,12 +46,16 @@ export class RedisStore implements Store {
       await claimFormat({
         name: `The Redis data under "${options.prefix}"`,
         readMark: () => meta.get('format'),
-        oldUsers: async () => (await store.journals.oldNodes()).map((nodeId) => `node ${nodeId}`),
-        lingersMs: NODE_TTL_MS,
+        oldUsers: async () => (await liveOldNodes(client, options.prefix)).map((nodeId) => `node ${nodeId}`),
+        lingersMs: OLD_NODE_TTL_MS,
         writeMark: (mark) => meta.set('format', mark),
       });
       await store.tasks.migrate();
-      await Promise.all([store.journals.start(), warnOfWeakSettings(client, options.log)]);
+      await Promise.all([
+        store.membership.rejoin(),
+        takeOverFromOldNodes(client, options.prefix, (tokens) => store.membership.markUnheld(tokens)),
+        warnOfWeakSettings(client, options.log),
+      ]);
       return store;
     } catch (error) {
       await store.close();
@@ -61,7 +67,8 @@ export class RedisStore implements Store {
     private readonly client: RedisClient,
     private readonly options: RedisStoreOptions,
   ) {
-    this.journals = new RedisJournals(client, options.prefix, options.nodeId, options.log, options.clock);
+    this.membership = new Liveness(client, options.prefix, options.nodeId, options.nodeTimeoutMs);
+    this.journals = new RedisJournals(client, options.prefix, this.membership, options.log, options.clock);
     this.timers = new RedisTimers(client, `${options.prefix}:timers`);
     this.tasks = new RedisTasks(client, options.prefix, options.limits);
     this.vectors = new RedisVectorStore(client, options.prefix, options.vectorIndexLimit);
