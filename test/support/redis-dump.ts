@@ -1,6 +1,11 @@
+import { isUtf8 } from 'node:buffer';
+
+/** Tasks are packed as bytes, which a round trip through UTF-8 would spoil. */
+const keep = (bytes: Buffer) => (isUtf8(bytes) ? bytes.toString() : { latin1: bytes.toString('latin1') });
+
 const READS = {
   string: (redis, key) => redis.get(key),
-  hash: (redis, key) => redis.hgetall(key),
+  hash: async (redis, key) => Object.fromEntries(Object.entries<Buffer>(await redis.hgetallBuffer(key)).map(([field, bytes]) => [field, keep(bytes)])),
   set: async (redis, key) => (await redis.smembers(key)).sort(),
   zset: (redis, key) => redis.zrange(key, 0, -1, 'WITHSCORES'),
   stream: (redis, key) => redis.xrange(key, '-', '+'),
