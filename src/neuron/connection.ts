@@ -17,7 +17,7 @@ import { guardInspector } from '../util/inspector.js';
 import { type Deferred, deferred, untilAborted, withTimeout } from '../util/waiting.js';
 import type { Served } from './capability.js';
 import type { EmitNeuronEvent } from './events.js';
-import type { Transport } from './transport.js';
+import { INITIAL_RECONNECT_DELAY_MS, MAX_RECONNECT_DELAY_MS, type Transport } from './transport.js';
 import { Workload } from './workload.js';
 
 const HEARTBEAT_INTERVAL_MS = 10_000;
@@ -90,7 +90,10 @@ export class Connection {
       isConnected: () => transport.isConnected(),
     };
     this.workload = new Workload(neuronId, served, link, log);
-    const { initialReconnectDelayMs = 500, maxReconnectDelayMs = 30_000 } = transport.reconnect ?? {};
+    const {
+      initialReconnectDelayMs = INITIAL_RECONNECT_DELAY_MS,
+      maxReconnectDelayMs = MAX_RECONNECT_DELAY_MS,
+    } = transport.reconnect ?? {};
     const input = { initialDelayMs: initialReconnectDelayMs, maxDelayMs: maxReconnectDelayMs };
     this.#actor = owners.tie(
       this,

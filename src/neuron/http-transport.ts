@@ -1,5 +1,6 @@
 import { createParser } from 'eventsource-parser';
 import { z } from 'zod';
+import { backoffMs, withJitter } from '../protocol/backoff.js';
 import { type ErrorCode, errorInfoSchema, GanglionError, messageOf } from '../protocol/errors.js';
 import {
   type ClientFrame,
@@ -12,7 +13,14 @@ import { type Logger, silentLogger } from '../protocol/logger.js';
 import { isRecord, parseOrThrow } from '../protocol/validation.js';
 import { withoutCredentials } from '../util/address.js';
 import { untilAborted, withTimeout } from '../util/waiting.js';
-import type { AuthCallback, ReconnectOptions, Transport, TransportCallbacks } from './transport.js';
+import {
+  type AuthCallback,
+  INITIAL_RECONNECT_DELAY_MS,
+  MAX_RECONNECT_DELAY_MS,
+  type ReconnectOptions,
+  type Transport,
+  type TransportCallbacks,
+} from './transport.js';
 
 /** The gateway writes at least every 15 s, so this much silence means a dead stream. */
 const STREAM_SILENCE_MS = 45_000;
@@ -47,6 +55,8 @@ export class HttpTransport implements Transport {
   #callbacks: TransportCallbacks = {};
   #stream: AbortController | undefined;
   #connected = false;
+  #nextTry: ReturnType<typeof setTimeout> | undefined;
+  #stops = 0;
 
   constructor(private readonly options: HttpTransportOptions) {
     const { gatewayUrl, auth, initialReconnectDelayMs, maxReconnectDelayMs } = options;
@@ -89,6 +99,8 @@ export class HttpTransport implements Transport {
   }
 
   async stop(): Promise<void> {
+    this.#stops++;
+    clearTimeout(this.#nextTry);
     this.#stream?.abort();
     this.#stream = undefined;
     this.#connected = false;
@@ -178,7 +190,23 @@ export class HttpTransport implements Transport {
     if (this.#stream !== stream) return;
     this.#stream = undefined;
     this.#connected = false;
+    const stops = this.#stops;
     this.#callbacks.onClose?.(reason);
+    if (!this.#callbacks.restartsTransport) this.#reopen(stops, 1, reason);
+  }
+
+  /** Opens the stream again with backoff, unless it has been stopped since it had counted `stops`. */
+  #reopen(stops: number, attempt: number, reason: string): void {
+    if (stops !== this.#stops) return;
+    const {
+      initialReconnectDelayMs = INITIAL_RECONNECT_DELAY_MS,
+      maxReconnectDelayMs = MAX_RECONNECT_DELAY_MS,
+    } = this.reconnect;
+    const delayMs = withJitter(backoffMs(attempt, initialReconnectDelayMs, maxReconnectDelayMs));
+    this.#nextTry = setTimeout(() => {
+      this.start().catch((error: unknown) => this.#reopen(stops, attempt + 1, messageOf(error)));
+    }, delayMs);
+    this.#callbacks.onReconnecting?.({ attempt, delayMs, reason });
   }
 
   #unavailable(why: string): GanglionError {

@@ -46,6 +46,7 @@ export class Neuron extends NeuronEmitter {
     this.#transport = transportFor(options);
     this.#log = options.logger ?? silentLogger;
     this.#transport.subscribe({
+      restartsTransport: Boolean(this.#transport.reconnect),
       onOpen: () => this.#connection?.onOpen(),
       onClose: (reason) => this.#connection?.state !== 'closed' && this.#connection?.onClose(reason),
       onFrame: (frame) => this.#connection?.onFrame(frame),

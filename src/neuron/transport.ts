@@ -16,7 +16,12 @@ export interface TransportCallbacks {
   onError?: (err: Error) => void;
   /** For a transport that reconnects by itself. */
   onReconnecting?: (info: Reconnecting) => void;
+  /** True if the subscriber has seen `reconnect`, and so restarts the transport after a loss. A wrapper may hide it. */
+  restartsTransport?: boolean;
 }
+
+export const INITIAL_RECONNECT_DELAY_MS = 500;
+export const MAX_RECONNECT_DELAY_MS = 30_000;
 
 export interface ReconnectOptions {
   /** The wait before the first try; it doubles each time. Default: 500. */

@@ -28,7 +28,14 @@ export function redisAt(url) {
 
 const WRITES = {
   string: (redis, key, value) => redis.set(key, value),
-  hash: (redis, key, value) => redis.hset(key, ...Object.entries(value).flatMap(([field, kept]) => [field, kept.latin1 ? Buffer.from(kept.latin1, 'latin1') : kept])),
+  hash: (redis, key, value) =>
+    redis.hset(
+      key,
+      ...Object.entries(value).flatMap(([field, kept]) => [
+        field,
+        kept.latin1 ? Buffer.from(kept.latin1, 'latin1') : kept,
+      ]),
+    ),
   set: (redis, key, value) => redis.sadd(key, value),
   zset: (redis, key, value) => redis.zadd(key, value.toReversed()),
   stream: (redis, key, value) => Promise.all(value.map(([id, fields]) => redis.xadd(key, id, ...fields))),

@@ -5,7 +5,10 @@ const keep = (bytes: Buffer) => (isUtf8(bytes) ? bytes.toString() : { latin1: by
 
 const READS = {
   string: (redis, key) => redis.get(key),
-  hash: async (redis, key) => Object.fromEntries(Object.entries<Buffer>(await redis.hgetallBuffer(key)).map(([field, bytes]) => [field, keep(bytes)])),
+  hash: async (redis, key) =>
+    Object.fromEntries(
+      Object.entries<Buffer>(await redis.hgetallBuffer(key)).map(([field, bytes]) => [field, keep(bytes)]),
+    ),
   set: async (redis, key) => (await redis.smembers(key)).sort(),
   zset: (redis, key) => redis.zrange(key, 0, -1, 'WITHSCORES'),
   stream: (redis, key) => redis.xrange(key, '-', '+'),

@@ -1,8 +1,8 @@
-import { Neuron } from 'ganglion/neuron';
+import { HttpTransport, Neuron } from 'ganglion/neuron';
 import { NatsTransport } from 'ganglion/neuron/nats';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { freePort, startNats } from '../../scripts/servers/launch.js';
-import { testEngine } from '../support/engine.js';
+import { testEngine, testNeuron } from '../support/engine.js';
 import { scratchFolder } from '../support/folders.js';
 
 test.each([
@@ -46,4 +46,41 @@ test.each([
   } finally {
     await neuron.stop({ drain: false });
   }
+});
+
+test('a wrapper that forwards only the five methods of HttpTransport reconnects, until it is stopped', async () => {
+  const [settings, port] = [{ dataDir: scratchFolder() }, await freePort()];
+  const first = testEngine(settings);
+  const { url } = await first.listen({ port });
+  const token = await first.issueToken({ service: true });
+  const inner = new HttpTransport({
+    gatewayUrl: url,
+    neuronId: 'n',
+    auth: () => token,
+    initialReconnectDelayMs: 20,
+    maxReconnectDelayMs: 50,
+  });
+  const methods = ['subscribe', 'start', 'stop', 'post', 'isConnected'];
+  const transport = Object.fromEntries(methods.map((name) => [name, inner[name].bind(inner)]));
+  const neuron = await testNeuron(first, { type: 'core/echo' }, (input) => input, {
+    neuronId: 'n',
+    transport,
+  });
+  const nextTry = () => new Promise((resolve) => neuron.once('connection:reconnecting', resolve));
+
+  await first.dispose();
+  await nextTry();
+  await nextTry();
+  const second = testEngine(settings);
+  await second.listen({ port });
+  expect(await second.tasks.run('core/echo', 'again')).toBe('again');
+
+  await second.dispose();
+  await nextTry();
+  await neuron.stop();
+  const start = vi.spyOn(inner, 'start');
+  const third = testEngine(settings);
+  await third.listen({ port });
+  await expect(third.tasks.run('core/echo', 1, { timeoutMs: 200 })).rejects.toThrow('no neuron');
+  expect(start).not.toHaveBeenCalled();
 });
