@@ -86,9 +86,14 @@ export class Steps {
     if (input !== undefined) {
       if (!known) this.#start(kind, key, step, input, { once });
       // Nothing is done on the strength of records that a crash, or another owner of the session, could take back.
-      await this.journal.flush({ sync: once });
-      // The store's answer may have been long on its way, and another node may have found this start meanwhile.
-      await this.attempt.untilSure().catch(() => {});
+      const stored = this.journal.flush({ sync: once });
+      try {
+        await untilAborted(stored, signal);
+        // The store's answer may have been long on its way, and another node may have found this start meanwhile.
+        await this.attempt.untilSure();
+      } catch (thrown) {
+        if (!signal.aborted) throw thrown;
+      }
       if (signal.aborted && !known) this.#end(kind, key, step, { withdrawn: true });
       signal.throwIfAborted();
     }

@@ -8,7 +8,7 @@ export interface Journal {
   append(record: JournalRecord): void;
   /**
    * Resolves once all that was appended would survive the death of this process.
-   * With `sync`, the local store also waits for the disk.
+   * With `sync`, the local store also waits for the disk, and Redis for its replicas.
    */
   flush(options?: { sync?: boolean }): Promise<void>;
   /** Asks the store whether this is still the session's owner. */

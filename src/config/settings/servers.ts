@@ -58,8 +58,10 @@ export const storeSettings = section({
   tls: tlsSettings.optional(),
   /** How long a command waits out an outage before it fails with `STORE_UNAVAILABLE`. */
   commandTimeoutMs: milliseconds.default(30_000),
-  /** A node that Redis has not heard from for this long loses its sessions to the others. */
+  /** A node that Redis has not heard from for this long loses its sessions to the others. Give every node the same. */
   nodeTimeoutMs: milliseconds.int().min(100).default(10_000),
+  /** How many of Redis's replicas must have the start of a non-idempotent tool or task before it runs. See [Servers](servers.md#what-a-failover-can-lose). */
+  replicas: z.number().int().min(0).default(0),
 });
 
 export type StoreSettings = z.output<typeof storeSettings>;

@@ -11,12 +11,12 @@ const CLOSE_TIMEOUT_MS = 2_000;
 const CLOSED = 'the store is closed';
 /** What a command meets during a restart or a failover, and which passes by itself. */
 const PASSING =
-  /(^|-)(READONLY|LOADING|MASTERDOWN|NOREPLICAS|CLUSTERDOWN|TRYAGAIN|BUSY) |^Connection is closed|^Too many Cluster redirections/;
-const FULL = /(^|-)OOM /;
+  /(^|-)(READONLY|LOADING|MASTERDOWN|NOREPLICAS|CLUSTERDOWN|TRYAGAIN|BUSY|UNBLOCKED) |^Connection is closed|^Too many Cluster redirections/;
+const FULL = /(^|-)(OOM|MISCONF) /;
 const INSIST_MS = 500;
 
 export interface CallOptions {
-  /** A full Redis is waited out as an outage is. */
+  /** A Redis that refuses writes for lack of memory or disk is waited out as an outage is. */
   waitsForRoom?: boolean;
 }
 
@@ -26,6 +26,7 @@ export type Script = (keys: string[], args: Argument[], options?: CallOptions) =
 
 /** A connection to Redis, in any topology, that waits out short outages and reports failures as the store's. */
 export class RedisClient {
+  reconnects = 0;
   readonly #waiting = new Set<(cause: unknown) => void>();
   #away = false;
   #closed = false;
@@ -40,7 +41,10 @@ export class RedisClient {
     private readonly timeoutMs: number,
     private readonly log: Logger,
   ) {
-    redis.on('reconnecting', () => this.#lost());
+    redis.on('reconnecting', () => {
+      this.reconnects++;
+      this.#lost();
+    });
     redis.on('ready', () => {
       this.#away = false;
     });

@@ -16,6 +16,8 @@ export interface Claim {
   epoch: number;
   /** @returns the journal's length, or one of the script's other answers. */
   run(operation: string, args?: Argument[], options?: CallOptions): Promise<number>;
+  /** Waits for the replicas, if there are any to wait for. @returns how many records they have, or `REFUSED`. */
+  replicated?(keepWaiting: () => boolean): Promise<number>;
   /** @returns nothing if the node has been deposed. */
   mark(): Promise<OpenMark | undefined>;
   /** Moves the session to the front of the list of sessions, or takes it off. */
@@ -51,9 +53,9 @@ export class RedisJournal implements Journal {
     else this.#records.add(record);
   }
 
-  flush(): Promise<void> {
+  flush({ sync = false } = {}): Promise<void> {
     this.#records.flush();
-    return untilAborted(this.#written, this.#void.signal);
+    return untilAborted(sync ? this.#replicate() : this.#written, this.#void.signal);
   }
 
   async isOwned(): Promise<boolean> {
@@ -102,26 +104,41 @@ export class RedisJournal implements Journal {
   #write(records: JournalRecord[]): void {
     const args = [this.length + 1, ...records.map((record) => JSON.stringify(record))];
     const marksTime = records.some(({ type }) => type === 'session' || type === 'output');
-    // A new request is refused by a full Redis. A run that has been accepted waits for room.
-    const options = { waitsForRoom: !records.some(({ type }) => type === 'request') };
+    // A full Redis refuses what begins a session or a run. A run that it has accepted goes on, and can be stopped.
+    const isNew = records.some(({ type }) => type === 'session' || type === 'request');
+    const options = { waitsForRoom: !isNew };
     const isAtWork = isAtWorkAfter(records);
     this.length += records.length;
     this.#written = this.#written.then(async () => {
       if (isAtWork) await this.markOpen();
       const [length] = await Promise.all([
-        this.claim.run('append', args, options),
+        this.claim.run(isNew ? 'admit' : 'append', args, options),
         marksTime && this.claim.touch(options),
       ]);
-      if (length === RECORDS_LOST) {
-        throw new GanglionError(
-          'STORE_UNAVAILABLE',
-          `Redis has lost the latest records of the session "${this.sessionId}". Try again, and set appendfsync to always to prevent this.`,
-        );
-      }
+      if (length === RECORDS_LOST) throw this.#lost();
       if (length < 0) throw this.#disowned();
       if (isAtWork === false) this.#clearMark();
     });
     this.#written.catch(() => {});
+  }
+
+  /** Later writes go on meanwhile, so that a run that waits for the replicas can still be cancelled. */
+  async #replicate(): Promise<void> {
+    const { length } = this;
+    await this.#written;
+    const copied = await this.claim.replicated?.(() => !this.#ended && !this.#void.signal.aborted);
+    if (copied === undefined || copied >= length) return;
+    this.#written = this.#written.then(() =>
+      Promise.reject(copied === REFUSED ? this.#disowned() : this.#lost()),
+    );
+    await this.#written;
+  }
+
+  #lost(): GanglionError {
+    return new GanglionError(
+      'STORE_UNAVAILABLE',
+      `Redis has lost the latest records of the session "${this.sessionId}", in a crash or a failover. Try again. To guard against a crash, set appendfsync to always.`,
+    );
   }
 
   #clearMark(): void {

@@ -20,7 +20,8 @@ import {
 import type { RedisClient, Script } from './client.js';
 import { type Claim, REFUSED, RedisJournal } from './journal.js';
 import { type Liveness, nodeOf } from './liveness.js';
-import { JOURNAL_SCRIPT } from './scripts.js';
+import type { Replicas } from './replicas.js';
+import { JOURNAL_SCRIPT, SCORE_SCRIPT } from './scripts.js';
 
 const PAGE = 500;
 /** Records fetched at a time in the search, from the end, for a checkpoint. */
@@ -31,6 +32,7 @@ const claimedSchema = z.tuple([z.number(), z.number()]);
 /** A stream for each session. Its owner is a member of the cluster, and each write needs the token of that owner's claim. */
 export class RedisJournals implements Journals {
   readonly #script: Script;
+  readonly #score: Script;
   readonly #open = new Map<string, RedisJournal | undefined>();
   readonly #index: string;
 
@@ -38,10 +40,12 @@ export class RedisJournals implements Journals {
     private readonly client: RedisClient,
     private readonly prefix: string,
     private readonly liveness: Liveness,
+    private readonly replicas: Replicas | undefined,
     private readonly log: Logger,
     private readonly clock: Clock,
   ) {
     this.#script = client.script('ganglionJournal', JOURNAL_SCRIPT);
+    this.#score = client.script('ganglionScore', SCORE_SCRIPT);
     this.#index = `${prefix}:sessions`;
     liveness.watch(({ type }) => {
       if (type === 'deposed') for (const journal of this.#open.values()) journal?.disown();
@@ -115,7 +119,7 @@ export class RedisJournals implements Journals {
     member: string,
     token: string,
   ): Omit<Claim, 'epoch'> & { make(): Promise<[length: number, epoch: number]> } {
-    const { client, liveness } = this;
+    const { client, liveness, replicas } = this;
     const keys = this.#keysOf(sessionId);
     const run: Claim['run'] = async (operation, args = [], options) =>
       Number(await this.#script(keys, [operation, token, ...args], options));
@@ -138,9 +142,14 @@ export class RedisJournals implements Journals {
     return {
       make,
       run,
+      replicated:
+        replicas &&
+        (async (keepWaiting) => {
+          const [holder, length] = (await replicas.read(keys[0], ['token', 'length'], keepWaiting)) ?? [];
+          return holder === token ? Number(length) : REFUSED;
+        }),
       mark: () => liveness.mark(member, sessionId),
-      touch: (options) =>
-        client.call((redis) => redis.zadd(this.#index, this.clock.now(), encodeId(sessionId)), options),
+      touch: (options) => this.#score([this.#index], [this.clock.now(), encodeId(sessionId)], options),
       unlist: () => client.call((redis) => redis.zrem(this.#index, encodeId(sessionId))),
       insist: (work) => client.insist(work),
       closed: () => this.#open.delete(sessionId),

@@ -11,6 +11,7 @@ import { warnOfWeakSettings } from './durability.js';
 import { liveOldNodes, OLD_NODE_TTL_MS, takeOverFromOldNodes } from './format-1-nodes.js';
 import { RedisJournals } from './journals.js';
 import { Liveness } from './liveness.js';
+import { Replicas } from './replicas.js';
 import { TABLE_SCRIPT } from './scripts.js';
 import { RedisTable } from './table.js';
 import { RedisTasks } from './tasks.js';
@@ -35,12 +36,17 @@ export class RedisStore implements Store {
   readonly #tableScript: Script;
 
   static async connect(options: RedisStoreOptions): Promise<RedisStore> {
-    const client = await RedisClient.connect(
-      parseAddress(options.url, options),
-      options.commandTimeoutMs,
-      options.log,
-    );
-    const store = new RedisStore(client, options);
+    const connect = () =>
+      RedisClient.connect(parseAddress(options.url, options), options.commandTimeoutMs, options.log);
+    const client = await connect();
+    const replicas =
+      options.replicas === 0
+        ? undefined
+        : await connect().then(
+            (own) => new Replicas(own, options.replicas, options.log),
+            (error: unknown) => client.close(async () => {}).then(() => Promise.reject(error)),
+          );
+    const store = new RedisStore(client, replicas, options);
     try {
       const meta = store.table('meta');
       await claimFormat({
@@ -65,12 +71,20 @@ export class RedisStore implements Store {
 
   private constructor(
     private readonly client: RedisClient,
+    private readonly replicas: Replicas | undefined,
     private readonly options: RedisStoreOptions,
   ) {
     this.membership = new Liveness(client, options.prefix, options.nodeId, options.nodeTimeoutMs);
-    this.journals = new RedisJournals(client, options.prefix, this.membership, options.log, options.clock);
+    this.journals = new RedisJournals(
+      client,
+      options.prefix,
+      this.membership,
+      replicas,
+      options.log,
+      options.clock,
+    );
     this.timers = new RedisTimers(client, `${options.prefix}:timers`);
-    this.tasks = new RedisTasks(client, options.prefix, options.limits);
+    this.tasks = new RedisTasks(client, options.prefix, options.limits, replicas);
     this.vectors = new RedisVectorStore(client, options.prefix, options.vectorIndexLimit);
     this.#tableScript = client.script('ganglionTable', TABLE_SCRIPT);
   }
@@ -79,8 +93,11 @@ export class RedisStore implements Store {
     return new RedisTable(this.#tableScript, `{${this.options.prefix}:table:${name}}`);
   }
 
-  close(): Promise<void> {
+  async close(): Promise<void> {
     this.tasks.flush();
-    return this.client.close(() => Promise.all([this.journals.close(), this.vectors.close()]));
+    await Promise.all([
+      this.client.close(() => Promise.all([this.journals.close(), this.vectors.close()])),
+      this.replicas?.close(),
+    ]);
   }
 }

@@ -10,6 +10,7 @@ import {
   taskStatusSchema,
 } from '../../protocol/tasks.js';
 import { Batch, groups } from '../../util/batch.js';
+import { systemClock } from '../../util/clock.js';
 import type {
   AttemptResult,
   Grant,
@@ -22,6 +23,7 @@ import type {
 } from '../tasks.js';
 import { DEADLINE_REASON, EXPIRED_REASON, MAX_RETRY_DELAY_MS, unanswered } from '../tasks.js';
 import type { Argument, RedisClient, Script } from './client.js';
+import type { Replicas } from './replicas.js';
 import { TASK_MIGRATION_SCRIPT, TASK_SCRIPT } from './scripts.js';
 
 /** A script blocks Redis while it runs, so one call carries only so much. */
@@ -65,6 +67,7 @@ export class RedisTasks implements TaskStore {
     private readonly client: RedisClient,
     prefix: string,
     { retryDelayMs, taskRetentionMs, maxSettledTasks, maxQueuedTasks }: TaskLimits,
+    private readonly replicas?: Replicas,
   ) {
     this.#tag = `{${prefix}:tasks}`;
     this.#script = client.script('ganglionTasks', TASK_SCRIPT);
@@ -111,6 +114,7 @@ export class RedisTasks implements TaskStore {
     const grants = Array.from({ length: values.length / 4 }, (_, slot) =>
       grantOf(values.slice(4 * slot, 4 * slot + 4)),
     );
+    await this.#replicate(slots.filter((slot, index) => grants[index] && !slot.idempotent));
     return { grants, more: more === 1 };
   }
 
@@ -168,6 +172,20 @@ export class RedisTasks implements TaskStore {
   /** Sends what is queued without waiting for the end of the turn. */
   flush(): void {
     this.#operations.flush();
+  }
+
+  /** Waits until a failover can no longer take these leases back. It gives up while they can still be returned. */
+  async #replicate(slots: Slot[]): Promise<void> {
+    if (!this.replicas || slots.length === 0) return;
+    const until = systemClock.monotonic() + Math.min(...slots.map(({ ttlMs }) => ttlMs)) / 2;
+    const leaseIds = slots.map(({ leaseId }) => leaseId);
+    const held = await this.replicas.read(
+      `${this.#tag}:held`,
+      leaseIds,
+      () => systemClock.monotonic() < until,
+    );
+    if (!held || held.includes(null))
+      throw new GanglionError('STORE_UNAVAILABLE', "Redis's replicas did not confirm a lease. Check them.");
   }
 
   async #get(encodedId: string, wanted: 'state' | 'output' | 'watch'): Promise<StoredTask | undefined> {

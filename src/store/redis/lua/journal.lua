@@ -1,9 +1,10 @@
 -- Changes one session's journal. Every operation but `claim` needs the token of the claim in force, so whatever
 -- arrives late from one that has ended is void. A token is random, and is never used again.
+-- A script that has removed something may write though Redis is full, which is what the HDELs before writes are for.
 --
 -- KEYS: the owner hash (node, token, epoch, length), the stream of records.
 -- ARGV: operation, token, then for `claim` the node and the epoch that it saw,
--- and for `append` the number of the first record and the records.
+-- and for `append` the number of the first record and the records. `admit` is an `append` that a full Redis refuses.
 
 local REFUSED, RECORDS_LOST, NO_JOURNAL = -1, -2, -3
 
@@ -20,7 +21,7 @@ if operation == 'claim' then
   -- An epoch orders the claims. It is a time, so that it goes on rising after a deletion.
   local time = redis.call('TIME')
   epoch = math.max(epoch + 1, time[1] * 1000 + math.floor(time[2] / 1000))
-  -- A script that has removed something may write though Redis is full, and a deletion needs a claim.
+  -- A deletion needs a claim, also when Redis is full.
   redis.call('HDEL', owner, 'token')
   redis.call('HSET', owner, 'node', ARGV[3], 'token', token, 'epoch', epoch)
   return { length, epoch }
@@ -30,10 +31,11 @@ if epoch == 0 then return NO_JOURNAL end
 if not owns then return REFUSED end
 if operation == 'check' then return length end
 
-if operation == 'append' then
-  local number = tonumber(ARGV[3])
+if operation == 'append' or operation == 'admit' then
+  local number, stored = tonumber(ARGV[3]), length
   -- Redis came back without its latest writes. To go on would leave a hole in the journal.
   if number > length + 1 then return RECORDS_LOST end
+  if operation == 'append' then redis.call('HDEL', owner, '') end
   for i = 4, #ARGV do
     if number > length then
       redis.call('XADD', stream, number .. '-0', 'record', ARGV[i])
@@ -41,7 +43,8 @@ if operation == 'append' then
     end
     number = number + 1
   end
-  redis.call('HSET', owner, 'length', length)
+  -- A repeat writes nothing, so that a full Redis does not refuse what it has already taken.
+  if length > stored then redis.call('HSET', owner, 'length', length) end
 elseif operation == 'destroy' or length == 0 then
   redis.call('DEL', owner, stream)
   return NO_JOURNAL
