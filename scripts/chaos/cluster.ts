@@ -3,6 +3,7 @@ import { delay } from '../../src/util/waiting.js';
 import { type Server, startNats, startRedis } from '../servers/launch.js';
 import type { Dice } from './dice.js';
 import { type Note, openLedger } from './ledger.js';
+import { Link } from './link.js';
 import { Member } from './member.js';
 import type { Order } from './orders.js';
 import { compilePrograms } from './programs.js';
@@ -11,12 +12,15 @@ const NODES = 3;
 const NEURONS = 4;
 const RETRY_MS = 100;
 
+export type ServerName = 'nats' | 'redis';
+
 /** The servers and processes of one trial, all on loopback. Every wait here ends when `signal` aborts. */
 export class Cluster {
   readonly nodes: Member[] = [];
   readonly neurons: Member[] = [];
-  readonly servers = new Map<'nats' | 'redis', Server>();
   readonly note: Note;
+  readonly #servers = new Map<ServerName, Server>();
+  readonly #links = new Map<Member, Record<ServerName, Link>>();
 
   constructor(
     readonly folder: string,
@@ -30,13 +34,18 @@ export class Cluster {
     const { folder, seed, note } = this;
     await compilePrograms(folder);
     const nats = await startNats();
-    this.servers.set('nats', nats);
+    this.#servers.set('nats', nats);
     const redis = await startRedis({ args: ['--appendfsync', 'always'] });
-    this.servers.set('redis', redis);
+    this.#servers.set('redis', redis);
     const setup = { folder, seed, nats: nats.url, redis: redis.url, token: '' };
 
-    for (let i = 1; i <= NODES; i++)
-      this.nodes.push(new Member(join(folder, 'node.mjs'), { ...setup, slot: `node-${i}` }, note, preload));
+    for (let i = 1; i <= NODES; i++) {
+      const links = { nats: await Link.to(nats), redis: await Link.to(redis) };
+      const own = { ...setup, nats: links.nats.url, redis: links.redis.url, slot: `node-${i}` };
+      const node = new Member(join(folder, 'node.mjs'), own, note, preload);
+      this.nodes.push(node);
+      this.#links.set(node, links);
+    }
     await Promise.all(this.nodes.map((node) => this.revive(node)));
     const token = (await this.ask({ do: 'token' }, dice)) ?? '';
     for (let i = 1; i <= NEURONS; i++)
@@ -44,6 +53,18 @@ export class Cluster {
         new Member(join(folder, 'neuron.mjs'), { ...setup, token, slot: `neuron-${i}` }, note),
       );
     await Promise.all(this.neurons.map((neuron) => this.revive(neuron)));
+  }
+
+  serverOf(name: ServerName): Server {
+    const server = this.#servers.get(name);
+    if (!server) throw new Error(`The server ${name} has not been started.`);
+    return server;
+  }
+
+  linkOf(node: Member, server: ServerName): Link {
+    const links = this.#links.get(node);
+    if (!links) throw new Error(`${node.name} is not a node.`);
+    return links[server];
   }
 
   /** Starts a member's process until it stays up, as a supervisor would. */
@@ -76,6 +97,7 @@ export class Cluster {
 
   async stop(): Promise<void> {
     await this.killMembers();
-    await Promise.all([...this.servers.values()].map((server) => server.stop()));
+    for (const link of [...this.#links.values()].flatMap((links) => Object.values(links))) link.close();
+    await Promise.all([...this.#servers.values()].map((server) => server.stop()));
   }
 }

@@ -7,7 +7,7 @@ const noteSchema = z.object({
   kind: z.enum([
     /** The engine has promised to keep a run or a task. `value` is what the work is. */
     'accepted',
-    /** A node has begun or resumed a run. */
+    /** A node has begun or resumed a run. `value` is its tool set. */
     'began',
     /** A tool or handler that must not run twice has started. `value` names it. */
     'effect',
@@ -17,7 +17,11 @@ const noteSchema = z.object({
     'settled',
     /** A caller was given an outcome: a result, or `!` and an error code. */
     'seen',
-    /** The driver has done harm to the process or server `id`, and has made it good. */
+    /** A run's model was told that the outcome of its task is unknown. */
+    'doubted',
+    /** A cancel has said true. */
+    'cancelled',
+    /** The harm `value` has been done to the process or server `id`, and has been made good. */
     'fault',
     'healed',
     /** Something went wrong that no fault excuses. */

@@ -3,7 +3,7 @@ import { closeSync, openSync } from 'node:fs';
 import { join } from 'node:path';
 import { type Deferred, deferred } from '../../src/util/waiting.js';
 import type { Note } from './ledger.js';
-import { type Order, READY, type Reply, replySchema, type Setup } from './orders.js';
+import { type Order, READY, type Reply, replySchema, type Setup, type ToolSet } from './orders.js';
 
 const GONE = { message: 'the process has ended', passes: true };
 
@@ -19,6 +19,8 @@ export class Member {
   isUp = false;
   /** The present process's name in the ledger. */
   name = '';
+  /** The tools of the next process. */
+  tools: ToolSet = 'first';
   readonly #asked = new Map<number, Deferred<Reply>>();
   #child: ChildProcess | undefined;
   #exited = Promise.resolve();
@@ -27,7 +29,7 @@ export class Member {
 
   constructor(
     private readonly program: string,
-    private readonly setup: Omit<Setup, 'name'>,
+    private readonly setup: Omit<Setup, 'name' | 'tools'>,
     private readonly note: Note,
     private readonly preload: string[] = [],
   ) {}
@@ -36,7 +38,7 @@ export class Member {
   async start(): Promise<boolean> {
     const name = `${this.setup.slot}.${++this.#starts}`;
     const log = openSync(join(this.setup.folder, `${name}.log`), 'a');
-    const child = fork(this.program, [JSON.stringify({ ...this.setup, name })], {
+    const child = fork(this.program, [JSON.stringify({ ...this.setup, name, tools: this.tools })], {
       execArgv: this.preload.flatMap((module) => ['--import', module]),
       // No key or server of the developer's is passed on.
       env: { PATH: process.env.PATH, TMPDIR: process.env.TMPDIR },

@@ -2,37 +2,57 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Engine, type EngineOutput, GanglionError } from 'ganglion';
 import { note, ready, reply, setup } from './child.js';
-import { chaosModel } from './model.js';
+import { LEASE_MS } from './limits.js';
+import { chaosModel, IDLE, PAYMENT } from './model.js';
 import { type Order, requestSchema, type Turn } from './orders.js';
 
 const WATCH_MS = 500;
+const IDLE_AT_ONCE = 50;
 const freezeAt = new Set<string>();
+
+function freezeIfAsked(requestId: string): void {
+  if (!freezeAt.delete(requestId)) return;
+  note('fault', setup.name, 'freeze');
+  process.kill(process.pid, 'SIGSTOP');
+}
 
 const engine = new Engine({
   dataDir: setup.folder,
   logLevel: 'warn',
   bus: { url: setup.nats },
   store: { url: setup.redis },
-  providers: { mock: chaosModel((id) => freezeAt.delete(id) && process.kill(process.pid, 'SIGSTOP')) },
-  // Leases are short, so that pauses outlast them. Every task is kept for the audit.
-  gateway: { leaseTtlMs: 3_000, maxAttempts: 100, maxSettledTasks: 10_000_000 },
+  providers: { mock: chaosModel(freezeIfAsked) },
+  // Every task is kept for the audit.
+  gateway: { leaseTtlMs: LEASE_MS, maxAttempts: 100, maxSettledTasks: 10_000_000 },
 });
 
 await engine.registry.register({
   kind: 'tool',
-  name: 'charge',
+  name: PAYMENT,
   description: 'Charges for an order',
   sideEffect: 'write',
   idempotent: false,
+  inputSchema: {
+    type: 'object',
+    properties: {
+      id: { type: 'string' },
+      ...(setup.tools === 'extended' && { currency: { type: 'string', default: 'EUR' } }),
+    },
+  },
 });
-engine.registry.registerExecutor('charge', async ({ id }) => {
+if (setup.tools === 'extended') {
+  await engine.registry.register({ kind: 'tool', name: 'advise', description: 'Gives advice' });
+  engine.registry.registerExecutor('advise', async () => 'Buy.');
+}
+engine.registry.registerExecutor(PAYMENT, async ({ id }) => {
   note('effect', String(id), 'charge');
   await sleep(50);
   return 'charged';
 });
 engine.useEmitter({
   emit({ type, requestId, payload }) {
-    if (type === 'run_start') note('began', requestId);
+    if (requestId.startsWith(IDLE)) return;
+    if (type === 'run_start') note('began', requestId, setup.tools);
     if (type === 'run_end' && !payload.suspended) note('settled', requestId, setup.name);
   },
 });
@@ -66,6 +86,21 @@ async function watch({ sessionId, requestId }: Turn): Promise<void> {
   }
 }
 
+async function cancel({ sessionId, requestId }: Turn): Promise<void> {
+  if (await engine.sessions.cancel(sessionId, { requestId })) note('cancelled', requestId);
+}
+
+async function leaveIdle(sessions: number): Promise<void> {
+  const ids = Array.from({ length: sessions }, (_, number) => `${IDLE}-${number}`).values();
+  const caller = async () => {
+    for (const id of ids) {
+      const { error } = await engine.run(`${IDLE} ${id}`, { sessionId: id, requestId: id });
+      if (error) throw GanglionError.fromInfo(error);
+    }
+  };
+  await Promise.all(Array.from({ length: IDLE_AT_ONCE }, caller));
+}
+
 async function collect(taskId: string): Promise<void> {
   const outcome = await engine.tasks.result(taskId).catch((error: unknown) => {
     const failure = GanglionError.from(error);
@@ -89,7 +124,9 @@ async function carryOut(order: Order): Promise<unknown> {
     case 'watch':
       return watch(order.turn);
     case 'cancel':
-      return engine.sessions.cancel(order.turn.sessionId, { requestId: order.turn.requestId });
+      return cancel(order.turn);
+    case 'idle':
+      return leaveIdle(order.sessions);
     case 'submit':
       return Promise.all(
         order.tasks.map(async ({ taskId, work }) => {

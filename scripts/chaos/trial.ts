@@ -2,7 +2,7 @@ import { setMaxListeners } from 'node:events';
 import { messageOf } from '../../src/protocol/errors.js';
 import { Cluster } from './cluster.js';
 import { Dice } from './dice.js';
-import { allEnded, roundOfFaults } from './faults.js';
+import { allEnded, type Round, roundOfFaults } from './faults.js';
 import { readLedger } from './ledger.js';
 import { judge, type Verdict } from './verdict.js';
 import { Workload } from './workload.js';
@@ -10,12 +10,33 @@ import { Workload } from './workload.js';
 /** About how long a round of faults takes. */
 const ROUND_MS = 15_000;
 
-export const SIZES = {
-  full: { runs: 1_000, tasks: 100_000, rounds: 7, maxPauseMs: 12_000, limitMs: 600_000 },
-  short: { runs: 60, tasks: 2_000, rounds: 1, maxPauseMs: 2_000, limitMs: 150_000 },
+interface Size {
+  runs: number;
+  tasks: number;
+  rounds: Round[];
+  maxPauseMs: number;
+  limitMs: number;
+}
+
+export const SIZES: Record<'full' | 'short', Size> = {
+  full: {
+    runs: 1_000,
+    tasks: 100_000,
+    rounds: ['servers', 'processes', 'network', 'processes', 'servers', 'network', 'processes'],
+    maxPauseMs: 12_000,
+    limitMs: 600_000,
+  },
+  short: {
+    runs: 60,
+    tasks: 2_000,
+    rounds: ['servers', 'network', 'processes'],
+    maxPauseMs: 2_000,
+    limitMs: 200_000,
+  },
 };
 
-export type Trial = typeof SIZES.full & {
+export interface Stage {
+  limitMs: number;
   seed: number;
   /** An empty folder, for the ledger and each process's log. */
   folder: string;
@@ -23,10 +44,17 @@ export type Trial = typeof SIZES.full & {
   preload?: string[];
   /** Ends the trial early, as its time limit does. */
   signal?: AbortSignal;
-};
+}
 
-/** Runs work through a cluster while harming it, then judges the ledger. It leaves no process behind. */
-export async function runTrial(trial: Trial): Promise<Verdict> {
+export type Trial = Size & Stage;
+
+/** Runs work through a cluster while harming it. */
+export function runTrial(trial: Trial): Promise<Verdict> {
+  return onCluster(trial, (cluster) => exercise(cluster, trial));
+}
+
+/** Starts a cluster for `act`, then judges the ledger. It leaves no process behind. */
+export async function onCluster(trial: Stage, act: (cluster: Cluster) => Promise<void>): Promise<Verdict> {
   const { seed, folder, preload = [] } = trial;
   const limit = new AbortController();
   const timer = setTimeout(() => limit.abort(new Error(`took over ${trial.limitMs} ms`)), trial.limitMs);
@@ -36,7 +64,7 @@ export async function runTrial(trial: Trial): Promise<Verdict> {
   signal.addEventListener('abort', () => void cluster.killMembers());
   try {
     await cluster.start(new Dice(seed, 'start'), preload);
-    await exercise(cluster, trial);
+    await act(cluster);
   } catch (error) {
     cluster.note('trouble', 'trial', messageOf(error));
   } finally {
@@ -51,12 +79,12 @@ async function exercise(cluster: Cluster, { runs, tasks, rounds, maxPauseMs }: T
   let isHarming = true;
   const harm = async () => {
     try {
-      for (let round = 1; round <= rounds; round++) await roundOfFaults(cluster, round, maxPauseMs);
+      for (const [index, kind] of rounds.entries()) await roundOfFaults(cluster, kind, index + 1, maxPauseMs);
     } finally {
       isHarming = false;
     }
   };
-  const workload = new Workload(cluster, rounds * ROUND_MS, () => isHarming);
+  const workload = new Workload(cluster, rounds.length * ROUND_MS, () => isHarming);
   await allEnded([harm(), workload.runs(runs), workload.tasks(tasks)]);
   await workload.audit();
 }

@@ -72,13 +72,15 @@ export class Workload {
 
     for (let number = 1; number <= TURNS; number++) {
       const isLast = number === TURNS;
-      const work = isLast ? 'order' : dice.pick(['order', 'order', 'to-cancel', 'to-replace'] as const);
+      const work = isLast
+        ? 'order'
+        : dice.pick(['order', 'order', 'to-race', 'to-cancel', 'to-replace'] as const);
       const turn: Turn = { sessionId, requestId: `${sessionId}-${number}`, work };
       this.#audit.push({ do: 'run', turn });
       const manner = work === 'order' ? dice.pick(['attended', 'unattended', 'joined']) : 'unattended';
       if (manner !== 'attended') await ask('send', turn);
       if (work !== 'order') await this.cluster.wait(dice.between(0, 1_000));
-      if (work === 'to-cancel') await ask('cancel', turn);
+      if (work === 'to-cancel' || work === 'to-race') await ask('cancel', turn);
       if (work !== 'to-replace') await ask(manner === 'unattended' ? 'watch' : 'run', turn);
     }
   }
