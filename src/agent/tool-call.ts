@@ -72,6 +72,8 @@ export class ToolCall {
     if ('refusal' in verdict) return;
 
     const { tool } = verdict;
+    if (!tool.isAgent && this.#beganAsAgent)
+      throw steps.diverge(key.text, `the agent ${call.name} has been replaced by a tool of that name`);
     if (!start && this.#questions === 0 && hasSideEffect(tool)) this.#findEarlier(verdict.input, tool);
     if (!start && !this.#earlier && hasSideEffect(tool)) await this.#ruleOutDisguise(gate, tool);
     const needsApproval = !this.#earlier && (verdict.needsApproval || this.#wasDenied(tool, verdict.input));
@@ -103,6 +105,13 @@ export class ToolCall {
   /** The result's text with nothing left out, unless the store does not have that. */
   async wholeText({ message, clipped }: ToolOutcome): Promise<string | undefined> {
     return clipped ? wholeResult(this.scope, this.#earlier?.key ?? this.key.text) : textOf(message);
+  }
+
+  get #beganAsAgent(): boolean {
+    const { log } = this.scope.run.steps;
+    return (
+      log.get(TOOL, this.key)?.start?.input.runsIn === 'agent' || log.within(MODEL, this.key.text).length > 0
+    );
   }
 
   #recallQuestions(): void {
@@ -263,10 +272,9 @@ export class ToolCall {
     // A plan had all its tools when it was adopted. A new plan in its place might do again what this one has done.
     const isPlanned =
       isResumed && this.scope.stepId !== undefined && !key.within && refusal.code === 'TOOL_NOT_FOUND';
-    const { fingerprint, runsIn } = steps.log.get(TOOL, key)?.start?.input ?? {};
+    const { fingerprint } = steps.log.get(TOOL, key)?.start?.input ?? {};
     // Of a call that only reads, and that nobody was asked about, the model can simply be told.
-    const isAgent = runsIn === 'agent' || steps.log.within(MODEL, key.text).length > 0;
-    const isBound = this.#shown !== undefined || fingerprint !== undefined || isAgent;
+    const isBound = this.#shown !== undefined || fingerprint !== undefined || this.#beganAsAgent;
     if (isPlanned || (isBound && CANNOT_BE_DONE.includes(refusal.code))) {
       const why =
         refusal.code === 'TOOL_NOT_FOUND' ? 'is gone' : 'no longer takes the input that was recorded';
