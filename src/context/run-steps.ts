@@ -67,6 +67,9 @@ export const PLAN = valueKind(
   }),
 );
 
+/** What `{{request}}` stands for in the run's plans, since a hook may rewrite the request differently on replay. */
+export const QUERY = valueKind('query', z.string());
+
 /** A round of execution has begun. It has a plan only if that is not the one last adopted, as after a hook's change. */
 export const ROUND = valueKind('round', z.object({ plan: planSchema.optional() }));
 
@@ -102,6 +105,7 @@ export const keys = {
   intent: Key.of({ name: 'intent' }),
   planner: (number: number) => Key.of({ name: 'planner', number }),
   adoption: (number: number) => Key.of({ name: 'adoption', number }),
+  query: Key.of({ name: 'query' }),
   review: (number: number) => Key.of({ name: 'review', number }),
   round: (round: number) => Key.of({ name: 'round', number: round }),
   judge: (round: number) => Key.of({ name: 'judge', number: round }),

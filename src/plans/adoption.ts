@@ -2,10 +2,12 @@
 import { isDeepStrictEqual } from 'node:util';
 import { scopeOf } from '../agent/run/scope.js';
 import { gateOf } from '../agent/tool-loop.js';
-import { APPROVAL, keys, MODEL, ROUND, TOOL } from '../context/run-steps.js';
+import { APPROVAL, keys, MODEL, QUERY, ROUND, TOOL } from '../context/run-steps.js';
 import { type ErrorInfo, GanglionError, hasCode, messageOf, toErrorInfo } from '../protocol/errors.js';
+import { textOf } from '../protocol/messages.js';
 import type { Plan } from '../protocol/plan.js';
 import { calleeOf, checkAcyclic, completed, invalidPlan, stepOf } from './graph.js';
+import { REQUEST_REFERENCE, referencesOf } from './references.js';
 import { reviewChange } from './review.js';
 import type { PipelineRun } from './state.js';
 
@@ -34,6 +36,7 @@ export function findRunnable(run: PipelineRun): ErrorInfo | undefined {
   for (let plan: Plan | undefined = run.planning.plan; plan; plan = run.planning.alternatives.shift()) {
     try {
       run.planning.plan = checked(run, plan);
+      bindRequest(run);
       return undefined;
     } catch (error) {
       if (!hasCode(error, 'INVALID_PLAN')) throw error;
@@ -42,6 +45,13 @@ export function findRunnable(run: PipelineRun): ErrorInfo | undefined {
     }
   }
   return toErrorInfo(problems[0]);
+}
+
+/** A plan that quotes the request is not whole without that text, so the text is recorded ahead of it. */
+function bindRequest({ planning, steps, request }: PipelineRun): void {
+  const names = new Set([REQUEST_REFERENCE]);
+  if (planning.plan.steps.some((step) => referencesOf(step, names).length > 0))
+    steps.choose(QUERY, keys.query, () => textOf(request.message));
 }
 
 function checked(run: PipelineRun, given: Plan): Plan {

@@ -7,7 +7,7 @@ import { actionsWithin } from '../agent/sub-agents.js';
 import { ToolCall } from '../agent/tool-call.js';
 import { gateOf, runToolLoop } from '../agent/tool-loop.js';
 import { brief } from '../context/briefs.js';
-import { keys, MODEL, TOOL } from '../context/run-steps.js';
+import { keys, MODEL, QUERY, TOOL } from '../context/run-steps.js';
 import type { Key } from '../durable/keys.js';
 import { type ErrorCode, errorInfo, GanglionError, toErrorInfo } from '../protocol/errors.js';
 import { textOf } from '../protocol/messages.js';
@@ -63,7 +63,7 @@ function defaultTimeout(scope: Scope, step: PlanStep): number {
 }
 
 async function carryOut(run: PipelineRun, scope: Scope, step: PlanStep): Promise<StepResult> {
-  const query = textOf(run.request.message);
+  const query = run.steps.log.value(QUERY, keys.query) ?? textOf(run.request.message);
   const resultOf: ResultOf = (id) => {
     const result = run.planning.results.get(id);
     if (result?.status === 'completed') return result.whole ?? result.text;
