@@ -1,7 +1,14 @@
 import { APPROVAL, keys, MODEL, TOOL, type ToolOutcome } from '../context/run-steps.js';
 import { digestOf, type Key } from '../durable/keys.js';
 import { OUTCOME_UNKNOWN } from '../durable/steps.js';
-import { type ErrorCode, type ErrorInfo, errorInfo, hasCode, toErrorInfo } from '../protocol/errors.js';
+import {
+  type ErrorCode,
+  type ErrorInfo,
+  errorInfo,
+  hasCode,
+  messageForModel,
+  toErrorInfo,
+} from '../protocol/errors.js';
 import { type ToolCallPart, textOf, toolError, wellFormed } from '../protocol/messages.js';
 import type { Decision } from '../protocol/session-wire.js';
 import { startOf } from '../protocol/text.js';
@@ -15,8 +22,6 @@ import { invokeTool } from './tool-invocation.js';
 
 const PREVIEW_LENGTH = 200;
 const MAX_ERROR_LENGTH = 8_000;
-/** The messages of these codes give the addresses of our own servers, which are not for a model. */
-const NAMES_A_SERVER = /^(STORE|BUS)_/;
 const NOBODY: Decision = {
   approved: false,
   reason: 'nothing can answer the request; set engine.onApproval() or read runStream()',
@@ -343,12 +348,9 @@ export class ToolCall {
     }
   }
 
-  #failure(error: ErrorInfo): ToolOutcome {
-    const message = wellFormed(startOf(error.message, MAX_ERROR_LENGTH));
-    const told = NAMES_A_SERVER.test(error.code)
-      ? `A server that the tool needs has failed (${error.code}).`
-      : message;
-    return { message: toolError(this.call, `Error: ${told}`), error: { ...error, message } };
+  #failure(info: ErrorInfo): ToolOutcome {
+    const error = { ...info, message: wellFormed(startOf(info.message, MAX_ERROR_LENGTH)) };
+    return { message: toolError(this.call, `Error: ${messageForModel(error)}`), error };
   }
 }
 

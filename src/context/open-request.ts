@@ -2,6 +2,7 @@ import type { Key } from '../durable/keys.js';
 import { StepLog } from '../durable/log.js';
 import { OUTCOME_UNKNOWN } from '../durable/steps.js';
 import type { StreamChunk } from '../protocol/chunks.js';
+import { messageForModel } from '../protocol/errors.js';
 import type { Format1Record, JournalRecord, RecordOf, StepRecord } from '../protocol/journal.js';
 import {
   type Message,
@@ -88,7 +89,7 @@ export class OpenRequest {
 
   #resultOf(call: ToolCallPart, key: Key): ToolMessage {
     const { start, result } = this.log.get(TOOL, key) ?? {};
-    if (result?.error) return toolError(call, `Error: ${result.error.message}`);
+    if (result?.error) return toolError(call, `Error: ${messageForModel(result.error)}`);
     if (result?.value) return result.value.message;
     if (!start) return toolError(call, `${call.name} was not run: it was interrupted before it began.`);
     // A call that only reads has no outcome to doubt.

@@ -7,7 +7,7 @@ import { brief, recentTurns } from '../context/briefs.js';
 import { keys, VERDICT } from '../context/run-steps.js';
 import { describeResults, describeRevisions } from '../plans/report.js';
 import type { PipelineRun } from '../plans/state.js';
-import { type ErrorCode, GanglionError, hasCode, messageOf } from '../protocol/errors.js';
+import { type ErrorCode, GanglionError, hasCode, messageForModel, messageOf } from '../protocol/errors.js';
 import { textOf } from '../protocol/messages.js';
 import { GENERATED_IMAGE } from '../protocol/output.js';
 import { type ValidationResult, validationResultSchema } from '../protocol/plan.js';
@@ -65,7 +65,7 @@ function byRules(run: PipelineRun): ValidationResult {
       verdict: failures.every(({ error }) => error.retryable) ? 'execution_issue' : 'planning_issue',
       reason: failures
         .slice(0, MAX_REASONS)
-        .map(({ id, error }) => `the step "${id}" failed: ${error.message}`)
+        .map(({ id, error }) => `the step "${id}" failed: ${messageForModel(error)}`)
         .join(' '),
       steps: failures.map(({ id }) => id),
       final:

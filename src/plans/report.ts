@@ -1,5 +1,6 @@
 import { roughWindowOf } from '../agent/prompt/limits.js';
 import { fairShare } from '../context/briefs.js';
+import { messageForModel } from '../protocol/errors.js';
 import type { Plan } from '../protocol/plan.js';
 import { stepOf } from './graph.js';
 import type { PipelineRun } from './state.js';
@@ -49,7 +50,7 @@ export function describeResults(run: PipelineRun, stepIds: readonly string[], po
 function outcomeOf({ planning: { results } }: PipelineRun, id: string): string {
   const result = results.get(id);
   if (!result) return 'did not run';
-  return result.status === 'failed' ? `failed: ${result.error.message}` : result.text;
+  return result.status === 'failed' ? `failed: ${messageForModel(result.error)}` : result.text;
 }
 
 /** Adds to what later plans are told has been done. */

@@ -115,6 +115,11 @@ export const errorInfoSchema = z.object({
 /** A failure as plain data, as it appears in chunks, events and journals. */
 export type ErrorInfo = z.output<typeof errorInfoSchema>;
 
+/** What a model is told of a failure. Messages about the store and the bus give addresses, which are not for it. */
+export function messageForModel({ code, message }: ErrorInfo): string {
+  return /^(STORE|BUS)_/.test(code) ? `A server that the tool needs has failed (${code}).` : message;
+}
+
 export interface ErrorOptions {
   cause?: unknown;
   retryable?: boolean;

@@ -1,4 +1,4 @@
-import {
+import fs, {
   linkSync,
   lstatSync,
   lutimesSync,
@@ -9,6 +9,7 @@ import {
   symlinkSync,
   writeFileSync,
 } from 'node:fs';
+import { syncBuiltinESMExports } from 'node:module';
 import { hostname } from 'node:os';
 import { join } from 'node:path';
 import { expect, onTestFinished, test, vi } from 'vitest';
@@ -213,6 +214,27 @@ test.skipIf(process.platform === 'win32')('a write that does not fit fails its r
   const { engine, model } = echoing({ dataDir });
   await ask(engine, 'again');
   expect(lastPrompt(model).filter((_, index) => index % 2 === 0)).toEqual(['before', 'after', 'again']);
+});
+
+test('an open run is found again though the disk had no room for its marker', async () => {
+  const dataDir = scratchFolder();
+  const { journals } = await storeFor({ dataDir });
+  const { journal } = await journals.open('s');
+  journal.append(header('s'));
+  journal.append({ type: 'resumed', requestId: 'r', at: 1 });
+  await journal.flush();
+  const refusal = vi.spyOn(fs, 'writeFileSync').mockImplementation(() => {
+    throw Object.assign(new Error('no space left on device'), { code: 'ENOSPC' });
+  });
+  syncBuiltinESMExports();
+  await journal.close();
+  expect(refusal).toHaveBeenCalled();
+  refusal.mockRestore();
+  syncBuiltinESMExports();
+  expect(await journals.orphans(10)).toMatchObject([{ sessionId: 's' }]);
+
+  await (await journals.open('s')).journal.destroy();
+  expect(fs.readdirSync(join(dataDir, 'sessions'))).toEqual([]);
 });
 
 test('a folder of many sessions is searched for orphans less often', async () => {

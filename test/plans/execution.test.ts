@@ -258,6 +258,15 @@ describe('validation', () => {
     expect((await engine.run('plan it')).error.code).toBe('OUTCOME_UNKNOWN');
   });
 
+  test("a step's failure gives no prompt the address of a server", async () => {
+    const { engine, model } = await planningEngine([plans([step('a', 'fetch')]), ONE, 'Done.', PASS]);
+    const failure = new GanglionError('STORE_CORRUPT', 'Redis at 10.1.2.3 is damaged.');
+    await addTool(engine, 'fetch', () => Promise.reject(failure), READS);
+    expect((await engine.run('plan it')).content).toBe('Done.');
+    expect(promptOf(model.requests[1])).toContain('STORE_CORRUPT');
+    expect(JSON.stringify(model.requests)).not.toContain('10.1.2.3');
+  });
+
   test('retries and new plans share three strikes, and each plan hears of all before it', async () => {
     const [redo, replan] = [verdict('execution_issue', 'thin'), verdict('planning_issue', 'thin')];
     const { engine, model, sent, payloads } = await planningEngine([

@@ -1,4 +1,4 @@
-import { existsSync, statSync, writeFileSync } from 'node:fs';
+import { lstatSync, statSync, writeFileSync } from 'node:fs';
 import { readdir } from 'node:fs/promises';
 import { join } from 'node:path';
 import { setImmediate } from 'node:timers/promises';
@@ -64,7 +64,7 @@ export class FileJournals implements Journals {
       this.#damaged.delete(file.path);
       file.setAsideTornLine(this.log);
       const marker = file.path.replace(/\.jsonl$/, '.open');
-      const wasMarked = existsSync(marker);
+      const wasMarked = lstatSync(marker, { throwIfNoEntry: false }) !== undefined;
       const journal: FileJournal = new FileJournal(
         file,
         lock,
@@ -73,8 +73,9 @@ export class FileJournals implements Journals {
           this.#open.delete(journal);
           try {
             if (!isOwned) return;
-            if (unfinished && file.size > 0) writeFileSync(marker, '', { mode: PRIVATE_FILE });
-            else if (wasMarked) removeIfExists(marker);
+            const isOpen = unfinished && file.size > 0;
+            if (isOpen && !wasMarked) markOpen(marker, lock);
+            if (!isOpen && wasMarked) removeIfExists(marker);
             if (file.size === 0) removeIfExists(file.path);
           } finally {
             lock.release();
@@ -191,6 +192,15 @@ export class FileJournals implements Journals {
 
   #fileOf(sessionId: string): LineFile {
     return new LineFile(join(this.folder, `${fileNameFor(sessionId)}.jsonl`));
+  }
+}
+
+/** A disk that has no room for the marker must not hide the run. */
+function markOpen(marker: string, lock: Lock): void {
+  try {
+    writeFileSync(marker, '', { mode: PRIVATE_FILE });
+  } catch {
+    lock.leaveAs(marker);
   }
 }
 

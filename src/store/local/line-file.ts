@@ -126,6 +126,7 @@ export class LineFile {
       removeIfExists(`${this.path}.torn`);
       removeIfExists(`${this.path}.tmp`);
     });
+    this.size = 0;
   }
 
   #parseForward<T>(limit: number, parse: Parse<T>, parseFirst: Parse<T>): T[] {

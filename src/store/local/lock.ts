@@ -1,4 +1,4 @@
-import { lstatSync, lutimesSync, readlinkSync, symlinkSync } from 'node:fs';
+import { lstatSync, lutimesSync, readlinkSync, renameSync, symlinkSync } from 'node:fs';
 import { hostname } from 'node:os';
 import { hasCode } from '../../protocol/errors.js';
 import { randomId } from '../../protocol/ids.js';
@@ -9,6 +9,8 @@ export interface Lock {
   /** Shows other hosts that it is still held. @returns false if it is not. */
   renew(): boolean;
   release(): void;
+  /** Releases it by giving its file another name, which takes no room on the disk. */
+  leaveAs(other: string): void;
 }
 
 export type LockResult = Lock | { heldBy: string };
@@ -36,6 +38,7 @@ export function tryLock(path: string, ttlMs = 0): LockResult {
         release() {
           if (read(path) === mark) removeIfExists(path);
         },
+        leaveAs: (other) => renameSync(path, other),
       };
     }
     const owner = read(path);
