@@ -26,6 +26,8 @@ class TerminalFailure extends Error {
 export class Attempt {
   readonly leaseId: string;
   readonly task: TaskPayload;
+  /** Whether the gateway must confirm the start. */
+  readonly asksToStart: boolean;
   /** When the handler began, in milliseconds since the epoch. Unset while it waits for a slot. */
   startedAt: number | undefined;
   #controller: AbortController | undefined;
@@ -34,13 +36,14 @@ export class Attempt {
   #ended = false;
 
   constructor(
-    { leaseId, task }: Frame<'lease'>,
+    { leaseId, task, askToStart = false }: Frame<'lease'>,
     private readonly neuronId: string,
     private readonly log: Logger,
     private readonly post: (frame: Frame<'progress'>) => Promise<unknown>,
   ) {
     this.leaseId = leaseId;
     this.task = task;
+    this.asksToStart = askToStart;
   }
 
   get signal(): AbortSignal {

@@ -21,6 +21,7 @@ import { INITIAL_RECONNECT_DELAY_MS, MAX_RECONNECT_DELAY_MS, type Transport } fr
 import { Workload } from './workload.js';
 
 const HEARTBEAT_INTERVAL_MS = 10_000;
+const LONGEST_DELAY_WITH_LEASES_MS = 2_000;
 const REGISTER_TIMEOUT_MS = 15_000;
 /** How long a stopping neuron waits for each of its last words to be heard. */
 const FAREWELL_TIMEOUT_MS = 1_000;
@@ -87,6 +88,7 @@ export class Connection {
     const inspect = guardInspector(options.inspect, log);
     const link = {
       post: (frame: ClientFrame) => this.post(frame),
+      askToStart: (starting: string) => this.post({ ...this.#heartbeat(undefined, []), starting }),
       isConnected: () => transport.isConnected(),
     };
     this.workload = new Workload(neuronId, served, link, log);
@@ -202,7 +204,9 @@ export class Connection {
   }
 
   #chooseDelay(longestMs: number): number {
-    this.#delayMs = withJitter(longestMs);
+    // After an outage a lease has one more TTL, and a long backoff would sleep through it.
+    const holdsLeases = this.workload.inFlight({ waitingToo: true }).length > 0;
+    this.#delayMs = withJitter(holdsLeases ? Math.min(longestMs, LONGEST_DELAY_WITH_LEASES_MS) : longestMs);
     return this.#delayMs;
   }
 
@@ -247,6 +251,7 @@ export class Connection {
       capabilities: this.workload.offer(),
       heartbeatIntervalMs: this.options.heartbeatIntervalMs ?? HEARTBEAT_INTERVAL_MS,
       inFlight: this.workload.inFlight({ waitingToo: true }),
+      asksToStart: true,
     };
     try {
       await withTimeout((signal) => this.#postRegister(frame, signal), {
@@ -302,13 +307,13 @@ export class Connection {
     }
   }
 
-  #heartbeat(state: Frame<'heartbeat'>['state']): Frame<'heartbeat'> {
+  #heartbeat(state: Frame<'heartbeat'>['state'], inFlight = this.workload.inFlight()): Frame<'heartbeat'> {
     const { neuronId } = this.options;
     const sentAt = new Date().toISOString();
     return {
       type: 'heartbeat',
       neuronId,
-      inFlight: this.workload.inFlight(),
+      inFlight,
       sentAt,
       ...(state && { state }),
     };

@@ -1,12 +1,21 @@
 import { GanglionError, hasCode, messageOf } from '../protocol/errors.js';
 import type { Capability, ClientFrame, Frame } from '../protocol/frames.js';
 import type { Logger } from '../protocol/logger.js';
-import { type Deferred, deferred } from '../util/waiting.js';
+import { type Deferred, deferred, untilAborted } from '../util/waiting.js';
 import { Attempt, type Result } from './attempt.js';
 import type { Served } from './capability.js';
 
 /** After this many failed posts a result is given up, and the gateway delivers the task again. */
 const MAX_RESULT_POSTS = 3;
+/** These say that a server is away, and nothing about the frame. */
+const OUTAGES = ['STORE_UNAVAILABLE', 'BUS_UNAVAILABLE', 'BUS_TIMEOUT', 'NO_RESPONDERS', 'NOT_REGISTERED'];
+
+interface Link {
+  post(frame: ClientFrame): Promise<unknown>;
+  /** Resolves once the store has noted that the lease's handler starts. */
+  askToStart(leaseId: string): Promise<unknown>;
+  isConnected(): boolean;
+}
 
 interface Pool {
   served: Served;
@@ -27,13 +36,15 @@ interface Held {
 export class Workload {
   readonly #pools = new Map<string, Pool>();
   readonly #held = new Map<string, Held>();
+  /** Resolves when the gateway has next been heard from. */
+  #contact = deferred();
   #accepting = true;
   #idle: Deferred<void> | undefined;
 
   constructor(
     private readonly neuronId: string,
     served: Iterable<Served>,
-    private readonly link: { post(frame: ClientFrame): Promise<unknown>; isConnected(): boolean },
+    private readonly link: Link,
     private readonly log: Logger,
   ) {
     for (const one of served) this.#pools.set(one.capability.type, { served: one, running: 0, waiting: [] });
@@ -74,11 +85,13 @@ export class Workload {
       const attempt = pool.waiting.shift();
       if (!attempt) return;
       pool.running++;
-      void attempt.run(pool.served).then((result) => {
-        pool.running--;
-        this.#finish(result);
-        this.fill(type);
-      });
+      void (attempt.asksToStart ? this.#askAndRun(attempt, pool.served) : attempt.run(pool.served)).then(
+        (result) => {
+          pool.running--;
+          this.#finish(result);
+          this.fill(type);
+        },
+      );
     }
   }
 
@@ -123,8 +136,10 @@ export class Workload {
     }
   }
 
-  /** Posts again the results that have not reached the gateway. */
+  /** Posts again the results, and the requests to start, that the gateway has not answered. */
   resendResults(): void {
+    this.#contact.resolve();
+    this.#contact = deferred();
     for (const held of this.#held.values()) void this.#post(held);
   }
 
@@ -134,6 +149,23 @@ export class Workload {
     const { promise } = this.#idle;
     this.#checkIdle();
     return promise;
+  }
+
+  /** Asks until there is an answer. So the store knows of every start, and can lease anew a task that had none. */
+  async #askAndRun(attempt: Attempt, served: Served): Promise<Result> {
+    const { leaseId, signal } = attempt;
+    while (!signal.aborted) {
+      const contact = this.#contact.promise;
+      try {
+        await untilAborted(this.link.askToStart(leaseId), signal);
+        if (!signal.aborted) return attempt.run(served);
+      } catch (err) {
+        this.log.debug({ err, leaseId }, 'a start was not confirmed');
+        if (isRefusal(err)) break;
+        await untilAborted(contact, signal).catch(() => {});
+      }
+    }
+    return attempt.nack('cancelled', 'the lease ended before its handler started');
   }
 
   #checkIdle(): void {
@@ -175,8 +207,16 @@ export class Workload {
       held.result = held.attempt.nack('terminal', reason, 'INVALID_OUTPUT');
       return;
     }
-    // A token that has just expired says nothing about the result.
-    const isFinal = err instanceof GanglionError && !err.retryable && err.code !== 'UNAUTHORIZED';
-    if (isFinal || ++held.failedPosts === MAX_RESULT_POSTS) this.#held.delete(leaseId);
+    const { task, signal } = held.attempt;
+    const isOnlyAttempt = this.#pools.get(task.type)?.served.capability.idempotent === false;
+    // The gateway cancels a lease that has ended, so nothing is kept beyond its task's deadline.
+    const isWorthKeeping = !signal.aborted && (isOnlyAttempt || OUTAGES.some((code) => hasCode(err, code)));
+    if (isRefusal(err) || (!isWorthKeeping && ++held.failedPosts === MAX_RESULT_POSTS))
+      this.#held.delete(leaseId);
   }
+}
+
+/** Whether the same frame would be refused again. A token that has just expired says nothing about the frame. */
+function isRefusal(error: unknown): boolean {
+  return error instanceof GanglionError && !error.retryable && error.code !== 'UNAUTHORIZED';
 }

@@ -62,6 +62,8 @@ export const clientFrameSchemas = {
     heartbeatIntervalMs: milliseconds.optional(),
     /** Leases from an earlier connection that are still being worked on. */
     inFlight: inFlight.optional(),
+    /** The neuron honours `askToStart` on a lease. */
+    asksToStart: z.boolean().optional(),
   }),
   'update-capability': z.object({
     type: z.literal('update-capability'),
@@ -75,6 +77,8 @@ export const clientFrameSchemas = {
     sentAt: z.string(),
     /** `draining` asks for no more work; `closed` is the neuron's goodbye. */
     state: z.enum(['draining', 'closed']).optional(),
+    /** A lease whose handler will start if, and only if, this heartbeat is accepted. */
+    starting: leaseId.optional(),
   }),
   ack: z.object({ type: z.literal('ack'), neuronId, leaseId, output: z.unknown().optional() }),
   nack: z.object({
@@ -113,7 +117,13 @@ export const serverFrameSchemas = {
     /** A heartbeat interval that suits the shortest lease. */
     heartbeatIntervalMs: milliseconds.optional(),
   }),
-  lease: z.object({ type: z.literal('lease'), leaseId, task: taskPayloadSchema }),
+  lease: z.object({
+    type: z.literal('lease'),
+    leaseId,
+    task: taskPayloadSchema,
+    /** The handler must not start until a heartbeat with `starting` has been accepted. */
+    askToStart: z.boolean().optional(),
+  }),
   cancel: z.object({ type: z.literal('cancel'), leaseId, reason: z.string().optional() }),
   'capability-revoked': z.object({
     type: z.literal('capability-revoked'),

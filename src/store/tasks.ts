@@ -32,6 +32,8 @@ export interface Slot {
   neuronId: string;
   ttlMs: number;
   idempotent: boolean;
+  /** The neuron starts the task only after a renewal, so a lease that is lost before one costs no attempt. */
+  asksToStart?: boolean;
 }
 
 export interface Grant {
@@ -94,14 +96,19 @@ export interface TaskStore {
   ): Promise<{ grants: (Grant | undefined)[]; more: boolean }>;
   /** Extends a lease by its TTL. @returns nothing if `neuronId` does not hold it. */
   renew(leaseId: string, neuronId: string): Promise<TaskChange | undefined>;
+  /** Renews a lease whose handler is about to start, so that no crash or failover forgets it. @returns whether it may. */
+  start(leaseId: string, neuronId: string): Promise<boolean>;
   /** Ends an attempt, which settles, requeues or parks the task. @returns nothing if `neuronId` does not hold it. */
   finish(leaseId: string, neuronId: string, result: AttemptResult): Promise<TaskChange | undefined>;
   /** @returns nothing if the task is unknown or has ended. */
   cancel(taskId: string): Promise<TaskChange | undefined>;
   /** Queues a parked or failed task afresh, if the queue has room. @returns nothing for any other task. */
   retry(taskId: string): Promise<TaskChange | 'full' | undefined>;
-  /** Acts on all that has fallen due: expired leases, deadlines, backoffs and retention. */
-  reap(): Promise<Sweep>;
+  /**
+   * Acts on all that has fallen due: expired leases, deadlines, backoffs and retention.
+   * A lease with a TTL above `steadyForMs` is spared, since the caller cannot tell that its neuron has been silent for so long.
+   */
+  reap(steadyForMs?: number): Promise<Sweep>;
   get(taskId: string, options?: { watch?: boolean }): Promise<StoredTask | undefined>;
   /**
    * Tasks that have not ended, in the order of their submission or retry; or those that are parked,

@@ -49,7 +49,7 @@ export const systemClock: Clock = {
 };
 
 /** A clock in the shape of XState's `clock` option. */
-export function actorClock(clock: Clock) {
+export function actorClock(clock: Pick<Clock, 'after'>) {
   return {
     setTimeout: (callback: () => void, ms: number) => clock.after(ms, callback),
     clearTimeout: (cancel: () => void) => cancel(),

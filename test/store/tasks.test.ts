@@ -26,6 +26,26 @@ const statusAfterReap = (tasks, id) => async () => {
 describe.each(useStores())('tasks, $name', ({ settings }) => {
   const open = async (limits?) => (await storeFor(settings(), limits)).tasks;
 
+  test('a lost lease costs an attempt only once its neuron has been allowed to start', async () => {
+    const tasks = await open({ retryDelayMs: 0 });
+    const asking = (leaseId) => slot(leaseId, { idempotent: false, asksToStart: true, ttlMs: 1 });
+    await tasks.submit(spec('t'), '1');
+    await tasks.lease(TYPE, 'any', [asking('a')]);
+    expect(await leaseWhenDue(tasks, asking('b'))).toMatchObject({ attempt: 1 });
+    expect([await tasks.start('a', 'n'), await tasks.start('b', 'n')]).toEqual([false, true]);
+    await expect.poll(statusAfterReap(tasks, 't')).toBe('parked');
+  });
+
+  test('a sweep from a node that was cut off meets deadlines, and spares leases', async () => {
+    const tasks = await open();
+    await tasks.submit(spec('held'), '1');
+    await tasks.lease(TYPE, 'any', [slot('a', { ttlMs: 1 })]);
+    await tasks.submit(spec('late', { timeoutMs: 20 }), '1');
+    await expect.poll(async () => (await tasks.reap(0)).changes).toMatchObject([{ taskId: 'late' }]);
+    expect((await tasks.get('held')).state.status).toBe('assigned');
+    expect((await tasks.reap(1)).changes).toMatchObject([{ taskId: 'held', status: 'pending' }]);
+  });
+
   test('a task is leased once, renewed by its holder alone, and settled once', async () => {
     const tasks = await open();
     expect([await tasks.submit(spec('t'), '1'), await tasks.submit(spec('t'), '2')]).toEqual([

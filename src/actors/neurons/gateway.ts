@@ -131,6 +131,7 @@ export class Gateway {
       entry,
       secrets,
       heartbeatIntervalMs: frame.heartbeatIntervalMs ?? DEFAULT_HEARTBEAT_MS,
+      asksToStart: frame.asksToStart,
       onChange: () => void (this.#actors.get(neuronId) === actor && this.directory.put(entry)),
       onClosed: () => {
         if (this.#actors.get(neuronId) === actor) this.#actors.delete(neuronId);

@@ -64,7 +64,7 @@ export class LeaseActor implements HeldLease {
         id: `lease:${leaseId}`,
         input: { leaseId, taskId, neuronId: offer.neuronId, ttlMs: offer.ttlMs },
         inspect: holder.host.config.inspect,
-        clock: actorClock(holder.host.clock),
+        clock: actorClock(holder.board.contact),
       }),
     );
     holder.leases.set(leaseId, this);
@@ -95,6 +95,13 @@ export class LeaseActor implements HeldLease {
     return counts ? this.#recorded : undefined;
   }
 
+  /** Has the store note that the handler starts. @returns false if the lease is over, and it must not. */
+  async start(): Promise<boolean> {
+    if (!this.isHeld) return false;
+    this.send({ type: 'HEARTBEAT' });
+    return this.holder.board.store.start(this.leaseId, this.offer.neuronId);
+  }
+
   endedByStore(expired: boolean): void {
     this.send({ type: expired ? 'LOST' : 'CANCEL' });
   }
@@ -123,7 +130,8 @@ export class LeaseActor implements HeldLease {
       traceparent,
       deadline: new Date(deadline).toISOString(),
     };
-    this.holder.downlink.send({ type: 'lease', leaseId: this.leaseId, task }, input.length);
+    const asking = this.offer.asksToStart && { askToStart: true };
+    this.holder.downlink.send({ type: 'lease', leaseId: this.leaseId, task, ...asking }, input.length);
     this.#grant = undefined;
   }
 

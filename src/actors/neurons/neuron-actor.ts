@@ -34,6 +34,7 @@ export interface Admission {
   /** Any of these proves that a frame comes from this neuron. */
   secrets: string[];
   heartbeatIntervalMs: number;
+  asksToStart?: boolean;
   onChange(): void;
   onClosed(): void;
 }
@@ -74,6 +75,7 @@ export class NeuronActor implements LeaseHolder {
         capability,
         audience,
         ttlMs,
+        asksToStart: admission.asksToStart && capability.idempotent === false,
         open: false,
         taken: 0,
         accept: (leaseId, grant) => new LeaseActor(this, offer, leaseId, grant.spec.id, grant),
@@ -164,7 +166,11 @@ export class NeuronActor implements LeaseHolder {
     this.setOpen(false);
     for (const unsubscribe of this.#subscriptions) unsubscribe();
     // When the fault is the gateway's, the neuron comes back and carries on with its leases.
-    const comesBack = departure === 'shutdown' || departure === 'crash';
+    const awayForMs = { silence: GONE_AFTER_MS, disconnect: RECONNECT_GRACE_MS };
+    const wasCutOff =
+      (departure === 'silence' || departure === 'disconnect') &&
+      this.board.contact.steadyForMs() < awayForMs[departure];
+    const comesBack = departure === 'shutdown' || departure === 'crash' || wasCutOff;
     for (const lease of [...this.leases.values()]) {
       // Work that cannot be repeated is given its whole TTL to report after all.
       const worthWaitingFor = departure === 'disconnect' && lease.offer.capability.idempotent === false;
@@ -208,7 +214,9 @@ export class NeuronActor implements LeaseHolder {
       case 'nack':
         return this.#finish(frame);
       case 'heartbeat':
-        return this.#heartbeat(frame);
+        return frame.starting === undefined
+          ? this.#heartbeat(frame)
+          : this.#allowStart(frame.starting, frame);
       case 'progress':
         return this.#progress(frame);
       case 'update-capability':
@@ -244,6 +252,12 @@ export class NeuronActor implements LeaseHolder {
         );
     }
     return null;
+  }
+
+  /** A lease that the registration did not list is refused, since the actor before this one is ending it. */
+  async #allowStart(leaseId: string, frame: Frame<'heartbeat'>): Promise<ErrorInfo | null> {
+    this.#heartbeat(frame);
+    return (await this.leases.get(leaseId)?.start()) ? null : stale(leaseId);
   }
 
   #progress({ leaseId, percent, message, data }: Frame<'progress'>): ErrorInfo | null {

@@ -6,6 +6,7 @@ import { isSettled, type TaskSpec, type TaskState } from '../../protocol/tasks.j
 import type { Table } from '../../store/store.js';
 import type { AttemptResult, TaskChange, TaskStore } from '../../store/tasks.js';
 import type { Host } from '../host.js';
+import { Contact } from './contact.js';
 import { Dispatcher } from './dispatcher.js';
 import { Reaper } from './reaper.js';
 import { Waiters } from './waiters.js';
@@ -37,6 +38,7 @@ export interface HeldLease {
 /** Changes tasks in the store, and tells everyone on any node whom a change concerns. */
 export class TaskBoard {
   readonly store: TaskStore;
+  readonly contact: Contact;
   readonly dispatcher: Dispatcher;
   readonly waiters: Waiters;
   readonly reaper: Reaper;
@@ -46,17 +48,13 @@ export class TaskBoard {
   constructor(private readonly host: Host) {
     const { store, log, peers, clock, newId } = host;
     this.store = store.tasks;
-    this.dispatcher = new Dispatcher(this.store, log, newId, () => isConnected && host.standing.isHealthy);
-    // A lease that is sent while the bus is away is lost, and that counts as an attempt.
-    let isConnected = true;
-    host.bus.watch((connected) => {
-      isConnected = connected;
-      this.dispatcher.resume();
-    });
+    this.contact = new Contact(host, () => this.dispatcher.resume());
+    this.dispatcher = new Dispatcher(this.store, log, newId, () => this.contact.isUp);
     this.waiters = new Waiters(this.store, log, clock, (busy) => this.reaper.keepAlive(busy));
     this.reaper = new Reaper(
-      this.store,
+      { reap: () => this.contact.probe((steadyForMs) => this.store.reap(steadyForMs)) },
       ({ changes, waitingTypes }) => {
+        this.dispatcher.handBackAgain();
         for (const change of changes) this.#announce(change, change.status !== 'failed');
         for (const type of waitingTypes) this.dispatcher.wake(type);
         for (const { type, status } of changes)

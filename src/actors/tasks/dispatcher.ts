@@ -11,6 +11,8 @@ export interface Offer {
   readonly capability: Capability;
   readonly audience: Audience;
   readonly ttlMs: number;
+  /** Whether the neuron asks before it starts one of these tasks. */
+  readonly asksToStart?: boolean;
   /** Whether the neuron takes work now. */
   open: boolean;
   /** Slots that are leased, or being asked for. */
@@ -36,6 +38,8 @@ export class Dispatcher {
   readonly #toFill = new Set<Pool>();
   /** The leases that the store has been asked for, and that are not known to have ended. */
   readonly #asked = new Set<string>();
+  /** Leases that were never passed on, and that the store has yet to take back. */
+  readonly #unreturned: { leaseId: string; neuronId: string }[] = [];
 
   constructor(
     private readonly store: TaskStore,
@@ -102,6 +106,17 @@ export class Dispatcher {
     this.#asked.delete(leaseId);
   }
 
+  /** Call when the store answers again. */
+  handBackAgain(): void {
+    for (const { leaseId, neuronId } of this.#unreturned.splice(0)) this.#handBack(leaseId, neuronId);
+  }
+
+  #handBack(leaseId: string, neuronId: string): void {
+    this.store
+      .finish(leaseId, neuronId, { returned: { started: false } })
+      .catch(() => this.#unreturned.push({ leaseId, neuronId }));
+  }
+
   #expect(pool: Pool): void {
     pool.demand++;
     pool.wakes++;
@@ -124,11 +139,12 @@ export class Dispatcher {
     if (reserved.length === 0) return;
     pool.demand -= reserved.length;
     const wakes = pool.wakes;
-    const slots = reserved.map(({ offer: { neuronId, ttlMs, capability }, leaseId }) => ({
+    const slots = reserved.map(({ offer: { neuronId, ttlMs, capability, asksToStart }, leaseId }) => ({
       leaseId,
       neuronId,
       ttlMs,
       idempotent: capability.idempotent ?? true,
+      asksToStart,
     }));
     for (const { leaseId } of reserved) this.#asked.add(leaseId);
     const leased = await this.store.lease(pool.type, pool.audience, slots).catch((err: unknown) => {
@@ -144,9 +160,8 @@ export class Dispatcher {
         offer.accept(leaseId, grant);
         continue;
       }
-      // A request that failed may have been granted all the same. If this fails too, the lease expires.
-      if (grant || !leased)
-        this.store.finish(leaseId, offer.neuronId, { returned: { started: false } }).catch(() => {});
+      // A request that failed may have been granted all the same.
+      if (grant || !leased) this.#handBack(leaseId, offer.neuronId);
       offer.taken--;
       this.update(offer);
     }

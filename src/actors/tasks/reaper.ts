@@ -14,7 +14,7 @@ export class Reaper {
   #letProcessEnd: (() => void) | undefined;
 
   constructor(
-    private readonly store: TaskStore,
+    private readonly store: Pick<TaskStore, 'reap'>,
     private readonly onSweep: (sweep: Sweep) => void,
     private readonly log: Logger,
     private readonly clock: Clock = systemClock,

@@ -31,6 +31,8 @@ export class TaskRules {
   };
   readonly #queues = new Map<string, FairQueue<TaskEntry>>();
   readonly #held = new Map<string, TaskEntry>();
+  /** Leases whose neurons have yet to ask to start. It is not stored, so after a restart they count as started. */
+  readonly #unstarted = new Set<string>();
   #lastPosition = 0;
 
   constructor(
@@ -72,13 +74,14 @@ export class TaskRules {
   lease(type: string, audience: Audience, slots: Slot[]): { grants: Grant[]; more: boolean } {
     const queue = this.#queues.get(type);
     const grants: Grant[] = [];
-    for (const { leaseId, neuronId, ttlMs, idempotent } of slots) {
+    for (const { leaseId, neuronId, ttlMs, idempotent, asksToStart } of slots) {
       let task = queue?.take(audience);
       // One past its deadline is passed over, and left to the reaper.
       while (task && task.deadline <= this.clock.now()) task = queue?.take(audience);
       if (!task) break;
       Object.assign(task, { leaseId, neuronId, ttlMs, idempotent, attempts: task.attempts + 1 });
       this.#held.set(leaseId, task);
+      if (asksToStart) this.#unstarted.add(leaseId);
       this.#extend(task, 'assigned');
       const {
         id,
@@ -99,7 +102,9 @@ export class TaskRules {
 
   renew(leaseId: string, neuronId: string): TaskChange | undefined {
     const task = this.#held.get(leaseId);
-    return task?.neuronId === neuronId ? this.#extend(task, 'running') : undefined;
+    if (task?.neuronId !== neuronId) return undefined;
+    this.#unstarted.delete(leaseId);
+    return this.#extend(task, 'running');
   }
 
   finish(leaseId: string, neuronId: string, result: AttemptResult): TaskChange | undefined {
@@ -110,15 +115,14 @@ export class TaskRules {
       return this.#settle(task, 'completed');
     }
     if ('failure' in result) return this.#fail(task, result.failure);
-    if (result.returned.started && !task.idempotent) {
+    if (result.returned.started && !task.idempotent && !this.#unstarted.has(leaseId)) {
       return this.#fail(task, {
         kind: 'interrupted',
         reason: 'the neuron stopped while running it',
         neuronId,
       });
     }
-    task.attempts--;
-    return this.#backOff(task, this.limits.retryDelayMs);
+    return this.#handBack(task);
   }
 
   cancel(taskId: string): TaskChange | undefined {
@@ -139,11 +143,12 @@ export class TaskRules {
     return this.#move(task, 'pending', task.deadline);
   }
 
-  reap(): Sweep {
+  reap(steadyForMs = Number.POSITIVE_INFINITY): Sweep {
     const now = this.clock.now();
     const changes: TaskChange[] = [];
     let nextDue = Number.POSITIVE_INFINITY;
     for (const task of this.groups.open) {
+      if (task.due <= now && task.deadline > now && isHeld(task) && (task.ttlMs ?? 0) > steadyForMs) continue;
       if (task.due <= now) changes.push(this.#fallDue(task, now));
       if (!isSettled(task.status)) nextDue = Math.min(nextDue, task.due);
     }
@@ -182,11 +187,17 @@ export class TaskRules {
   }
 
   #fail(task: TaskEntry, failure: TaskFailure): TaskChange {
+    if (failure.kind === 'expired' && this.#unstarted.has(task.leaseId ?? '')) return this.#handBack(task);
     task.failures.push(failure);
     if (failure.kind === 'terminal' || failure.kind === 'schema-mismatch')
       return this.#settle(task, 'failed');
     if (!task.idempotent || task.attempts >= task.maxAttempts) return this.#settle(task, 'parked');
     return this.#backOff(task, backoffMs(task.attempts, this.limits.retryDelayMs, MAX_RETRY_DELAY_MS));
+  }
+
+  #handBack(task: TaskEntry): TaskChange {
+    task.attempts--;
+    return this.#backOff(task, this.limits.retryDelayMs);
   }
 
   #backOff(task: TaskEntry, delayMs: number): TaskChange {
@@ -214,7 +225,10 @@ export class TaskRules {
 
   #move(task: TaskEntry, status: TaskStatus, due: number): TaskChange {
     const leaseId = isHeld(task) && !isHeld({ status }) ? task.leaseId : undefined;
-    if (leaseId !== undefined) this.#held.delete(leaseId);
+    if (leaseId !== undefined) {
+      this.#held.delete(leaseId);
+      this.#unstarted.delete(leaseId);
+    }
     const group = this.groups[groupOf(status)];
     if (!group.has(task)) {
       this.groups[groupOf(task.status)].delete(task);

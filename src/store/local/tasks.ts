@@ -41,6 +41,10 @@ export class LocalTasks implements TaskStore {
     return this.#apply((rules) => rules.renew(leaseId, neuronId));
   }
 
+  async start(leaseId: string, neuronId: string) {
+    return (await this.renew(leaseId, neuronId)) !== undefined;
+  }
+
   finish(leaseId: string, neuronId: string, result: AttemptResult) {
     return this.#apply((rules) => rules.finish(leaseId, neuronId, result));
   }
@@ -53,8 +57,8 @@ export class LocalTasks implements TaskStore {
     return this.#apply((rules) => rules.retry(taskId));
   }
 
-  reap() {
-    return this.#apply((rules) => rules.reap());
+  reap(steadyForMs?: number) {
+    return this.#apply((rules) => rules.reap(steadyForMs));
   }
 
   get(taskId: string): Promise<StoredTask | undefined> {

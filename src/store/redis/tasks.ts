@@ -30,6 +30,8 @@ import { TASK_MIGRATION_SCRIPT, TASK_SCRIPT } from './scripts.js';
 const MAX_BATCH_OPERATIONS = 500;
 const MAX_BATCH_LENGTH = 8 * 1024 * 1024;
 const PAGE = 200;
+/** After this long a neuron is told to ask again. */
+const START_REPLICATION_MS = 2_000;
 
 interface Operation {
   name: string;
@@ -109,7 +111,7 @@ export class RedisTasks implements TaskStore {
     const whose = audience.replace(/:(.*)/s, (_, id: string) => `:${encodeId(id)}`);
     const args: Argument[] = [encodeId(type), whose];
     for (const slot of slots)
-      args.push(slot.leaseId, JSON.stringify(slot.neuronId), slot.ttlMs, Number(slot.idempotent));
+      args.push(slot.leaseId, JSON.stringify(slot.neuronId), slot.ttlMs, repeatabilityOf(slot));
     const [more, ...values] = leaseReply.parse(await this.#run('lease', args));
     const grants = Array.from({ length: values.length / 4 }, (_, slot) =>
       grantOf(values.slice(4 * slot, 4 * slot + 4)),
@@ -120,6 +122,20 @@ export class RedisTasks implements TaskStore {
 
   renew(leaseId: string, neuronId: string) {
     return this.#change('renew', [leaseId, JSON.stringify(neuronId)]);
+  }
+
+  async start(leaseId: string, neuronId: string) {
+    const change = await this.renew(leaseId, neuronId);
+    if (!change || !this.replicas) return change !== undefined;
+    const until = systemClock.monotonic() + START_REPLICATION_MS;
+    const states = await this.replicas.read(
+      `${this.#tag}:states`,
+      [encodeId(change.taskId)],
+      () => systemClock.monotonic() < until,
+    );
+    // A packed state begins with its status.
+    if (states?.[0]?.startsWith('running')) return true;
+    throw new GanglionError('STORE_UNAVAILABLE', "Redis's replicas did not confirm a start. Check them.");
   }
 
   finish(leaseId: string, neuronId: string, result: AttemptResult) {
@@ -136,8 +152,10 @@ export class RedisTasks implements TaskStore {
     return reply === null ? undefined : changeOf(reply);
   }
 
-  async reap() {
-    const [changes, types, nextDueInMs] = reapReply.parse(await this.#run('reap', []));
+  async reap(steadyForMs = Number.POSITIVE_INFINITY) {
+    const [changes, types, nextDueInMs] = reapReply.parse(
+      await this.#run('reap', [Math.min(steadyForMs, Number.MAX_SAFE_INTEGER)]),
+    );
     return {
       changes: changes.map(changeOf),
       waitingTypes: types.map(decodeId),
@@ -239,6 +257,12 @@ export class RedisTasks implements TaskStore {
       this.#awaited.delete(batch);
     }
   }
+}
+
+/** As the script stores it: 0 for never, 1 for always, and 2 for until the lease is renewed. */
+function repeatabilityOf({ idempotent, asksToStart }: Slot): number {
+  if (idempotent) return 1;
+  return asksToStart ? 2 : 0;
 }
 
 function changeOf(reply: unknown): TaskChange {

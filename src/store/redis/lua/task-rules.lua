@@ -9,6 +9,8 @@ local call, base, ARGV = redis.call, KEYS[1], ARGV
 local settings = cjson.decode(ARGV[1])
 local REAP_LIMIT = 1000
 local OUTAGE_MS = 3000
+-- A task's `idempotent`. One that is not, but whose neuron asks before it starts, is UNSTARTED until its first renewal.
+local ONCE, IDEMPOTENT, UNSTARTED = 0, 1, 2
 
 local time = call('TIME')
 local now = time[1] * 1000 + math.floor(time[2] / 1000)
@@ -37,10 +39,16 @@ local function settle(task, status)
   return move(task, status, now + settings.taskRetentionMs)
 end
 
+local function handBack(task)
+  task.attempts = task.attempts - 1
+  return backOff(task, settings.retryDelayMs)
+end
+
 local function fail(task, kind, failure)
+  if kind == 'expired' and task.idempotent == UNSTARTED then return handBack(task) end
   task.failures = task.failures == '' and failure or task.failures .. ',' .. failure
   if kind == 'terminal' or kind == 'schema-mismatch' or kind == 'deadline' then return settle(task, 'failed') end
-  if task.idempotent == 0 or task.attempts >= task.maxAttempts then return settle(task, 'parked') end
+  if task.idempotent ~= IDEMPOTENT or task.attempts >= task.maxAttempts then return settle(task, 'parked') end
   return backOff(task, math.min(settings.retryDelayMs * 2 ^ (task.attempts - 1), settings.maxRetryDelayMs))
 end
 
@@ -82,7 +90,7 @@ function rules.lease(at, length)
       -- A task past its deadline is passed over, and left to the reaper.
       if task and task.deadline > now then
         task.leaseId, task.neuron, task.attempts = ARGV[slot], ARGV[slot + 1], task.attempts + 1
-        task.ttl, task.idempotent = tonumber(ARGV[slot + 2]), ARGV[slot + 3] == '1' and 1 or 0
+        task.ttl, task.idempotent = tonumber(ARGV[slot + 2]), tonumber(ARGV[slot + 3])
         records.move(task, 'assigned', math.min(now + task.ttl, task.deadline))
         filled = filled + 1
       end
@@ -113,6 +121,7 @@ end
 
 function rules.renew(at)
   local task = records.heldBy(ARGV[at], ARGV[at + 1])
+  if task and task.idempotent == UNSTARTED then task.idempotent = ONCE end
   return task and extend(task, 'running')
 end
 
@@ -124,11 +133,10 @@ function rules.finish(at)
     return settle(task, 'completed')
   end
   if kind ~= 'returned' then return fail(task, kind, detail) end
-  if detail == 'started' and task.idempotent == 0 then
+  if detail == 'started' and task.idempotent == ONCE then
     return lose(task, 'interrupted', 'the neuron stopped while running it')
   end
-  task.attempts = task.attempts - 1
-  return backOff(task, settings.retryDelayMs)
+  return handBack(task)
 end
 
 function rules.cancel(at)
@@ -155,13 +163,16 @@ local function endOfLastOutage()
   return resumedAt
 end
 
-local function fallDue(task, resumedAt)
+local function fallDue(task, resumedAt, steadyFor)
   if task.deadline <= now then
     return fail(task, 'deadline', '{"kind":"deadline","reason":"' .. settings.deadlineReason .. '"}')
   end
   if not records.leaseOf(task) then return enqueue(task) end
-  if now >= resumedAt + task.ttl then return lose(task, 'expired', settings.expiredReason) end
-  records.move(task, task.status, math.min(resumedAt + task.ttl, task.deadline))
+  if now < resumedAt + task.ttl then
+    records.move(task, task.status, math.min(resumedAt + task.ttl, task.deadline))
+  elseif task.ttl <= steadyFor then
+    return lose(task, 'expired', settings.expiredReason)
+  end
 end
 
 -- Removes the oldest of a shelf that are surplus or past their retention. Returns whether more may be left.
@@ -181,7 +192,8 @@ local function trim(shelf)
   return count == REAP_LIMIT
 end
 
-function rules.reap()
+-- A lease that the sender is in no position to judge stays due, for another node or a later sweep.
+function rules.reap(at)
   records.save()
   local changes, resumedAt = {}, endOfLastOutage()
   local ids = call('ZRANGEBYSCORE', records.open, '-inf', now, 'LIMIT', 0, REAP_LIMIT)
@@ -189,7 +201,7 @@ function rules.reap()
   for _, id in ipairs(ids) do
     local task = records.get(id)
     if task then
-      changes[#changes + 1] = fallDue(task, resumedAt)
+      changes[#changes + 1] = fallDue(task, resumedAt, tonumber(ARGV[at]))
     else
       call('ZREM', records.open, id)
       call('ZREM', records.lists.open, id)
@@ -198,7 +210,8 @@ function rules.reap()
   records.save()
   local behind = trim('settled')
   behind = trim('parked') or behind
-  local nextDue = behind and now or call('ZRANGE', records.open, 0, 0, 'WITHSCORES')[2]
+  local from = #ids == REAP_LIMIT and #changes > 0 and '-inf' or now
+  local nextDue = behind and now or call('ZRANGEBYSCORE', records.open, from, '+inf', 'WITHSCORES', 'LIMIT', 0, 1)[2]
   return { changes, queues.waitingTypes(), nextDue and math.max(0, nextDue - now) or -1 }
 end
 
