@@ -361,7 +361,7 @@ async function checkRecorded(gate: ToolGate, call: ToolCallPart): Promise<Verdic
   const checked = await verdict.tool
     .prepareInput?.(structuredClone(verdict.input), true)
     .catch(() => undefined);
-  if (!checked || checked.ok) return verdict;
+  if (!checked || checked.ok) return { ...verdict, input: checked?.value ?? verdict.input };
   return { refusal: errorInfo('TOOL_INVALID_INPUT', invalidArguments(call.name, checked.problems)) };
 }
 

@@ -10,7 +10,7 @@ import { contains, type Parts, partsOf } from './zod-parts.js';
 type Input = Record<string, unknown>;
 type Container = Extract<Parts, { kind: 'object' | 'list' }>;
 
-/** Fills in the defaults, generated ones included. For a call that a person will see, it also looks for problems. */
+/** Fills in the defaults, generated ones included. For a call that a person will see, it also looks for problems, and leaves only what the tool will get. */
 export async function prepareTyped(
   schema: TypedSchema,
   given: Input,
@@ -19,8 +19,45 @@ export async function prepareTyped(
   if (schema['~standard'].vendor !== 'zod')
     return isShown ? prepareOpaque(schema, given) : { ok: true, value: given };
   const value = objectOf(await withDefaults(schema, given));
-  const problems = isShown ? await problemsAhead(schema, value) : [];
-  return problems.length > 0 ? { ok: false, problems } : { ok: true, value };
+  if (!isShown) return { ok: true, value };
+  const problems = await problemsAhead(schema, value);
+  return problems.length > 0
+    ? { ok: false, problems }
+    : { ok: true, value: objectOf(await asTaken(schema, value)) };
+}
+
+/** A valid value without the keys that the schema drops, and with what a `.catch()` puts in place of a bad part. */
+async function asTaken(schema: TypedSchema | undefined, value: unknown): Promise<unknown> {
+  if (!schema) return value;
+  const parts = partsOf(schema);
+  switch (parts.kind) {
+    case 'object':
+    case 'list': {
+      const members = membersOf(parts, value);
+      if (!members) return value;
+      const taken: [string, unknown][] = [];
+      for (const { key, schema, value } of members)
+        if (schema || parts.kind === 'list' || !parts.strips) taken.push([key, await asTaken(schema, value)]);
+      if (parts.kind === 'list') return taken.map(([, item]) => item);
+      return Object.fromEntries(taken.filter(([, field]) => field !== undefined));
+    }
+    case 'union':
+    case 'intersection':
+    case 'catch':
+      // Only parsing tells what these make of a value, and a transform must not run yet.
+      return contains(schema, 'transform') ? value : parsedForm(schema, value);
+    case 'other':
+      return value;
+    default:
+      return value === undefined || value === null ? value : asTaken(parts.inner, value);
+  }
+}
+
+/** What a schema makes of a value, as JSON, if that parses to the same again. */
+async function parsedForm(schema: TypedSchema, value: unknown): Promise<unknown> {
+  const checked = await checkTyped(schema, structuredClone(value));
+  const json = checked.ok ? asJson(checked.value) : undefined;
+  return checked.ok && (await gives(schema, json, checked.value)) ? json : value;
 }
 
 async function withDefaults(schema: TypedSchema | undefined, value: unknown): Promise<unknown> {
@@ -130,16 +167,19 @@ async function optionFor(options: TypedSchema[], value: unknown): Promise<TypedS
 async function prepareOpaque(schema: TypedSchema, given: Input): Promise<Checked<Input>> {
   const checked = await checkTyped(schema, structuredClone(given));
   if (!checked.ok) return checked;
-  const filled = objectOf(withAdditions(given, asJson(checked.value)));
+  const filled = objectOf(withKeysOf(asJson(checked.value), given));
   const isUsable = !isDeepStrictEqual(filled, given) && (await gives(schema, filled, checked.value));
   return { ok: true, value: isUsable ? filled : given };
 }
 
-function withAdditions(given: unknown, parsed: unknown): unknown {
+/** The given values, under just the keys that parsing added or kept. */
+function withKeysOf(parsed: unknown, given: unknown): unknown {
   if (Array.isArray(given) && Array.isArray(parsed))
-    return given.map((item, index) => withAdditions(item, parsed[index]));
+    return given.map((item, index) => withKeysOf(parsed[index], item));
   if (!isObject(given) || !isObject(parsed)) return given;
-  return { ...parsed, ...mapValues(given, (field, key) => withAdditions(field, parsed[key])) };
+  return mapValues(parsed, (field, key) =>
+    Object.hasOwn(given, key) ? withKeysOf(field, given[key]) : field,
+  );
 }
 
 async function gives(schema: TypedSchema, input: unknown, output: unknown): Promise<boolean> {

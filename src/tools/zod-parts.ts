@@ -4,7 +4,8 @@ import { isRecord } from '../protocol/validation.js';
 
 /** How a schema of zod 3 or zod 4 is put together, as far as it bears on its input. */
 export type Parts =
-  | { kind: 'object'; fields: Record<string, TypedSchema>; rest?: TypedSchema }
+  /** `strips` says that it drops the keys that it does not know. */
+  | { kind: 'object'; fields: Record<string, TypedSchema>; rest?: TypedSchema; strips?: boolean }
   | { kind: 'list'; items: TypedSchema[]; rest?: TypedSchema }
   | { kind: 'union' | 'intersection'; options: TypedSchema[] }
   /** `isOutput` says that the default is handed on as it is, and not parsed by `inner`. */
@@ -45,11 +46,9 @@ function read(schema: TypedSchema): Parts {
         !isZod4 &&
         def.unknownKeys !== 'strict' &&
         nodeAt(def, ['catchall', '_def', 'typeName']) === 'ZodNever';
-      return {
-        kind: 'object',
-        fields: Object.fromEntries(fields),
-        rest: isUnset ? undefined : schemaIn(def.catchall),
-      };
+      const rest = isUnset ? undefined : schemaIn(def.catchall);
+      const strips = !rest && def.unknownKeys !== 'passthrough';
+      return { kind: 'object', fields: Object.fromEntries(fields), rest, strips };
     }
     case 'record':
       return { kind: 'object', fields: {}, rest: schemaIn(def.valueType) };

@@ -63,6 +63,20 @@ test('an approved input that no longer fits ends the run, though the tool has st
 });
 
 test.each([true, false])(
+  'a call that was approved with a field is asked about again once the tool drops that (it still asks: %s)',
+  async (requiresApproval) => {
+    const before = { requiresApproval: true, fields: { dryRun: z.boolean().default(true) } };
+    const dataDir = await diedAfter('approval-result', before);
+    const input = { order: 17 };
+    expect(await runWith(dataDir, ['Done', PASS], { requiresApproval })).toEqual({
+      ending: 'success',
+      asked: [input],
+      ran: [input],
+    });
+  },
+);
+
+test.each([true, false])(
   'nobody is asked about a started call that has gained a default (it asked before: %s)',
   async (requiresApproval) => {
     const dataDir = await diedAfter('tool-start', { idempotent: true, requiresApproval });

@@ -109,6 +109,35 @@ describe.each([
     expect(seen).toEqual([3]);
   });
 
+  test('a person is shown no key that the tool will not get, and what replaces a bad value', async () => {
+    const row = z.object({ id: z.number() });
+    const input = z.object({
+      rows: z.array(row).optional(),
+      open: row.passthrough(),
+      both: row.and(z.object({ name: z.string() })),
+      either: z.union([z.string(), row]),
+      mode: z.enum(['a', 'b']).catch('a'),
+    });
+    const extra = { id: 1, dryRun: true };
+    const given = {
+      ...extra,
+      rows: [extra],
+      open: extra,
+      both: { ...extra, name: 'n' },
+      either: extra,
+      mode: 'c',
+    };
+    const taken = {
+      rows: [{ id: 1 }],
+      open: extra,
+      both: { id: 1, name: 'n' },
+      either: { id: 1 },
+      mode: 'a',
+    };
+    const { shown, ran } = await call(input, [given], { requiresApproval: true });
+    expect([shown, ran]).toEqual([[taken], [taken]]);
+  });
+
   test('nobody is asked about an invalid call, and a denied one runs no transform', async () => {
     const seen: unknown[] = [];
     const input = z.object({
