@@ -5,6 +5,7 @@ import { Revocations } from '../auth/revocations.js';
 import { Tokens } from '../auth/tokens.js';
 import { openBus } from '../bus/open.js';
 import { Peers } from '../bus/peers.js';
+import { audiencesOf } from '../protocol/identity.js';
 import { Subjects } from '../protocol/subjects.js';
 import type { Semantics } from '../protocol/vectors.js';
 import { openStore } from '../store/open.js';
@@ -89,9 +90,9 @@ export class EngineNode {
     const { directory } = this.gateway;
     const toolsOf = (offered: ConstructorParameters<typeof NeuronTools>[0]) =>
       new NeuronTools(offered, this.#toolHost.neurons.run, config.runtime.defaultTaskTimeoutMs);
-    const recentNeuronTools = async () => {
+    const recentNeuronTools: Services['recentNeuronTools'] = async (principal) => {
       const [remembered, revoked] = await Promise.all([
-        directory.remembered(),
+        this.gateway.recent.offeredTo(audiencesOf(principal)),
         this.revocations.capabilities(),
       ]);
       const capabilities = remembered.filter(({ capability }) => !revoked.has(capability.type));
@@ -101,8 +102,16 @@ export class EngineNode {
       ...parts,
       store,
       standing: host.standing,
-      cancelTask: (taskId) => this.board.cancel(taskId),
-      toolSources: [parts.registry, toolsOf(directory)],
+      cancelTask: (taskId) => this.board.withdraw(taskId),
+      toolSources: [
+        parts.registry,
+        toolsOf({
+          get version() {
+            return directory.version;
+          },
+          entries: () => directory.withExpected(),
+        }),
+      ],
       recentNeuronTools,
     };
     this.router = new SessionRouter(new Sessions(host, this.services));

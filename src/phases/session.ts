@@ -13,7 +13,10 @@ export function openSession(run: Run): void | Promise<void> {
 async function restore(run: Run): Promise<void> {
   run.stream.push({ type: 'reset', reason: 'recovery' });
   chargeRecorded(run);
-  run.toolSources = [...run.toolSources, await run.services.recentNeuronTools()];
+  run.toolSources = [
+    ...run.toolSources,
+    await run.services.recentNeuronTools(run.request.settings.principal ?? {}),
+  ];
   await run.flush();
 }
 

@@ -10,6 +10,8 @@ export interface Table {
   set(key: string, value: string, options?: { ttlMs?: number }): Promise<void>;
   /** Sets the value unless the key has one. @returns the value that it has afterwards. */
   claim(key: string, value: string, options?: { ttlMs?: number }): Promise<string>;
+  /** Sets the value only if the key still has `from`, or has none if that is undefined. @returns whether it did. */
+  replace(key: string, from: string | undefined, to: string, options?: { ttlMs?: number }): Promise<boolean>;
   /** With `ifValue`, deletes the key only while it has that value. */
   delete(key: string, options?: { ifValue?: string }): Promise<void>;
   entries(): Promise<[key: string, value: string][]>;

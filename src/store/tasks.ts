@@ -100,8 +100,11 @@ export interface TaskStore {
   start(leaseId: string, neuronId: string): Promise<boolean>;
   /** Ends an attempt, which settles, requeues or parks the task. @returns nothing if `neuronId` does not hold it. */
   finish(leaseId: string, neuronId: string, result: AttemptResult): Promise<TaskChange | undefined>;
-  /** @returns nothing if the task is unknown or has ended. */
-  cancel(taskId: string): Promise<TaskChange | undefined>;
+  /**
+   * With `evenIfLate`, a submission of this id that is still on its way to the store will find its task cancelled.
+   * @returns nothing if the task is unknown or has ended.
+   */
+  cancel(taskId: string, options?: { evenIfLate?: boolean }): Promise<TaskChange | undefined>;
   /** Queues a parked or failed task afresh, if the queue has room. @returns nothing for any other task. */
   retry(taskId: string): Promise<TaskChange | 'full' | undefined>;
   /**

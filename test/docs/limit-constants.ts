@@ -58,6 +58,9 @@ export const CONSTANTS = {
   'Wait between attempts': 'store/tasks MAX_RETRY_DELAY_MS',
   'Capabilities of a neuron': 'protocol/frames MAX_CAPABILITIES_PER_NEURON',
   'Concurrency of a capability': 'protocol/frames MAX_CONCURRENCY',
+  'Recent tools of one user, one organisation or everyone, for resumed runs':
+    'actors/neurons/recent MAX_RECENT_TOOLS',
+  'Absence of a neuron that an outage cut off': 'actors/neurons/directory EXPECTED_MS',
   'A progress update': 'neuron/attempt MAX_PROGRESS_LENGTH',
   'Unsent progress updates': 'neuron/attempt MAX_WAITING_UPDATES',
   "A failure's reason": 'actors/neurons/results MAX_REASON_LENGTH',

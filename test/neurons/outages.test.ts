@@ -2,7 +2,8 @@ import { HttpTransport, Neuron } from 'ganglion/neuron';
 import { NatsTransport } from 'ganglion/neuron/nats';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { deferred } from '../../src/util/waiting.js';
-import { testEngine } from '../support/engine.js';
+import { PATIENCE } from '../gateway/wire.js';
+import { callTo, lastText, scriptedEngine, testEngine, testNeuron } from '../support/engine.js';
 import { linkTo } from '../support/link.js';
 import { useServers } from '../support/servers.js';
 
@@ -85,4 +86,47 @@ test('a task whose neuron vanishes after its start is still unknown', async () =
   const { engine, ship, links } = await rig('HTTP', 500, () => links.HTTP.cut());
   await expect(engine.tasks.run(SHIP.type, {})).rejects.toMatchObject({ code: 'OUTCOME_UNKNOWN' });
   expect(ship).toHaveBeenCalledOnce();
+});
+
+test('runs keep the tools of a neuron that its node let go, and wait for it', {
+  timeout: 30_000,
+}, async () => {
+  const { bus, store } = servers.cluster();
+  const link = await linkTo(store.url);
+  const script = () => [callTo(SHIP.type), lastText];
+  const { engine: near } = scriptedEngine(script(), {
+    bus,
+    store: { ...store, url: link.url, nodeTimeoutMs: 2_000 },
+  });
+  const { engine: far } = scriptedEngine(script(), { bus, store });
+  const mayReturn = deferred();
+  const token = await near.issueToken({ service: true });
+  const { url } = await near.listen({ port: 0 });
+  let auth = () => token;
+  const neuron = await testNeuron(near, { ...SHIP, description: 'Ships' }, () => 'shipped', {
+    neuronId: 'n',
+    transport: new HttpTransport({
+      gatewayUrl: url,
+      neuronId: 'n',
+      auth: () => auth(),
+      initialReconnectDelayMs: 20,
+    }),
+  });
+  // The neuron stays away for as long as it has no token.
+  neuron.on('frame', ({ type }) => {
+    if (type === 'disconnect') auth = () => mayReturn.promise.then(() => token);
+  });
+  const letGo = new Promise((resolve) =>
+    neuron.on('frame', ({ type }) => type === 'disconnect' && resolve(type)),
+  );
+  await far.start();
+  link.cut();
+  await letGo;
+  const during = far.run('Ship');
+  await expect.poll(() => far.tasks.list(), PATIENCE).toHaveLength(1);
+  link.heal();
+  const after = near.run('Ship');
+  await expect.poll(() => far.tasks.list(), PATIENCE).toHaveLength(2);
+  mayReturn.resolve();
+  expect([(await during).content, (await after).content]).toEqual(['shipped', 'shipped']);
 });

@@ -15,6 +15,17 @@ describe.each(useStores())('tables, $name', ({ settings }) => {
       expect(await table.get('a')).toBeUndefined();
     });
 
+    test('of two replacements of one value, the first wins', async () => {
+      const table = await open();
+      for (const [from, to] of [
+        [undefined, 'a'],
+        ['a', 'b'],
+      ]) {
+        const replaced = await Promise.all([table.replace('k', from, to), table.replace('k', from, 'lost')]);
+        expect([...replaced, await table.get('k')]).toEqual([true, false, to]);
+      }
+    });
+
     test('the first claim wins, until it expires', async () => {
       const table = await open();
       expect(await Promise.all([table.claim('k', 'first'), table.claim('k', 'second')])).toEqual([

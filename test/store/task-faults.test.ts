@@ -8,6 +8,7 @@ import { LineFile } from '../../src/store/local/line-file.js';
 import { parseAddress } from '../../src/store/redis/address.js';
 import { RedisClient } from '../../src/store/redis/client.js';
 import { RedisTasks } from '../../src/store/redis/tasks.js';
+import { deferred } from '../../src/util/waiting.js';
 import { redisAt } from '../journal/rig.js';
 import { readTasks } from '../released/stored-tasks.js';
 import { addTool, callTo, lastText, scriptedEngine, testEngine, testNeuron } from '../support/engine.js';
@@ -245,3 +246,33 @@ test('the local store answers a repeat of a failed write only once the change is
 function diskFull(): never {
   throw new Error('ENOSPC');
 }
+
+test('a cancelled run does not go on to its task, though the submission arrives after the cancel', async () => {
+  const link = faultyLink();
+  const { engine } = scriptedEngine([callTo('core/pay'), lastText], servers.cluster());
+  const pay = vi.fn(() => 'paid');
+  await testNeuron(engine, { type: 'core/pay', description: 'Pays', idempotent: false }, pay);
+  const [held, letThrough] = [deferred(), deferred()];
+  link.carry = async (send, args) => {
+    if (!args.includes('submit')) return send();
+    held.resolve();
+    await letThrough.promise;
+    return send();
+  };
+  const run = engine.run('Pay', { sessionId: 's' });
+  await held.promise;
+  expect(await engine.cancel('s')).toBe(true);
+  await run;
+  letThrough.resolve();
+  await expect.poll(() => engine.tasks.list()).toMatchObject([{ status: 'cancelled', attempts: 0 }]);
+  expect(pay).not.toHaveBeenCalled();
+});
+
+test("a cancel bars another node's late submission only if it asks to", async () => {
+  const { near, far } = await twoNodes();
+  await Promise.all([far.cancel('barred', { evenIfLate: true }), far.cancel('free')]);
+  await Promise.all([near.submit(spec('barred'), '1'), near.submit(spec('free'), '1')]);
+  const { grants } = await far.lease(TYPE, 'any', [slot('a'), slot('b')]);
+  expect(grants.map((grant) => grant.spec.id)).toEqual(['free']);
+  expect((await far.get('barred')).state.status).toBe('cancelled');
+});

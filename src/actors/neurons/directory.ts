@@ -7,8 +7,8 @@ import type { Host } from '../host.js';
 const REFRESH_MS = 10_000;
 /** The entries of a dead node go after this long. */
 const ENTRY_TTL_MS = 30_000;
-
-const REMEMBER_MS = 30 * 24 * 3_600_000;
+/** For how long a neuron that was cut off is expected back, counted while this node is healthy. */
+const EXPECTED_MS = 60_000;
 
 const entrySchema = z.object({
   neuronId: z.string(),
@@ -28,9 +28,11 @@ const entrySchema = z.object({
   ),
 });
 
+export const offeredSchema = entrySchema.shape.capabilities;
+
 const noticeSchema = z.union([
   z.object({ entry: entrySchema, keep: z.array(z.string()) }),
-  z.object({ gone: z.string() }),
+  z.object({ gone: z.string(), isExpected: z.boolean().optional() }),
 ]);
 
 export type NeuronEntry = z.output<typeof entrySchema>;
@@ -46,6 +48,8 @@ export class Directory {
   version = 0;
   readonly #own = new Map<string, NeuronEntry>();
   #others = new Map<string, NeuronEntry>();
+  /** Neurons that were cut off through no act of theirs, by id. */
+  readonly #expected = new Map<string, { entry: NeuronEntry; refreshesLeft: number }>();
   readonly #table: Table;
   readonly #tellPeers: (notice: z.output<typeof noticeSchema>) => void;
   #stopRefreshing: (() => void) | undefined;
@@ -58,7 +62,13 @@ export class Directory {
     this.#table = host.store.table('neurons', { volatile: true });
     this.#tellPeers = host.peers.topic('neurons', noticeSchema, (notice) => {
       this.version++;
-      if ('gone' in notice) return void this.#others.delete(notice.gone);
+      if ('gone' in notice) {
+        const entry = this.#others.get(notice.gone);
+        this.#others.delete(notice.gone);
+        if (entry && notice.isExpected) this.#expect([entry]);
+        return;
+      }
+      this.#expected.delete(notice.entry.neuronId);
       this.#others.set(notice.entry.sessionId, notice.entry);
       onRemote(notice.entry, notice.keep);
     });
@@ -81,6 +91,11 @@ export class Directory {
     return [...this.#own.values(), ...this.#others.values()];
   }
 
+  /** The entries, and those of neurons that are expected back. Runs keep their tools, and the tasks wait. */
+  withExpected(): NeuronEntry[] {
+    return [...this.entries(), ...[...this.#expected.values()].map(({ entry }) => entry)];
+  }
+
   /** The entries without what only the nodes need. */
   list(): NeuronInfo[] {
     return this.entries().map(({ neuronId, nodeId, tokenId, state, capabilities }) => ({
@@ -94,31 +109,24 @@ export class Directory {
 
   async put(entry: NeuronEntry, keep: string[] = []): Promise<void> {
     this.#own.set(entry.sessionId, entry);
+    this.#expected.delete(entry.neuronId);
     this.version++;
     this.#tellPeers({ entry, keep });
     await this.#save(entry).catch(() => {});
   }
 
-  /** Notes what a neuron offers as tools, for runs that are resumed while it is away. */
-  async remember({ neuronId, capabilities }: NeuronEntry): Promise<void> {
-    if (!capabilities.some(({ capability }) => capability.description)) return;
-    await this.host.store
-      .table('recent-neurons')
-      .set(neuronId, JSON.stringify(capabilities), { ttlMs: REMEMBER_MS });
-  }
-
-  async remembered(): Promise<NeuronEntry['capabilities']> {
-    const stored = await this.host.store.table('recent-neurons').entries();
-    return stored.flatMap(
-      ([, json]) => entrySchema.shape.capabilities.safeParse(JSON.parse(json)).data ?? [],
-    );
-  }
-
-  remove({ sessionId }: NeuronEntry): void {
+  remove(entry: NeuronEntry, isExpected: boolean): void {
+    const { sessionId } = entry;
     this.#own.delete(sessionId);
+    if (isExpected) this.#expect([entry]);
     this.version++;
-    this.#tellPeers({ gone: sessionId });
+    this.#tellPeers({ gone: sessionId, isExpected });
     this.#table.delete(sessionId).catch(() => {});
+  }
+
+  #expect(entries: NeuronEntry[]): void {
+    for (const entry of entries)
+      this.#expected.set(entry.neuronId, { entry, refreshesLeft: EXPECTED_MS / REFRESH_MS });
   }
 
   #save(entry: NeuronEntry): Promise<void> {
@@ -126,6 +134,8 @@ export class Directory {
   }
 
   async #refresh(): Promise<void> {
+    // A neuron's time to come back does not pass during an outage.
+    const wasHealthy = this.host.standing.isHealthy;
     await Promise.all([...this.#own.values()].map((entry) => this.#save(entry)));
     const before = new Map(this.#others);
     const stored = (await this.#table.entries()).flatMap(
@@ -137,7 +147,13 @@ export class Directory {
     // What notices said while the store was being read is newer than what was read.
     for (const [id, entry] of this.#others) if (before.get(id) !== entry) fresh.set(id, entry);
     for (const id of before.keys()) if (!this.#others.has(id)) fresh.delete(id);
-    if (fresh.size > 0 || this.#others.size > 0) this.version++;
+    if (fresh.size + this.#others.size + this.#expected.size > 0) this.version++;
+    if (wasHealthy)
+      for (const [id, expected] of this.#expected)
+        if (expected.refreshesLeft-- === 0) this.#expected.delete(id);
+    // An entry that went without notice has expired, in an outage of the store or with its node.
+    this.#expect([...this.#others.values()].filter(({ sessionId }) => !fresh.has(sessionId)));
     this.#others = fresh;
+    for (const { neuronId } of this.entries()) this.#expected.delete(neuronId);
   }
 }

@@ -13,6 +13,7 @@ import { admit, nodeIsFull } from './admission.js';
 import { Directory, type NeuronEntry } from './directory.js';
 import { NeuronActor } from './neuron-actor.js';
 import { Ownership } from './ownership.js';
+import { RecentTools } from './recent.js';
 
 const DEFAULT_HEARTBEAT_MS = 10_000;
 /** How often connected neurons are checked against revocations that no notice told of. */
@@ -23,11 +24,13 @@ const addressSchema = z.object({ neuronId: z.string(), connectionId: z.string() 
 /** Admits neurons, and supervises the actors of those that this node accepted. */
 export class Gateway {
   readonly directory: Directory;
+  readonly recent: RecentTools;
   readonly ownership: Ownership;
   readonly #actors = new Map<string, NeuronActor>();
   readonly #tellPeersOfClose: (address: ConnectionAddress) => void;
   #unsubscribe: (() => void) | undefined;
   #stopChecking: (() => void) | undefined;
+  #isStopped = false;
 
   constructor(
     private readonly host: Host,
@@ -36,6 +39,7 @@ export class Gateway {
     private readonly revocations: Revocations,
   ) {
     this.directory = new Directory(host, (entry, keep) => this.#replace(entry, keep));
+    this.recent = new RecentTools(host.store, host.clock);
     this.ownership = new Ownership(host.store);
     this.#tellPeersOfClose = host.peers.topic('streams', addressSchema, (address) =>
       this.#disconnect(address),
@@ -51,6 +55,7 @@ export class Gateway {
   }
 
   stop(): void {
+    this.#isStopped = true;
     this.#stopChecking?.();
     this.directory.stop();
     this.letNeuronsGo();
@@ -133,15 +138,16 @@ export class Gateway {
       heartbeatIntervalMs: frame.heartbeatIntervalMs ?? DEFAULT_HEARTBEAT_MS,
       asksToStart: frame.asksToStart,
       onChange: () => void (this.#actors.get(neuronId) === actor && this.directory.put(entry)),
-      onClosed: () => {
+      onClosed: (comesBack) => {
         if (this.#actors.get(neuronId) === actor) this.#actors.delete(neuronId);
-        this.directory.remove(entry);
+        // Nobody waits for the neurons of a node that has been stopped on purpose.
+        this.directory.remove(entry, comesBack && !this.#isStopped);
       },
     });
     this.#actors.set(neuronId, actor);
     this.board.reaper.start();
     try {
-      await Promise.all([this.directory.put(entry, inFlight), this.directory.remember(entry)]);
+      await Promise.all([this.directory.put(entry, inFlight), this.recent.remember(entry.capabilities)]);
       const registered = await actor.start(inFlight);
       this.host.log.info(
         { neuronId, capabilities: registered.capabilities.map(({ type }) => type) },

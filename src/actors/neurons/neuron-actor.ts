@@ -36,7 +36,8 @@ export interface Admission {
   heartbeatIntervalMs: number;
   asksToStart?: boolean;
   onChange(): void;
-  onClosed(): void;
+  /** `comesBack` is true if the fault was not the neuron's. */
+  onClosed(comesBack: boolean): void;
 }
 
 const owners = new ChartOwners<NeuronActor>();
@@ -180,7 +181,7 @@ export class NeuronActor implements LeaseHolder {
     const farewell = FAREWELLS[departure];
     if (farewell) this.downlink.send({ type: 'disconnect', ...farewell });
     this.downlink.flush();
-    this.admission.onClosed();
+    this.admission.onClosed(comesBack);
   }
 
   #publishState(state: NeuronEntry['state'] | 'closed'): void {

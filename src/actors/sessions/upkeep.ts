@@ -12,7 +12,7 @@ const ORPHANS_AT_ONCE = 200;
 const TIMER_CHECK_MS = 500;
 const TIMERS_AT_ONCE = 200;
 /** Tables with entries that expire and may never be read again, such as a closed tab's neuron id. */
-const SELDOM_READ = ['neuron-owners', 'recent-neurons', 'tool-state'];
+const SELDOM_READ = ['neuron-owners', 'recent-neurons', 'recent-tools', 'tool-state'];
 
 /** A node's standing duties toward sessions: resuming orphaned runs, waking those whose time has come, and expiring old ones. */
 export class Upkeep {

@@ -43,6 +43,7 @@ export class TaskBoard {
   readonly waiters: Waiters;
   readonly reaper: Reaper;
   readonly leases = new Map<string, HeldLease>();
+  readonly #toWithdraw: string[] = [];
   readonly #tellPeers: (notice: Notice) => void;
 
   constructor(private readonly host: Host) {
@@ -54,6 +55,7 @@ export class TaskBoard {
     this.reaper = new Reaper(
       { reap: () => this.contact.probe((steadyForMs) => this.store.reap(steadyForMs)) },
       ({ changes, waitingTypes }) => {
+        for (const taskId of this.#toWithdraw.splice(0)) this.withdraw(taskId).catch(() => {});
         this.dispatcher.handBackAgain();
         for (const change of changes) this.#announce(change, change.status !== 'failed');
         for (const type of waitingTypes) this.dispatcher.wake(type);
@@ -92,10 +94,21 @@ export class TaskBoard {
     return change;
   }
 
-  async cancel(taskId: string): Promise<boolean> {
-    const change = await this.store.cancel(taskId);
+  async cancel(taskId: string, options?: { evenIfLate?: boolean }): Promise<boolean> {
+    const change = await this.store.cancel(taskId, options);
     if (change) this.#announce(change, false);
     return change !== undefined;
+  }
+
+  /** Cancels a task whose caller has gone, whenever its submission arrives. If it fails, it is tried again. */
+  async withdraw(taskId: string): Promise<boolean> {
+    try {
+      return await this.cancel(taskId, { evenIfLate: true });
+    } catch (error) {
+      this.#toWithdraw.push(taskId);
+      this.reaper.start();
+      throw error;
+    }
   }
 
   async retry(taskId: string): Promise<boolean> {

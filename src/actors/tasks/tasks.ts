@@ -76,7 +76,7 @@ export class Tasks {
     } catch (error) {
       // A run that is only interrupted leaves the task in the store, for the run that resumes to rejoin.
       if (signal?.aborted && !leavesRunOpen(signal.reason) && !hasCode(signal.reason, 'STORE_UNAVAILABLE'))
-        board.cancel(spec.id).catch(() => {});
+        board.withdraw(spec.id).catch(() => {});
       throw error;
     }
   }

@@ -1,6 +1,7 @@
 import type { Config } from '../../config/config.js';
 import type { Events } from '../../observe/events.js';
 import type { Logger } from '../../protocol/logger.js';
+import type { Principal } from '../../protocol/request.js';
 import type { ToolSource } from '../../protocol/tool.js';
 import type { Semantics } from '../../protocol/vectors.js';
 import type { ModelRouter } from '../../providers/router.js';
@@ -31,10 +32,10 @@ export interface Services extends Parts {
   store: Store;
   /** Whether this node is sure that no other has taken its sessions. */
   standing: { readonly isHealthy: boolean; untilHealthy(signal: AbortSignal): Promise<void> };
-  /** Cancels a neuron task, and tells its neuron. */
+  /** Cancels a neuron task, even one whose submission is still on its way, and tells its neuron. */
   cancelTask(taskId: string): Promise<boolean>;
   /** On a clash of names, the earlier source wins. */
   toolSources: readonly ToolSource[];
-  /** The tools of neurons that were connected lately, whether or not they are now. */
-  recentNeuronTools(): Promise<ToolSource>;
+  /** The tools that a user has from neurons that were connected lately, whether or not they are now. */
+  recentNeuronTools(principal: Principal): Promise<ToolSource>;
 }

@@ -51,6 +51,17 @@ export class FileTable implements Table {
     }
   }
 
+  async replace(
+    key: string,
+    from: string | undefined,
+    to: string,
+    options?: { ttlMs?: number },
+  ): Promise<boolean> {
+    if (this.#read(this.#pathOf(key))?.value !== from) return false;
+    await this.set(key, to, options);
+    return true;
+  }
+
   async delete(key: string, { ifValue }: { ifValue?: string } = {}): Promise<void> {
     const path = this.#pathOf(key);
     if (ifValue === undefined || this.#read(path)?.value === ifValue)
@@ -113,6 +124,17 @@ export class MemoryTable implements Table {
     const current = this.#read(key);
     if (current === undefined) this.#entries.set(key, entryOf(key, value, ttlMs, this.clock));
     return current ?? value;
+  }
+
+  async replace(
+    key: string,
+    from: string | undefined,
+    to: string,
+    options?: { ttlMs?: number },
+  ): Promise<boolean> {
+    if (this.#read(key) !== from) return false;
+    await this.set(key, to, options);
+    return true;
   }
 
   async delete(key: string, { ifValue }: { ifValue?: string } = {}): Promise<void> {

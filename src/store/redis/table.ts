@@ -24,6 +24,15 @@ export class RedisTable implements Table {
     return String(await this.#run('claim', key, value, ttlMs));
   }
 
+  async replace(
+    key: string,
+    from: string | undefined,
+    to: string,
+    { ttlMs }: { ttlMs?: number } = {},
+  ): Promise<boolean> {
+    return (await this.#run('replace', key, to, ttlMs, from)) !== 0;
+  }
+
   async delete(key: string, { ifValue }: { ifValue?: string } = {}): Promise<void> {
     await this.#run(ifValue === undefined ? 'delete' : 'release', key, ifValue);
   }
@@ -36,7 +45,10 @@ export class RedisTable implements Table {
     ]);
   }
 
-  #run(operation: string, key: string, value = '', ttlMs?: number): Promise<unknown> {
-    return this.script([this.tag, `${this.tag}:expiries`], [operation, encodeId(key), value, ttlMs ?? '']);
+  #run(operation: string, key: string, value = '', ttlMs?: number, from?: string): Promise<unknown> {
+    return this.script(
+      [this.tag, `${this.tag}:expiries`],
+      [operation, encodeId(key), value, ttlMs ?? '', ...(from === undefined ? [] : [from])],
+    );
   }
 }

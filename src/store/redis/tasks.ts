@@ -142,8 +142,8 @@ export class RedisTasks implements TaskStore {
     return this.#change('finish', [leaseId, JSON.stringify(neuronId), ...resultArguments(result)]);
   }
 
-  cancel(taskId: string) {
-    return this.#change('cancel', [encodeId(taskId)]);
+  cancel(taskId: string, { evenIfLate = false } = {}) {
+    return this.#change('cancel', [encodeId(taskId), Number(evenIfLate)]);
   }
 
   async retry(taskId: string) {

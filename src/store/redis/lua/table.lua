@@ -1,6 +1,6 @@
 -- Reads or changes one table of values that may expire.
 --
--- KEYS: the hash of values, the sorted set of expiries. ARGV: operation, key, value, TTL in ms or ''.
+-- KEYS: the hash of values, the sorted set of expiries. ARGV: operation, key, value, TTL in ms or '', and what `replace` expects.
 
 local values, expiries = KEYS[1], KEYS[2]
 local operation, key, value, ttl = ARGV[1], ARGV[2], ARGV[3], tonumber(ARGV[4])
@@ -17,6 +17,7 @@ local current = redis.call('HGET', values, key)
 if operation == 'get' or (operation == 'claim' and current) then return current end
 
 if operation == 'release' and current ~= value then return 0 end
+if operation == 'replace' and current ~= (ARGV[5] or false) then return 0 end
 
 redis.call('ZREM', expiries, key)
 if operation == 'delete' or operation == 'release' then return redis.call('HDEL', values, key) end

@@ -17,6 +17,14 @@ local now = time[1] * 1000 + math.floor(time[2] / 1000)
 
 local rules = { hasRoom = true }
 
+-- The ids that were cancelled ahead of their submissions, by when they are forgotten. Mostly there are none.
+local barred, hasBarred = base .. ':barred', nil
+
+local function takeBar(id)
+  if hasBarred == nil then hasBarred = call('EXISTS', barred) == 1 end
+  return hasBarred and call('ZREM', barred, id) == 1
+end
+
 -- Returns the change, as words: the task, its type and status, and of a lease that ends, "watched" and its id.
 local function move(task, status, due)
   local lease = records.leaseOf(task)
@@ -71,6 +79,10 @@ function rules.submit(at)
     attempts = 0, maxAttempts = tonumber(maxAttempts), timeout = timeout, createdAt = now, deadline = now + timeout,
     due = 0, ttl = 0, idempotent = 0, watched = 0,
   }
+  if takeBar(id) then
+    settle(task, 'cancelled')
+    return 'exists'
+  end
   records.setPayload(task, input)
   records.move(task, 'pending', task.deadline)
   queues.add(task)
@@ -141,6 +153,11 @@ end
 
 function rules.cancel(at)
   local task = records.get(ARGV[at])
+  if not task and ARGV[at + 1] == '1' then
+    call('ZADD', barred, now + settings.taskRetentionMs, ARGV[at])
+    call('ZREMRANGEBYRANK', barred, 0, -settings.maxSettledTasks - 1)
+    hasBarred = true
+  end
   if not task or not records.isOpen(task) then return false end
   records.setPayload(task, false)
   return settle(task, 'cancelled')
@@ -208,6 +225,7 @@ function rules.reap(at)
     end
   end
   records.save()
+  call('ZREMRANGEBYSCORE', barred, '-inf', now)
   local behind = trim('settled')
   behind = trim('parked') or behind
   local from = #ids == REAP_LIMIT and #changes > 0 and '-inf' or now
