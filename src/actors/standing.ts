@@ -12,6 +12,8 @@ import { deferred, untilAborted } from '../util/waiting.js';
 
 /** The share of `store.nodeTimeoutMs` for which a doubt is borne before the neurons go. */
 const PATIENCE_SHARE = 0.2;
+/** The share of it between two round trips to the bus, and also the time that one may take. */
+const PROBE_SHARE = 0.1;
 
 /** What the rest of a node does as its standing changes. */
 export interface StandingDuties {
@@ -91,6 +93,7 @@ export class Standing {
       if (!isConnected) actor.send({ type: 'DOUBT' });
       membership.setBus(isConnected);
     });
+    this.#probe(bus, membership, config.store.nodeTimeoutMs * PROBE_SHARE);
     actor.start();
     if (membership.safeUntil === 0) actor.send({ type: 'DEPOSED' });
   }
@@ -109,6 +112,21 @@ export class Standing {
   /** Resolves once it is healthy, or rejects with the signal's reason. */
   async untilHealthy(signal: AbortSignal): Promise<void> {
     while (!this.isHealthy) await untilAborted(this.#healthy.promise, signal);
+  }
+
+  /** The bus's client takes half a minute to notice a silent link, and nobody could reach this node's sessions meanwhile. */
+  #probe(bus: Bus, membership: Membership, ms: number): void {
+    this.clock.after(ms, async () => {
+      if (this.#isStopped) return;
+      const cancel = this.clock.after(ms, () => membership.setBus(false));
+      const isAnswered = await bus.flush().then(
+        () => true,
+        () => false,
+      );
+      cancel();
+      membership.setBus(isAnswered);
+      this.#probe(bus, membership, ms);
+    });
   }
 
   #safeForMs(): number {

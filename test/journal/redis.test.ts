@@ -49,7 +49,7 @@ test('after an outage that outlasted every node, only one that stays silent thro
     await expect(journals.open(id)).rejects.toMatchObject({ code: 'SESSION_LOCKED' });
 
   const renewed = new Promise((resolve) => survivor.membership.watch(resolve));
-  survivor.membership.setBus(true);
+  for (const isConnected of [false, true]) survivor.membership.setBus(isConnected);
   expect(await renewed).toEqual({ type: 'renewed' });
   await redis.hincrby(heard, 'graceUntil', -300_000);
   expect(await journals.orphans(10)).toMatchObject([{ sessionId: 'dead' }]);

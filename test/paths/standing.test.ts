@@ -11,12 +11,19 @@ const PATIENCE_MS = 2_000;
 /** A node's standing, with the store's and the bus's news in the test's hands. */
 function standingWith(inspect?) {
   const clock = new ManualClock();
-  const rig = { clock, dropped: deferred(), joined: deferred(), tell: undefined, setBus: undefined };
+  const rig = {
+    clock,
+    dropped: deferred(),
+    joined: deferred(),
+    tell: undefined,
+    setBus: undefined,
+    flushed: Promise.resolve(),
+  };
   const membership = {
     member: 'n~1',
     safeUntil: clock.monotonic() + SAFE_MS,
     watch: (listener) => Object.assign(rig, { tell: listener }),
-    setBus() {},
+    setBus: vi.fn(),
     rejoin: () => rig.joined.promise.then(renew),
   };
   const renew = () => Object.assign(membership, { safeUntil: clock.monotonic() + SAFE_MS });
@@ -26,7 +33,7 @@ function standingWith(inspect?) {
     nodeId: 'n',
     log: silentLogger,
     config: { inspect, store: { nodeTimeoutMs: 10_000 } },
-    bus: { watch: (listener) => Object.assign(rig, { setBus: listener }) },
+    bus: { watch: (listener) => Object.assign(rig, { setBus: listener }), flush: () => rig.flushed },
     peers: { topic: () => () => {} },
   };
   return Object.assign(rig, {
@@ -79,4 +86,18 @@ test('a node that wakes from a pause is not healthy, though no timer has fired, 
   rig.tell({ type: 'renewed' });
   await sure;
   expect(rig.standing.isHealthy).toBe(true);
+});
+
+test('a link to the bus that falls silent is reported within a fifth of the timeout, and so is its return', async () => {
+  const rig = standingWith();
+  const answer = deferred();
+  rig.start();
+  await rig.clock.advance(1_000);
+  expect(rig.membership.setBus.mock.calls).toEqual([[true]]);
+  rig.flushed = answer.promise;
+  await rig.clock.advance(2_000);
+  expect(rig.membership.setBus).toHaveBeenLastCalledWith(false);
+  answer.resolve();
+  await rig.clock.advance(0);
+  expect(rig.membership.setBus).toHaveBeenLastCalledWith(true);
 });

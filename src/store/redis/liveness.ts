@@ -59,6 +59,7 @@ export class Liveness implements Membership {
   }
 
   setBus(isConnected: boolean): void {
+    if (isConnected === this.#hasBus) return;
     this.#hasBus = isConnected;
     if (this.#cancelPause) this.#beatAfter(0);
   }
