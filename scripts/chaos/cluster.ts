@@ -30,14 +30,14 @@ export class Cluster {
     this.note = openLedger(folder, 'driver');
   }
 
-  async start(dice: Dice, preload: string[]): Promise<void> {
+  async start(dice: Dice, preload: string[], idleMs?: number): Promise<void> {
     const { folder, seed, note } = this;
     await compilePrograms(folder);
     const nats = await startNats();
     this.#servers.set('nats', nats);
     const redis = await startRedis({ args: ['--appendfsync', 'always'] });
     this.#servers.set('redis', redis);
-    const setup = { folder, seed, nats: nats.url, redis: redis.url, token: '' };
+    const setup = { folder, seed, nats: nats.url, redis: redis.url, token: '', idleMs };
 
     for (let i = 1; i <= NODES; i++) {
       const links = { nats: await Link.to(nats), redis: await Link.to(redis) };

@@ -22,6 +22,7 @@ const engine = new Engine({
   bus: { url: setup.nats },
   store: { url: setup.redis },
   providers: { mock: chaosModel(freezeIfAsked) },
+  sessions: { idleMs: setup.idleMs },
   // Every task is kept for the audit.
   gateway: { leaseTtlMs: LEASE_MS, maxAttempts: 100, maxSettledTasks: 10_000_000 },
 });

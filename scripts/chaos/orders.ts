@@ -14,6 +14,7 @@ export const setupSchema = z.object({
   redis: z.string(),
   token: z.string().default(''),
   tools: z.enum(TOOL_SETS),
+  idleMs: z.number().optional(),
 });
 
 /**

@@ -29,7 +29,8 @@ export const LOSSES = {
 
 /** Loses a node that holds idle sessions and open runs. No caller asks for the runs, so the cluster must find them. */
 export function runTakeover(stage: Stage, loss: Loss, idleSessions: number): Promise<Verdict> {
-  return onCluster(stage, async (cluster) => {
+  // However long they take to make, the idle sessions stay with their owner.
+  return onCluster({ ...stage, idleMs: stage.limitMs }, async (cluster) => {
     const dice = new Dice(stage.seed, 'takeover');
     const owner = dice.pick(cluster.nodes);
     const tell = async (order: Order) => {

@@ -42,6 +42,8 @@ export interface Stage {
   folder: string;
   /** Modules that each node imports first. */
   preload?: string[];
+  /** The nodes' `sessions.idleMs`. */
+  idleMs?: number;
   /** Ends the trial early, as its time limit does. */
   signal?: AbortSignal;
 }
@@ -63,7 +65,7 @@ export async function onCluster(trial: Stage, act: (cluster: Cluster) => Promise
   const cluster = new Cluster(folder, seed, signal);
   signal.addEventListener('abort', () => void cluster.killMembers());
   try {
-    await cluster.start(new Dice(seed, 'start'), preload);
+    await cluster.start(new Dice(seed, 'start'), preload, trial.idleMs);
     await act(cluster);
   } catch (error) {
     cluster.note('trouble', 'trial', messageOf(error));
