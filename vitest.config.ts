@@ -9,7 +9,7 @@ const ALONE = ['test/journal/loading.test.ts', 'test/providers/light-fetch.test.
 
 /** Files that are short to read and long to run. Begun last, they would leave a core idle. */
 const SLOW =
-  /chaos\/trial|kills|conformance|failover|crashes|end-to-end|discovery\/recall|cli\/(run|gateway|serve)\./;
+  /chaos\/trial|faults\/sample|kills|conformance|failover|crashes|end-to-end|discovery\/recall|cli\/(run|gateway|serve)\./;
 
 class SlowFirst extends BaseSequencer {
   override async sort(files: TestSpecification[]) {

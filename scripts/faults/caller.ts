@@ -1,4 +1,4 @@
-import { once } from 'node:events';
+import { once, setMaxListeners } from 'node:events';
 import type { Engine, EngineOutput } from 'ganglion';
 import { messageOf } from '../../src/protocol/errors.js';
 import { delay, untilAborted } from '../../src/util/waiting.js';
@@ -69,15 +69,13 @@ export class Caller {
       for (;;) {
         signal.throwIfAborted();
         this.world.lifeOf(name).throwIfAborted();
-        const next = Promise.race([once(news, 'change', { signal }), delay(PAUSE_MS, signal)]).catch(
-          () => {},
-        );
+        const next = once(news, 'change', { signal }).catch(() => {});
         const value = await untilAborted(look(engine), signal).catch(() => undefined);
         if (value !== undefined) return value;
-        await next;
+        await Promise.race([next, delay(PAUSE_MS, signal)]);
       }
     };
-    news.setMaxListeners(0);
+    setMaxListeners(0, news, signal);
     return Promise.any([...nodes].map(watchOn)).finally(() => found.abort());
   }
 

@@ -1,4 +1,4 @@
-// `npm run faults`; see docs/chaos.md.
+// `npm run faults`; see docs/faults.md.
 import { Command, Option } from 'commander';
 import { minimatch } from 'minimatch';
 import { loadBuild, SAFEGUARDS } from './build-copy.js';
