@@ -49,7 +49,7 @@ export async function produceOutput(
   if (run.recorded) {
     if (!staysOpen) run.conversation.record(recordOf(run, output));
     await run.conversation.journal.flush();
-    if (run.isResumed && !staysOpen) await cancelTasksOf(run.recorded, run.services);
+    if (!staysOpen) await cancelTasksOf(run.recorded, run.services);
     if (!output.error) await rememberTurn(run, output.content, stopped);
   }
   run.output = output;

@@ -9,7 +9,7 @@ export function taskIdOf(runId: string, key: string): string {
 }
 
 /**
- * Cancels the neuron tasks that an earlier process left under way, for a request that will not go on.
+ * Cancels the neuron tasks that are under way, for a request that will not go on.
  * Call it once the request's ending is durable, since only then is this node sure to own it. Never rejects.
  */
 export async function cancelTasksOf(open: OpenRequest, { cancelTask, log }: Services): Promise<void> {
