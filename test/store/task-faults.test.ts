@@ -11,7 +11,15 @@ import { RedisTasks } from '../../src/store/redis/tasks.js';
 import { deferred } from '../../src/util/waiting.js';
 import { redisAt } from '../journal/rig.js';
 import { readTasks } from '../released/stored-tasks.js';
-import { addTool, callTo, lastText, scriptedEngine, testEngine, testNeuron } from '../support/engine.js';
+import {
+  addTool,
+  callTo,
+  lastText,
+  scriptedEngine,
+  testEngine,
+  testNeuron,
+  untilAbort,
+} from '../support/engine.js';
 import { scratchFolder } from '../support/folders.js';
 import { useServers } from '../support/servers.js';
 import { storeFor } from './stores.js';
@@ -206,6 +214,27 @@ describe('a timeout', () => {
     expect(content).toContain('outcome is unknown');
     expect(content).not.toContain('127.0.0.1');
   });
+
+  test.each(['cancel', 'clear', 'delete'])(
+    "of its task's cancel keeps a session's %s from saying true",
+    async (command) => {
+      const link = faultyLink();
+      const { engine } = scriptedEngine([callTo('core/pay')], servers.cluster());
+      const started = deferred();
+      await testNeuron(engine, { type: 'core/pay', description: 'Pays' }, (_, { signal }) => {
+        started.resolve();
+        return untilAbort(signal);
+      });
+      const run = engine.run('Pay', { sessionId: 's' });
+      await started.promise;
+      link.carry = (send, args) => (args.includes('cancel') ? Promise.reject(timeout()) : send());
+      await expect(engine.sessions[command]('s')).rejects.toMatchObject({ code: 'STORE_UNAVAILABLE' });
+      await run;
+
+      link.carry = (send) => send();
+      await expect.poll(() => engine.tasks.list({ status: 'cancelled' })).toHaveLength(1);
+    },
+  );
 
   test('gives a caller the id to look for', async () => {
     timeOut('submit', { arrives: false });

@@ -1,5 +1,6 @@
 import { cancelTasksOf } from '../../agent/run/tasks.js';
 import type { Conversation } from '../../context/conversation.js';
+import type { OpenRequest } from '../../context/open-request.js';
 import { Recall } from '../../context/recall.js';
 import { APPROVAL } from '../../context/run-steps.js';
 import { StoredResults } from '../../context/stored-results.js';
@@ -113,7 +114,9 @@ async function cancel(
   const endings = await Promise.all(tickets.map(async (ticket) => ({ ...(await ticket.output), ticket })));
   const unknown = endings.find(({ ticket, error }) => ticket.isLeftOpen && error?.retryable)?.error;
   if (unknown) throw GanglionError.fromInfo(unknown);
-  return { acted: endings.some(({ ticket, error }) => !ticket.isLeftOpen && error?.code === 'CANCELLED') };
+  const acted = endings.some(({ ticket, error }) => !ticket.isLeftOpen && error?.code === 'CANCELLED');
+  if (acted && open && isMeant(open.request.requestId)) await confirmTasksCancelled(session, open);
+  return { acted };
 }
 
 async function answer(
@@ -210,7 +213,14 @@ async function destroy(
 /** Ends what the session runs here, and the tasks that an earlier process left under way. */
 async function abandonRuns(session: SessionActor, conversation: Conversation): Promise<void> {
   // Whoever follows a run that waits in the journal alone would hear nothing of its end.
-  if (conversation.open?.log.waits.size) resume(session, conversation);
+  const { open } = conversation;
+  if (open?.log.waits.size) resume(session, conversation);
   await session.stopAll(CANCELLED);
-  if (conversation.open) await cancelTasksOf(conversation.open, session.supervisor.services);
+  if (open) await confirmTasksCancelled(session, open);
+}
+
+/** A task that is still queued could start later, so a command does not say true while one may be. */
+async function confirmTasksCancelled(session: SessionActor, open: OpenRequest): Promise<void> {
+  const failure = await cancelTasksOf(open, session.supervisor.services);
+  if (failure) throw GanglionError.fromInfo(failure);
 }

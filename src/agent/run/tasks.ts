@@ -1,5 +1,6 @@
 import type { OpenRequest } from '../../context/open-request.js';
 import { TOOL } from '../../context/run-steps.js';
+import { type ErrorInfo, toErrorInfo } from '../../protocol/errors.js';
 import type { Run } from './run.js';
 import type { Services } from './services.js';
 
@@ -10,18 +11,24 @@ export function taskIdOf(runId: string, key: string): string {
 
 /**
  * Cancels the neuron tasks that are under way, for a request that will not go on.
- * Call it once the request's ending is durable, since only then is this node sure to own it. Never rejects.
+ * Call it once the request's ending is durable, since only then is this node sure to own it.
+ * @returns the store's failure, if there is one. This node then goes on trying.
  */
-export async function cancelTasksOf(open: OpenRequest, { cancelTask, log }: Services): Promise<void> {
+export async function cancelTasksOf(
+  open: OpenRequest,
+  { cancelTask, log }: Services,
+): Promise<ErrorInfo | undefined> {
   const taskIds = open.log
     .all(TOOL)
     .filter(({ start, result }) => !result && (start?.input.runsIn ?? 'task') === 'task')
     .map(({ key }) => taskIdOf(open.request.runId, key));
-  await Promise.all(
-    taskIds.map((taskId) =>
-      cancelTask(taskId).catch((err: unknown) => log.warn({ err, taskId }, 'could not cancel a task')),
-    ),
-  );
+  try {
+    await Promise.all(taskIds.map((taskId) => cancelTask(taskId)));
+    return undefined;
+  } catch (err) {
+    log.warn({ err, taskIds }, "could not cancel a run's tasks");
+    return toErrorInfo(err);
+  }
 }
 
 /**

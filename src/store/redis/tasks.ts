@@ -247,7 +247,7 @@ export class RedisTasks implements TaskStore {
     const all: Argument[] = [this.#settings, batch, oldest];
     for (const { name, args } of operations) all.push(name, args.length, ...args);
     try {
-      const replies = await this.#script([this.#tag, this.#receipts], all);
+      const replies = await this.#script([this.#tag, this.#receipts], all, { waitsForRoom: true });
       if (!Array.isArray(replies)) throw new TypeError('The task script gave no list of replies.');
       for (const [index, operation] of operations.entries()) operation.resolve(replies[index]);
     } catch (error) {
