@@ -2,10 +2,14 @@
 // What a timer sends has no kind, since its place among the rest is chance. Longer faults catch it all the same.
 
 const HANDSHAKE = ['hello', 'info', 'ping', 'client', 'config', 'select'];
-const PERIODIC = /^(nodes:(beat|sweep)|smembers:deposed|hscan:open|z\w+:timers|tasks:|neuron:heartbeat)$/;
+const PERIODIC = [
+  /^(nodes:(beat|sweep)|smembers:deposed|hscan:open|z\w+:timers|duties:claim)$/,
+  /^(tasks:(renew)?|neuron:heartbeat|(neurons|revoked-\w+):entries)$/,
+];
 const READS =
   /^(get|hget|hmget|hgetall|hscan|smembers|scan|x(rev)?range|z(rev)?range\w*|nodes:ask|journal:check)(:|$)|^tasks:get$|:(entries|changes)$/;
 
+const isPeriodic = (kind: string) => PERIODIC.some((pattern) => pattern.test(kind));
 export const isWrite = (kind: string) => !READS.test(kind);
 
 export function redisKind([name = '', ...args]: string[]): string | undefined {
@@ -15,7 +19,7 @@ export function redisKind([name = '', ...args]: string[]): string | undefined {
   const kind = command.startsWith('eval')
     ? scriptKind(args[2] ?? '', args.slice(2 + Number(args[1])))
     : `${command}:${keyKind(args[0] ?? '')}`;
-  return PERIODIC.test(kind) ? undefined : kind;
+  return isPeriodic(kind) ? undefined : kind;
 }
 
 function scriptKind(key: string, args: string[]): string {
@@ -44,7 +48,7 @@ export function natsKind(words: string[], requests: Map<string, string>): string
   if (subject.startsWith('_INBOX.')) return requests.get(subject);
   const [, family, ...rest] = subject.split('.');
   const kind = `${family}:${rest.at(-1)}`;
-  if (PERIODIC.test(kind)) return undefined;
+  if (isPeriodic(kind)) return undefined;
   const replyTo = words.slice(2, -1).find((word) => word.startsWith('_INBOX.'));
   if (replyTo) requests.set(replyTo, `${kind}:reply`);
   return kind;

@@ -61,7 +61,7 @@ export async function runTrial(rig: Rig, name: string): Promise<Result> {
 
   const world = new World(rig, { requests: new Map(), intercept });
   const limit = new AbortController();
-  const timer = setTimeout(() => limit.abort(), LIMIT_MS);
+  let timer: NodeJS.Timeout | undefined;
   setMaxListeners(0, limit.signal);
   const caller = new Caller(world, troubled.promise, limit.signal);
   const failures: Violation[] = [];
@@ -69,7 +69,9 @@ export async function runTrial(rig: Rig, name: string): Promise<Result> {
     await world.start(scenario.hasNeuron ?? false);
     await sleep(TAIL_MS);
     isWatching = true;
+    timer = setTimeout(() => limit.abort(), LIMIT_MS);
     await scenario.play(caller).finally(played.resolve);
+    timer.refresh();
     await sleep(TAIL_MS);
     isWatching = healed !== undefined;
     if (healed) await healed.then(() => sleep(AFTERMATH_MS));
