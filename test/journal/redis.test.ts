@@ -39,7 +39,7 @@ test('after an outage that outlasted every node, only one that stays silent thro
   // What an hour without Redis leaves.
   const redis = redisAt(url);
   const heard = `{${prefix}:nodes}:heard`;
-  await silence(redis, prefix);
+  await silence(redis, prefix, undefined, 3_600_000);
   await redis.hincrby(heard, 'at', -3_600_000);
   await servers.redis.restart();
 
@@ -51,10 +51,27 @@ test('after an outage that outlasted every node, only one that stays silent thro
   const renewed = new Promise((resolve) => survivor.membership.watch(resolve));
   for (const isConnected of [false, true]) survivor.membership.setBus(isConnected);
   expect(await renewed).toEqual({ type: 'renewed' });
-  await redis.hincrby(heard, 'graceUntil', -300_000);
+  await silence(redis, prefix, undefined, 300_001);
   expect(await journals.orphans(10)).toMatchObject([{ sessionId: 'dead' }]);
   await expect(journals.open('alive')).rejects.toMatchObject({ code: 'SESSION_LOCKED' });
   expect((await journals.open('dead')).records).toEqual([header('dead'), request]);
+});
+
+test('an outage adds nothing to the time that a node had left before it', async () => {
+  const shared = withoutBeats();
+  const { url, prefix } = shared.store;
+  const redis = redisAt(url);
+  const dead = await own(await storeFor(shared), 'dead');
+  dead.append(request);
+  await dead.flush();
+  // It had been silent for all but a minute of its timeout when Redis went away for an hour.
+  await silence(redis, prefix, undefined, 540_000 + 3_600_000);
+  await redis.hincrby(`{${prefix}:nodes}:heard`, 'at', -3_600_000);
+
+  const { journals } = await storeFor(shared);
+  expect(await journals.orphans(10)).toEqual([]);
+  await silence(redis, prefix, undefined, 60_001);
+  expect(await journals.orphans(10)).toMatchObject([{ sessionId: 'dead' }]);
 });
 
 test('only a run at work is an orphan of a lost node, and it stays one until a new owner has marked it', async () => {

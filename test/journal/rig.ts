@@ -67,8 +67,13 @@ export async function contentsOf({ dataDir, store }) {
 }
 
 /** Moves back the time at which Redis last heard from each of these members, or from all, as a long pause of theirs would. */
-export async function silence(redis, prefix, members?: string[]) {
+export async function silence(redis, prefix, members?: string[], forMs = 24 * 3_600_000) {
   const key = `{${prefix}:nodes}:members`;
   for (const [member, entry] of Object.entries(await redis.hgetall(key)))
-    if (members?.includes(member) ?? true) await redis.hset(key, member, entry.replace(/^\d+/, '1'));
+    if (members?.includes(member) ?? true)
+      await redis.hset(
+        key,
+        member,
+        entry.replace(/^\d+/, (heardAt) => heardAt - forMs),
+      );
 }

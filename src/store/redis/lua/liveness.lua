@@ -1,7 +1,7 @@
 -- Which nodes are members, and which open runs each of them answers for. A member that is silent for its timeout is
 -- deposed, for good: its node can only join again under a new name.
 --
--- KEYS: the members (name -> "heardAt beat hasBus timeout"), the deposed that may have open runs, a hash (at, graceUntil),
+-- KEYS: the members (name -> "heardAt beat hasBus timeout"), the deposed that may have open runs, when any was last heard,
 -- the open runs of the member in ARGV[2], and the open runs that nobody holds. Open runs map a session to a mark.
 -- ARGV: operation, member, then the operation's own. It returns its answer, and the members that it has just deposed.
 
@@ -33,14 +33,10 @@ end
 local time = redis.call('TIME')
 local now = time[1] * 1000 + math.floor(time[2] / 1000)
 
--- When no node at all was heard for half a timeout, it may be Redis that was away. Each gets as long again to come back.
-local grace = tonumber(ARGV[3]) / 2
-local last = redis.call('HMGET', heard, 'at', 'graceUntil')
-local graceUntil = tonumber(last[2]) or 0
-if now - (tonumber(last[1]) or now) > grace then graceUntil = now + grace end
--- The clock can step back, as when a replica takes over.
-graceUntil = math.min(graceUntil, now + grace)
-redis.call('HSET', heard, 'at', now, 'graceUntil', graceUntil)
+-- When no node at all was heard for half a timeout, it may be Redis that was away.
+local gap = now - (tonumber(redis.call('HGET', heard, 'at')) or now)
+local wasAway = gap > tonumber(ARGV[3]) / 2
+redis.call('HSET', heard, 'at', now)
 
 local fallen = {}
 local function depose(name)
@@ -53,9 +49,15 @@ local mine, anotherHasBus = nil, false
 local all = redis.call('HGETALL', members)
 for i = 1, #all, 2 do
   local heardAt, beat, hasBus, timeout = string.match(all[i + 1], '(%d+) (%d+) (%d) (%d+)')
+  heardAt, timeout = tonumber(heardAt), tonumber(timeout)
+  if wasAway then
+    -- The gap does not count as the member's silence, and leaves it up to half a timeout to come back.
+    heardAt = math.max(heardAt, math.min(heardAt + gap, now - math.floor(timeout / 2)))
+    redis.call('HSET', members, all[i], table.concat({ heardAt, beat, hasBus, timeout }, ' '))
+  end
   if all[i] == member and operation == 'beat' then
-    mine = { heardAt = tonumber(heardAt), beat = tonumber(beat), timeout = tonumber(timeout) }
-  elseif now - tonumber(heardAt) > tonumber(timeout) and now >= graceUntil then
+    mine = { heardAt = heardAt, beat = tonumber(beat) }
+  elseif now - heardAt > timeout then
     depose(all[i])
   elseif hasBus == '1' then
     anotherHasBus = true
