@@ -1,6 +1,7 @@
 -- Reads or changes one table of values that may expire.
 --
--- KEYS: the hash of values, the sorted set of expiries. ARGV: operation, key, value, TTL in ms or '', and what `replace` expects.
+-- KEYS: the hash of values, the sorted set of expiries.
+-- ARGV: operation, key, value, TTL in ms or '', and what `replace` expects.
 
 local values, expiries = KEYS[1], KEYS[2]
 local operation, key, value, ttl = ARGV[1], ARGV[2], ARGV[3], tonumber(ARGV[4])
