@@ -10,6 +10,8 @@ import { Policies } from './agent/run/policies.js';
 import { ChunkReader } from './agent/run/reader.js';
 import { failedOutput, idsOf, parseRequest } from './agent/run/request.js';
 import type { Parts } from './agent/run/services.js';
+import type { DayUsage } from './auth/quotas/account.js';
+import type { UsageFilter } from './auth/quotas/quotas.js';
 import { type AiSdkModel, isAiSdkSource } from './config/ai-sdk.js';
 import { chosenWindowOf, type EngineConfig, resolveConfig } from './config/config.js';
 import { BusTransport } from './neuron/bus-transport.js';
@@ -212,6 +214,11 @@ export class Engine {
   /** Lets neurons register a revoked capability again. */
   async restoreCapability(type: string): Promise<void> {
     await (await this.#started()).revocations.restoreCapability(type);
+  }
+
+  /** A user's or an organisation's model calls and their cost, for each of the last 100 days that had any, oldest first. */
+  async usage(filter: UsageFilter): Promise<DayUsage[]> {
+    return (await this.#started()).host.quotas.usage(filter);
   }
 
   /** The neurons connected to any node. */

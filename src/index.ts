@@ -10,7 +10,10 @@ export type {
 } from './actors/sessions/manager.js';
 export type { RunTaskOptions, SubmitOptions, TaskFilter, Tasks, WaitOptions } from './actors/tasks/tasks.js';
 export type { ModelOptions, Models } from './agent/model/models.js';
+export type { DayUsage } from './auth/quotas/account.js';
+export type { UsageFilter } from './auth/quotas/quotas.js';
 export { type EngineConfig, validateConfig } from './config/config.js';
+export type { Quota } from './config/settings/quotas.js';
 export { COMMON_RULES } from './config/settings/registry.js';
 export type { Turn } from './context/transcript.js';
 export { Engine } from './engine.js';

@@ -1,3 +1,4 @@
+import type { Quotas } from '../auth/quotas/quotas.js';
 import type { Bus } from '../bus/bus.js';
 import type { Peers } from '../bus/peers.js';
 import type { Config } from '../config/config.js';
@@ -19,4 +20,5 @@ export interface Host {
   peers: Peers;
   store: Store;
   standing: Standing;
+  quotas: Quotas;
 }

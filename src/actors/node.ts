@@ -1,6 +1,7 @@
 import { Models } from '../agent/model/models.js';
 import type { Parts, Services } from '../agent/run/services.js';
 import { storedKey } from '../auth/keys.js';
+import { Quotas } from '../auth/quotas/quotas.js';
 import { Revocations } from '../auth/revocations.js';
 import { Tokens } from '../auth/tokens.js';
 import { openBus } from '../bus/open.js';
@@ -58,8 +59,9 @@ export class EngineNode {
       const key = config.bus.url === undefined ? undefined : await storedKey(store, 'nodes');
       const peers = new Peers(bus, subjects, nodeId, key);
       const standing = new Standing(store.membership);
+      const quotas = new Quotas(config, store, clock);
       node = new EngineNode(
-        { nodeId, config, log, clock, newId, bus, subjects, peers, store, standing },
+        { nodeId, config, log, clock, newId, bus, subjects, peers, store, standing, quotas },
         parts,
       );
       await node.#loadTools(parts.registry);
@@ -101,6 +103,7 @@ export class EngineNode {
     this.services = {
       ...parts,
       store,
+      quotas: host.quotas,
       standing: host.standing,
       cancelTask: (taskId) => this.board.withdraw(taskId),
       toolSources: [
@@ -157,6 +160,10 @@ export class EngineNode {
     this.board.stop();
     if (this.httpServers.size > 0) await bus.flush().catch(() => {});
     await Promise.allSettled([...this.httpServers].map((server) => server.close()));
+    await withTimeout(() => this.host.quotas.stop(), {
+      ms: STOP_TIMEOUT_MS,
+      onTimeout: () => new Error('timed out'),
+    }).catch((err: unknown) => log.warn({ err }, 'some usage was not stored'));
     await this.#releaseVectors().catch((err: unknown) =>
       log.warn({ err }, 'the vector store did not close cleanly'),
     );

@@ -28,6 +28,7 @@ import {
   validationSettings,
 } from './settings/pipeline.js';
 import { type ProviderConfig, priceSettings, providerSettings } from './settings/providers.js';
+import { quotaSettings } from './settings/quotas.js';
 import { registrySettings } from './settings/registry.js';
 import { hookSettings, safetySettings } from './settings/safety.js';
 import { busSettings, storeSettings } from './settings/servers.js';
@@ -99,6 +100,8 @@ export const configSchema = section({
     maxToolCalls: z.number().int().nonnegative().default(200),
     maxWallTimeMs: milliseconds.default(1_800_000),
   }).prefault({}),
+  /** Limits on each user and each organisation, across the cluster. It, or either part, may be a function of the principal. */
+  quotas: quotaSettings.default({}),
   safety: safetySettings.prefault({}),
   sessions: section({
     /** How long an idle session stays in memory. */

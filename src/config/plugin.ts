@@ -3,6 +3,14 @@ import type { ProviderAdapter } from '../protocol/model.js';
 import type { WireAdapter, WireOptions } from '../protocol/wire.js';
 import type { ProviderConfig } from './settings/providers.js';
 
+/** The fields of a body that decide how much output it can get, each as a dotted path. */
+export interface OutputFields {
+  /** The spellings of the limit on one reply, in tokens. The first is the usual one. */
+  limit: [string, ...string[]];
+  /** The spellings of the number of replies. */
+  replies?: string[];
+}
+
 /** One of a family's HTTP APIs. */
 export interface Protocol {
   /** Such as `openai.chatCompletions`. */
@@ -11,6 +19,8 @@ export interface Protocol {
   /** Where `ganglion serve` offers it. `{model}` stands for a model's name. */
   paths: string[];
   capability: 'chat' | 'embed' | 'count' | 'models';
+  /** Without it, a chat is not relayed for a caller who has a quota in dollars or tokens. */
+  output?: OutputFields;
   /** Whether a request with this body gets a stream. Default: never. */
   streams?(body: Record<string, unknown>): boolean;
   /** The answer text that a provider's objects add up to. */

@@ -4,7 +4,7 @@ import { Key } from '../durable/keys.js';
 import { Kind } from '../durable/kind.js';
 import { errorInfoSchema } from '../protocol/errors.js';
 import { toolMessageSchema } from '../protocol/messages.js';
-import { modelReplySchema } from '../protocol/model.js';
+import { costSchema, modelReplySchema } from '../protocol/model.js';
 import { artifactSchema } from '../protocol/output.js';
 import { planSchema, validationResultSchema } from '../protocol/plan.js';
 import { repairSchema } from '../protocol/repairs.js';
@@ -17,6 +17,9 @@ const valueKind = <Value>(name: string, value: z.ZodType<Value>) =>
 
 /** A model call is known by its kind alone, since prompts change with every deploy. */
 export const MODEL = valueKind('model', modelReplySchema);
+
+/** What the attempts at a model call that left no reply have cost. */
+export const WASTE = valueKind('waste', costSchema);
 
 const toolOutcomeSchema = z.object({
   /** For the model. It is an error result if the call was refused or failed. */

@@ -11,7 +11,7 @@ const MAX_COUNTED_LENGTH = 1_000_000;
 /** What a provider wraps around each message, call and tool. */
 const FRAMING = 8;
 /** Providers charge for pixels and pages, which the length of the base64 does not tell. */
-const ATTACHMENT = 1_500;
+export const ATTACHMENT_TOKENS = 1_500;
 /** A PDF is read as the text and the image of each page. */
 const PDF_PAGE = /\/Type\s*\/Page\b/g;
 const REMEMBERED_TEXTS = 64;
@@ -64,8 +64,10 @@ export class Measure {
   #attachment(part: ImagePart | FilePart): number {
     const source = part.type === 'file' ? sourceOf(part) : undefined;
     if (source?.kind === 'text') return FRAMING + this.text(source.text);
-    if (source?.kind !== 'bytes' || source.mimeType !== 'application/pdf') return ATTACHMENT;
-    return ATTACHMENT * (Buffer.from(source.data, 'base64').toString('latin1').match(PDF_PAGE)?.length ?? 1);
+    if (source?.kind !== 'bytes' || source.mimeType !== 'application/pdf') return ATTACHMENT_TOKENS;
+    return (
+      ATTACHMENT_TOKENS * (Buffer.from(source.data, 'base64').toString('latin1').match(PDF_PAGE)?.length ?? 1)
+    );
   }
 }
 

@@ -20,6 +20,8 @@ export function composeOutput(run: PipelineRun, error: ErrorInfo | undefined): E
       toolCalls: run.toolCalls,
       durationMs: run.services.clock.now() - run.startedAt,
       tokenUsage: { ...budget.tokens },
+      ...(budget.cost.dollars !== undefined && { cost: budget.cost.dollars }),
+      ...(budget.cost.dollars !== undefined && budget.cost.isEstimate && { costIsEstimate: true }),
       usageByStep: budget.usageByStep(),
     },
     ...(artifacts.length > 0 && { artifacts }),

@@ -52,6 +52,8 @@ export async function produceOutput(
     if (!staysOpen) await cancelTasksOf(run.recorded, run.services);
     if (!output.error) await rememberTurn(run, output.content, stopped);
   }
+  // Its caller may send the next request to another node at once.
+  await run.leavePlace();
   run.output = output;
   const isWithdrawn = output.content !== composed.content || output.error?.code === 'HOOK_DENIED';
   if (isWithdrawn && run.stream.text) run.stream.push({ type: 'reset', reason: 'revised' });

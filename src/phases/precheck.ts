@@ -7,7 +7,8 @@ import { type JsonSchema, validatorFor } from '../protocol/json-schema.js';
 import { DEFAULT_CAPABILITY } from '../providers/router.js';
 
 /** Phase 4: fails early, and by name, if the model or the budget will not do, and warns of tools that are missing. */
-export function precheck(run: Run): void | Promise<void> {
+export async function precheck(run: Run): Promise<void> {
+  if (run.isResumed) await run.clock.whileWaiting(() => run.takePlace());
   const { allowTools = [], outputSchema } = run.request.settings;
   const { adapter, provider } = run.route(DEFAULT_CAPABILITY);
   if (run.services.models.fallbacksFor(DEFAULT_CAPABILITY, provider).length === 0) adapter.checkReady?.();
@@ -27,7 +28,7 @@ export function precheck(run: Run): void | Promise<void> {
     run.emit('warning', { message: 'Some tools in allowTools are not available.', tools: missing });
 
   // A zod schema checks the answer itself, so its JSON form need not compile.
-  if (outputSchema && !run.request.typedOutput) return compile(outputSchema);
+  if (outputSchema && !run.request.typedOutput) await compile(outputSchema);
 }
 
 async function compile(schema: JsonSchema): Promise<void> {

@@ -33,7 +33,9 @@ export async function checkSafety(run: Run, stopped: AbortSignal): Promise<void>
   if (hooks.has('beforeSafetyCheck')) await fire(run, 'beforeSafetyCheck', subject(), stopped);
   if (!recorded && run.request === arrived) await checkInput(run, stopped);
   if (hooks.has('afterSafetyCheck')) await fire(run, 'afterSafetyCheck', subject(), stopped);
-  if (!recorded) await accept(run);
+  if (recorded) return;
+  await run.takePlace();
+  await accept(run);
 }
 
 /** The input, for hooks. One that they change is checked as a new one is. */

@@ -1,5 +1,5 @@
 import type { Run } from '../agent/run/run.js';
-import { APPROVAL, MODEL, TOOL } from '../context/run-steps.js';
+import { APPROVAL, MODEL, TOOL, WASTE } from '../context/run-steps.js';
 import { RESERVED_NAMES } from '../protocol/tool.js';
 
 /** Phase 1: starts the clock. A resumed run goes on from the budget that it had used, and withdraws its text. */
@@ -26,9 +26,10 @@ async function restore(run: Run): Promise<void> {
  */
 function chargeRecorded({ steps: { log }, budget }: Run): void {
   for (const { result, labels, within } of log.all(MODEL)) {
-    if (result?.value) budget.spendTokens(result.value.usage, labels.stepId ?? labels.phase ?? 'execution');
+    if (result?.value) budget.spend(result.value, labels.stepId ?? labels.phase ?? 'execution');
     if (within !== undefined) budget.countToolCall(within);
   }
+  for (const { result } of log.all(WASTE)) budget.spendDollars(result?.value ?? {});
   for (const { key, identity, labels } of log.all(APPROVAL)) {
     if (identity.name !== undefined) budget.countToolCall(labels.call ?? key);
   }

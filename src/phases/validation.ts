@@ -17,6 +17,7 @@ import { settleStructuredAnswer } from './structured-answer.js';
 /** Neither a retry nor another plan may get round these. */
 const FINAL: ErrorCode[] = [
   'BUDGET_EXHAUSTED',
+  'QUOTA_EXCEEDED',
   'TOOL_DENIED',
   'HOOK_DENIED',
   'SAFETY_VIOLATION',

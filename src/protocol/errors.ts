@@ -15,6 +15,7 @@ const ERRORS = {
   ENGINE_STOPPED: [true, `The service stopped before it could finish. ${TRY_AGAIN}`],
   OVERLOADED: [true, `The service is too busy right now. ${TRY_AGAIN}`],
   BUDGET_EXHAUSTED: [false, 'This request needed more work than is allowed. Try asking for a smaller part.'],
+  QUOTA_EXCEEDED: [false, 'You have reached your usage limit. Try again later, or ask for a higher one.'],
   STEP_LIMIT: [false, 'This request took too many steps to finish. Try asking for a smaller part.'],
   REPEATED_CALLS: [
     false,

@@ -43,6 +43,11 @@ export interface Identity {
   scopes: string[];
 }
 
+/** Whether a token has neither a service's nor an admin's right, so that its holder is not trusted. */
+export function isConfined({ service, uses }: Identity): boolean {
+  return !service && !uses.includes('admin');
+}
+
 /** The same for every token of one holder. */
 export function holderOf({ service, desktop, orgId, userId }: Identity): string {
   return JSON.stringify([service, desktop, orgId ?? null, userId ?? null]);

@@ -46,6 +46,20 @@ export const usageSchema = z.object({
   reasoning: z.number().optional(),
 });
 
+export const costSchema = z.object({
+  /** Absent if a model's price is not known. */
+  dollars: z.number().optional(),
+  /** The provider did not report all of the usage. */
+  isEstimate: z.boolean().optional(),
+});
+
+export type Cost = z.output<typeof costSchema>;
+
+export function addCosts(a: Cost, b: Cost): Cost {
+  const dollars = a.dollars === undefined || b.dollars === undefined ? undefined : a.dollars + b.dollars;
+  return { dollars, isEstimate: a.isEstimate || b.isEstimate };
+}
+
 export const modelReplySchema = z.object({
   message: assistantMessageSchema,
   /** `length` and `refusal` mean that the message is not whole: the output limit or a filter ended it. */
@@ -53,6 +67,8 @@ export const modelReplySchema = z.object({
   usage: usageSchema,
   /** The adapter worked `usage` out for itself, so it does not correct the engine's own count. */
   usageIsEstimate: z.boolean().optional(),
+  /** The engine fills it in. */
+  cost: costSchema.optional(),
 });
 
 /** Token counts, normalised so that they mean the same for every provider. */
@@ -115,6 +131,8 @@ export interface ModelProfile {
   baseURL?: string;
   /** The model runs on the user's own machines, so no published price applies. */
   selfHosted?: boolean;
+  /** The field that its server takes an output limit in, where the protocol has several. */
+  outputLimitField?: string;
 }
 
 /** A model provider. Implement this to add one, and pass it to `engine.useProvider`. */

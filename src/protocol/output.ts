@@ -36,6 +36,10 @@ export const engineOutputSchema = z.object({
     durationMs: z.number(),
     /** `input` is the whole prompt, cached tokens included. */
     tokenUsage: tokenUsageSchema,
+    /** What its model calls cost, in dollars. Absent if the price of one of its models is not known. */
+    cost: z.number().optional(),
+    /** Set if a call was stopped or broke off, or its provider reported no usage. `cost` then errs on the high side. */
+    costIsEstimate: z.boolean().optional(),
     /** Tokens by the id of a plan's step, or by phase for calls outside any. */
     usageByStep: z.record(z.string(), tokenUsageSchema).optional(),
     /** The images and files that the model made. */

@@ -30,9 +30,14 @@ export interface CallWatcher extends Required<Pick<ModelCall, 'onRequest' | 'onC
   end(outcome: { usage?: Usage; error?: unknown }): Promise<void>;
 }
 
+/** One try at a call. */
+export type Attempt = (request: ModelRequest, call: RetriedCall) => Promise<ModelReply>;
+
 export interface RetriedCall extends Omit<ModelCall, 'onActivity'> {
   /** Another provider takes the call if this one is given up on. */
   hasFallback?: boolean;
+  /** Wraps every attempt. */
+  around?(attempt: Attempt): Attempt;
   /** Called before each attempt. */
   watch?(): CallWatcher | undefined;
   /** Text that the failed attempt streamed is void. */
@@ -45,8 +50,7 @@ export function chatWithRetries(
   call: RetriedCall,
   policy: RetryPolicy,
 ): Promise<ModelReply> {
-  const request = requestFor(route, prompt);
-  const attempt = async () => {
+  const attempt: Attempt = async (request, call) => {
     const watcher = call.watch?.();
     try {
       const reply = await chatOnce(route, request, call, policy, watcher);
@@ -57,7 +61,9 @@ export function chatWithRetries(
       throw error;
     }
   };
-  return withRetries(attempt, call, policy);
+  const request = requestFor(route, prompt);
+  const wrapped = call.around?.(attempt) ?? attempt;
+  return withRetries(() => wrapped(request, call), call, policy);
 }
 
 /** A prompt with its route's settings. The prompt's own win. */

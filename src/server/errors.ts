@@ -15,10 +15,26 @@ const STATUS_OF_CODE: Partial<Record<ErrorCode, number>> = {
   INPUT_TOO_LARGE: 413,
   PAYLOAD_TOO_LARGE: 413,
   OVERLOADED: 429,
+  QUOTA_EXCEEDED: 429,
 };
 
 export function statusOf({ code, retryable }: Pick<GanglionError, 'code' | 'retryable'>): number {
   return STATUS_OF_CODE[code] ?? (retryable ? 503 : 500);
+}
+
+/** The headers that go with an error's status. */
+export function headersOf(
+  error: Pick<GanglionError, 'code' | 'retryable' | 'details'>,
+): Record<string, string> {
+  const status = statusOf(error);
+  if (status === 401) return { 'www-authenticate': 'Bearer' };
+  if (status !== 429 && status !== 503) return {};
+  const ms = error.details?.retryAfterMs;
+  return {
+    'retry-after': String(typeof ms === 'number' ? Math.max(1, Math.ceil(ms / 1000)) : 1),
+    // The providers' SDKs would otherwise send it again within seconds, or sleep until the quota is back.
+    ...(!error.retryable && { 'x-should-retry': 'false' }),
+  };
 }
 
 /** Our error for anything that a route or Fastify threw. `invalid` is the code for a request that could not be read. */

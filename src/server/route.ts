@@ -5,7 +5,7 @@ import { type ErrorCode, type ErrorInfo, GanglionError } from '../protocol/error
 import type { Identity, TokenUse } from '../protocol/identity.js';
 import { parseOrThrow } from '../protocol/validation.js';
 import { discloseAndLog } from './disclosure.js';
-import { asRequestError, statusOf } from './errors.js';
+import { asRequestError, headersOf, statusOf } from './errors.js';
 
 const DEFAULT_BODY_LIMIT = 1024 * 1024;
 
@@ -107,10 +107,7 @@ export function mountOpen(app: FastifyInstance, { method, url, handle }: OpenRou
 }
 
 export function sendError(reply: FastifyReply, error: ErrorInfo): void {
-  const status = statusOf(error);
-  if (status === 401) reply.header('www-authenticate', 'Bearer');
-  if (status === 429 || status === 503) reply.header('retry-after', '1');
-  reply.status(status).send({ error });
+  reply.status(statusOf(error)).headers(headersOf(error)).send({ error });
 }
 
 /** Aborts when the client goes away before its answer. */

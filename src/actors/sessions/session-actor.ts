@@ -265,6 +265,7 @@ export class SessionActor {
 
   #remove(ticket: Ticket): void {
     if (this.#unattended === ticket.run) this.#unattended = undefined;
+    void ticket.run?.leavePlace();
     ticket.run = undefined;
     this.tickets.delete(ticket.runId);
     this.supervisor.tickets.delete(ticket);

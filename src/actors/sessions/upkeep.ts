@@ -1,3 +1,4 @@
+import { ACCOUNTS_TABLE, HOLDERS_TABLE } from '../../auth/quotas/accounts.js';
 import { resultIdsIn, StoredResults, sweepResults } from '../../context/stored-results.js';
 import { hasCode } from '../../protocol/errors.js';
 import { perform } from './commands.js';
@@ -12,7 +13,14 @@ const ORPHANS_AT_ONCE = 200;
 const TIMER_CHECK_MS = 500;
 const TIMERS_AT_ONCE = 200;
 /** Tables with entries that expire and may never be read again, such as a closed tab's neuron id. */
-const SELDOM_READ = ['neuron-owners', 'recent-neurons', 'recent-tools', 'tool-state'];
+const SELDOM_READ = [
+  'neuron-owners',
+  'recent-neurons',
+  'recent-tools',
+  'tool-state',
+  ACCOUNTS_TABLE,
+  HOLDERS_TABLE,
+];
 
 /** A node's standing duties toward sessions: resuming orphaned runs, waking those whose time has come, and expiring old ones. */
 export class Upkeep {

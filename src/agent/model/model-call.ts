@@ -10,6 +10,8 @@ import type { Run } from '../run/run.js';
 import { emitIn, labelsOf, originOf, type Scope } from '../run/scope.js';
 import type { Parts } from '../run/services.js';
 import { watchCall } from './audit.js';
+import { charged, waste } from './charges.js';
+import { defaultOutputLimit } from './meter.js';
 import { type Fit, sendWithRepairs } from './resend.js';
 
 export interface ModelJob {
@@ -56,7 +58,7 @@ async function replyFor(scope: Scope, job: ModelJob): Promise<ModelReply> {
         ...(WORKING.includes(job.purpose) && optionsOf(scope)),
       }),
   });
-  if (!known) budget.spendTokens(reply.usage, scope.stepId ?? run.phase);
+  if (!known) budget.spend(reply, scope.stepId ?? run.phase);
   else if (textOf(reply.message) && isLive(scope))
     stream.push({ type: 'delta', content: textOf(reply.message) });
   if (scope.streams)
@@ -113,15 +115,18 @@ async function askInTurn(scope: Scope, job: ModelJob, prompt: Prompt): Promise<M
   const rank = ({ provider }: Route) => Number(abandoned.get(run)?.has(provider) ?? false);
   const routes = [own, ...models.fallbacksFor(capability, own.provider)].sort((a, b) => rank(a) - rank(b));
   const relay = relayFor(scope);
+  const needsLimit = (await run.allowance())?.limitsCalls;
   for (let route = routes.shift() ?? own; ; ) {
     try {
       const { provider, model, adapter } = route;
       // The route's settings join the prompt first, so that a repair can take one away.
+      const request = requestFor(route, prompt);
+      if (needsLimit) request.maxOutputTokens ??= defaultOutputLimit(model);
       return await sendWithRepairs(
         scope,
         { ...job, isFallback: route !== own },
         route,
-        requestFor(route, prompt),
+        request,
         (fitted, onRequest) => {
           relay.withdraw('retry');
           return ask(scope, job, { provider, model, adapter }, fitted, { ...relay, onRequest });
@@ -149,12 +154,14 @@ function mayFallBack(error: GanglionError): boolean {
 
 async function ask(
   scope: Scope,
-  { key: { text: key }, purpose }: ModelJob,
+  job: ModelJob,
   route: Route,
   prompt: Prompt,
   { onText, onReasoning, withdraw, onRequest }: ReturnType<typeof relayFor> & Pick<ModelCall, 'onRequest'>,
 ): Promise<ModelReply> {
   const { run, signal } = scope;
+  const { purpose } = job;
+  const key = job.key.text;
   const { maxOutputTokens, temperature } = prompt;
   const about = { provider: route.provider, model: route.model, purpose };
   const startedAt = run.services.clock.monotonic();
@@ -173,6 +180,7 @@ async function ask(
       route,
       prompt,
       {
+        around: (attempt) => charged(scope, job.key, route, attempt),
         watch: () =>
           watchCall(run.services, route, run.callContext, {
             runId: run.id,
@@ -208,14 +216,20 @@ async function ask(
     throw error;
   }
   end({ success: true, usage: reply.usage, finishReason: reply.finishReason });
-  return reply.finishReason === 'refusal' ? whatPassedFilter(scope, route, reply) : reply;
+  return reply.finishReason === 'refusal' ? whatPassedFilter(scope, job, route, reply) : reply;
 }
 
 /** No call of a reply that a filter stopped is run. @throws as a refusal of the prompt if nothing else is left. */
-function whatPassedFilter({ run, stepId }: Scope, { provider }: Route, reply: ModelReply): ModelReply {
+function whatPassedFilter(
+  { run, stepId }: Scope,
+  { key }: ModelJob,
+  { provider }: Route,
+  reply: ModelReply,
+): ModelReply {
   const content = reply.message.content.filter(({ type }) => type !== 'tool-call');
   if (textOf({ content }).trim()) return { ...reply, message: { ...reply.message, content } };
   run.budget.spendTokens(reply.usage, stepId ?? run.phase);
+  waste(run, key, reply.cost ?? {});
   throw new GanglionError('PROVIDER_REJECTED', `The content filter of ${provider} let no answer through.`);
 }
 

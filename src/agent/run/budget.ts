@@ -1,6 +1,6 @@
 import type { Config } from '../../config/config.js';
 import { type ErrorInfo, errorInfo } from '../../protocol/errors.js';
-import type { Usage } from '../../protocol/model.js';
+import { addCosts, type Cost, type ModelReply, type Usage } from '../../protocol/model.js';
 import type { TokenUsage } from '../../protocol/output.js';
 import type { RunSettings } from '../../protocol/request.js';
 import type { ActiveClock } from './active-clock.js';
@@ -23,6 +23,7 @@ export interface BudgetListener {
 /** The circuit breaker on a run's tokens, tool calls and time. */
 export class Budget {
   readonly tokens = { input: 0, output: 0, total: 0 };
+  cost: Cost = { dollars: 0 };
   readonly #limits: Config['budget'];
   /** The keys of the tool calls that have been charged. */
   readonly #calls = new Set<string>();
@@ -52,6 +53,16 @@ export class Budget {
       this.#report('budget_warning', 'maxWallTimeMs', clock.elapsedMs);
       clock.at(max, () => this.listener.onOutOfTime(this.#exhausted('maxWallTimeMs', clock.elapsedMs)));
     });
+  }
+
+  /** A reply of format 1 has no cost, so the run's is then not known. */
+  spend({ usage, cost = {} }: ModelReply, step: string): void {
+    this.spendDollars(cost);
+    this.spendTokens(usage, step);
+  }
+
+  spendDollars(cost: Cost): void {
+    this.cost = addCosts(this.cost, cost);
   }
 
   spendTokens({ input, output }: Usage, step: string): void {

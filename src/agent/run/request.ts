@@ -95,7 +95,7 @@ export function failedOutput(
     content: error.userMessage,
     status: 'failed',
     steps: [],
-    metadata: { toolCalls: [], durationMs: 0, tokenUsage: { input: 0, output: 0, total: 0 } },
+    metadata: { toolCalls: [], durationMs: 0, tokenUsage: { input: 0, output: 0, total: 0 }, cost: 0 },
     error,
     sessionId,
     requestId,

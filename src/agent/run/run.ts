@@ -1,4 +1,5 @@
 import { setMaxListeners } from 'node:events';
+import type { Allowance } from '../../auth/quotas/allowance.js';
 import type { Conversation } from '../../context/conversation.js';
 import type { OpenRequest } from '../../context/open-request.js';
 import { TOOL } from '../../context/run-steps.js';
@@ -82,6 +83,8 @@ export class Run {
   readonly #controller = new AbortController();
   readonly #work = new Set<Promise<unknown>>();
   #steps: Steps | undefined;
+  #allowance: Promise<Allowance | undefined> | undefined;
+  #place: Promise<(() => Promise<void>) | undefined> | undefined;
   #phaseStartedAt = 0;
   /** Where its tools come from. A resumed run adds those of neurons that have yet to come back. */
   toolSources: readonly ToolSource[];
@@ -143,6 +146,27 @@ export class Run {
       },
     );
     return this.#steps;
+  }
+
+  /** What its principal may use. The settings are asked once for each attempt. */
+  allowance(): Promise<Allowance | undefined> {
+    this.#allowance ??= this.services.quotas.allowanceOf(this.request.settings.principal);
+    return this.#allowance;
+  }
+
+  /** Counts it among its owner's active runs. A new run is refused if there is no room, and an accepted one waits. */
+  async takePlace(): Promise<void> {
+    const place = { quota: 'activeRuns', name: this.request.sessionId } as const;
+    const signal = this.isResumed ? this.signal : undefined;
+    this.#place ??= this.allowance().then((allowance) => allowance?.takePlace(place, signal));
+    await this.#place;
+  }
+
+  /** It never rejects. */
+  async leavePlace(): Promise<void> {
+    const place = this.#place;
+    this.#place = undefined;
+    await (await place?.catch(() => undefined))?.();
   }
 
   /** The model for a capability, under this request's override or else its session's. */

@@ -1,3 +1,4 @@
+import type { Quotas } from '../../auth/quotas/quotas.js';
 import type { Config } from '../../config/config.js';
 import type { Events } from '../../observe/events.js';
 import type { Logger } from '../../protocol/logger.js';
@@ -30,6 +31,7 @@ export interface Parts {
 /** What the phases of every run on one engine share. */
 export interface Services extends Parts {
   store: Store;
+  quotas: Quotas;
   /** Whether this node is sure that no other has taken its sessions. */
   standing: { readonly isHealthy: boolean; untilHealthy(signal: AbortSignal): Promise<void> };
   /** Cancels a neuron task, even one whose submission is still on its way, and tells its neuron. */

@@ -32,6 +32,7 @@ export const ANTHROPIC_PROTOCOLS: Protocol[] = [
     method: 'POST',
     paths: ['/v1/messages'],
     capability: 'chat',
+    output: { limit: ['max_tokens'] },
     streams: (body) => body.stream === true,
     textOf: (chunks) =>
       chunks

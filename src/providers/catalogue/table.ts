@@ -26,7 +26,7 @@ const FIVE: Effort[] = [...THREE, 'xhigh', 'max'];
  * newest models, so that a model released after this table is treated like them.
  */
 const TABLE: [RegExp, ModelFacts][] = [
-  [/^gpt-([5-9]|[12]\d)/, { efforts: FIVE }],
+  [/^gpt-([5-9]|[12]\d)/, { efforts: FIVE, maxOutputTokens: 128_000 }],
   [
     /^(gpt-(5\.[6-9]|[6-9]|[12]\d)|(gpt-5|o\d).*-(pro|codex|deep-research)|codex-|computer-use)/,
     { needsResponses: true },
@@ -45,6 +45,8 @@ const TABLE: [RegExp, ModelFacts][] = [
   [/^o1-(mini|preview)/, { efforts: [] }],
   [/^gpt-oss/, { efforts: THREE, vision: false }],
   [/^(gpt-(3|4|audio)|chatgpt-|gpt-.*(chat|search))/, { needsResponses: false, efforts: [] }],
+  [/^gpt-.*chat/, { maxOutputTokens: 16_384 }],
+  [/^gpt-(3|4(-|$))/, { maxOutputTokens: 4_096 }],
   [/^(gpt-3|gpt-4(-0314|-0613|-32k|$)|o[13]-mini)/, { vision: false }],
 
   [/^claude-/, { maxOutputTokens: 128_000, efforts: FIVE }],
@@ -58,12 +60,12 @@ const TABLE: [RegExp, ModelFacts][] = [
   [/^claude-3(?![-.]7)/, { maxOutputTokens: 4_096, efforts: [] }],
   [/^claude-3[-.]5/, { maxOutputTokens: 8_192 }],
 
-  [/^gemini-/, { efforts: THREE }],
+  [/^gemini-/, { efforts: THREE, maxOutputTokens: 65_536 }],
   [/^gemini-3(\.[1-6])?-flash/, { efforts: ['minimal', ...THREE] }],
   [/^gemini-3-pro/, { efforts: ['low', 'high'] }],
   [/^gemini-2\.5/, { thinkingOn: 'enabled' }],
   [/^gemini-2\.5-flash/, { efforts: ['none', ...THREE] }],
-  [/^gemini-(1|2\.0)/, { efforts: [] }],
+  [/^gemini-(1|2\.0)/, { efforts: [], maxOutputTokens: 8_192 }],
   [/^gemini-(pro-latest|(2\.5|3|3\.1)-pro(?!.*(tts|image)))/, { contextTokens: 1_048_576 }],
 
   // As Ollama names them.

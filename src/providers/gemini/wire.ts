@@ -1,4 +1,4 @@
-import type { Protocol } from '../../config/plugin.js';
+import type { OutputFields, Protocol } from '../../config/plugin.js';
 import type { WireAdapter, WireOptions } from '../../protocol/wire.js';
 import { listAt, stringAt, valueAt } from '../plugin/fields.js';
 import { dataFrame, FramedWireAdapter, type Framing, SSE_HEADERS } from '../plugin/wire-adapter.js';
@@ -17,12 +17,29 @@ function textOf(chunks: readonly unknown[]): string {
 
 const at = (action: string) => [`/v1beta/models/{model}:${action}`];
 
+/** The API takes each name in either case. */
+const output: OutputFields = {
+  limit: [
+    'generationConfig.maxOutputTokens',
+    'generationConfig.max_output_tokens',
+    'generation_config.maxOutputTokens',
+    'generation_config.max_output_tokens',
+  ],
+  replies: [
+    'generationConfig.candidateCount',
+    'generationConfig.candidate_count',
+    'generation_config.candidateCount',
+    'generation_config.candidate_count',
+  ],
+};
+
 export const GEMINI_PROTOCOLS: Protocol[] = [
   {
     name: 'gemini.generateContent',
     method: 'POST',
     paths: at('generateContent'),
     capability: 'chat',
+    output,
     textOf,
   },
   {
@@ -30,6 +47,7 @@ export const GEMINI_PROTOCOLS: Protocol[] = [
     method: 'POST',
     paths: at('streamGenerateContent'),
     capability: 'chat',
+    output,
     streams: () => true,
     textOf,
     isComplete: (chunks) =>

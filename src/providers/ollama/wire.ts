@@ -6,6 +6,7 @@ import { FramedWireAdapter, type Framing } from '../plugin/wire-adapter.js';
 const generating = {
   method: 'POST',
   capability: 'chat',
+  output: { limit: ['options.num_predict'] },
   streams: (body) => body.stream !== false,
   textOf: (chunks) =>
     chunks

@@ -63,8 +63,14 @@ export class OpenAIProviderAdapter implements ProviderAdapter {
 
   profileOf(model: string): ModelProfile {
     const { type, baseURL } = this.#server;
-    const { contextTokens } = rulesFor(this.#server, model);
-    return { contextTokens, vendor: type, baseURL, selfHosted: type === 'vllm' };
+    const rules = { ...this.#server.preset.rules, ...rulesFor(this.#server, model) };
+    return {
+      contextTokens: rules.contextTokens,
+      vendor: type,
+      baseURL,
+      selfHosted: type === 'vllm',
+      outputLimitField: rules.maxTokensParameter ?? 'max_completion_tokens',
+    };
   }
 
   async chat(given: ModelRequest, call: ModelCall): Promise<ModelReply> {

@@ -75,6 +75,8 @@ export interface Exchange {
   isStreaming: boolean;
   /** Yields the provider's objects as they come, and returns the last if that is held back for the ending. */
   source: AsyncIterator<unknown, unknown>;
+  /** Whether an object is for the audit alone, and not for the client. */
+  isWithheld?(chunk: unknown): boolean;
   /** Awaited, so that a slow client slows the upstream. */
   write(chunk: WireChunk): void | Promise<void>;
 }
@@ -95,6 +97,7 @@ export async function runExchange({
   envelope,
   isStreaming,
   source,
+  isWithheld,
   write,
 }: Exchange): Promise<ExchangeResult> {
   const requestId = envelope.request_id;
@@ -108,7 +111,10 @@ export async function runExchange({
   let thrown: unknown;
   try {
     let next = await source.next();
-    for (; !next.done; next = await source.next()) await relay(log.add(next.value));
+    for (; !next.done; next = await source.next()) {
+      const event = log.add(next.value);
+      if (!isWithheld?.(next.value)) await relay(event);
+    }
     ending = log.done(next.value);
   } catch (error) {
     thrown = error;

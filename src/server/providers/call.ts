@@ -29,12 +29,14 @@ export function respond(
   call: ProviderCall,
   provider: string,
   source: AsyncIterator<unknown, unknown>,
+  isWithheld?: (chunk: unknown) => boolean,
 ): Promise<ExchangeResult> {
   const { plugin, protocol, request, identity } = call;
   return runExchange({
     plugin,
     protocol,
     source,
+    isWithheld,
     isStreaming: request.streaming,
     envelope: {
       request_id: call.context.requestId,

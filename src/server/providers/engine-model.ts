@@ -8,7 +8,7 @@ import { isRecord } from '../../protocol/validation.js';
 import { listAt } from '../../providers/plugin/fields.js';
 import type { Approvals } from '../../tools/approvals.js';
 import { discloseAndLog } from '../disclosure.js';
-import { statusOf } from '../errors.js';
+import { headersOf, statusOf } from '../errors.js';
 import { type ProviderCall, respond } from './call.js';
 import { type ChatRequest, readChatRequest } from './chat-request.js';
 import { LiveText } from './live-text.js';
@@ -138,6 +138,7 @@ async function* completionOf(
   if (error && status === 'failed') {
     // OpenAI's SDKs would send the request again, and its tools would run twice.
     if (metadata.toolCalls.length > 0) reply.header('x-should-retry', 'false');
+    if (error.code === 'QUOTA_EXCEEDED') reply.headers(headersOf(error));
     throw failureOf(
       discloseAndLog(identity, error, node.host.log, { err: error, url: reply.request.routeOptions.url }),
     );

@@ -4,9 +4,11 @@ import type { ProviderPlugin } from '../../config/plugin.js';
 import { GanglionError } from '../../protocol/errors.js';
 import type { PlainCall, ProviderAdapter } from '../../protocol/model.js';
 import { brokenStream } from '../../providers/errors.js';
+import type { ExchangeResult } from '../../providers/plugin/exchange.js';
 import { pluginFor } from '../../providers/plugins.js';
 import { untilAborted } from '../../util/waiting.js';
 import { type ProviderCall, respond } from './call.js';
+import { meterCall } from './metering.js';
 
 type Reader = Pick<PlainCall, 'signal' | 'onActivity'>;
 
@@ -27,9 +29,9 @@ export function upstreamOf(
 
 /** Passes a call to its upstream, and audits it. `amend` may change a reply that is not streamed. */
 export async function relay(call: ProviderCall, amend = (reply: unknown) => reply): Promise<void> {
-  const { plugin, protocol, request, context, signal } = call;
+  const { plugin, protocol, context, signal } = call;
   const { services } = call.node;
-  const upstream = upstreamOf(services, plugin, request.model);
+  const upstream = upstreamOf(services, plugin, call.request.model);
   if (!upstream?.forward) {
     throw new GanglionError(
       'NOT_FOUND',
@@ -40,6 +42,7 @@ export async function relay(call: ProviderCall, amend = (reply: unknown) => repl
   const settings = services.config.providers[id];
   const mayEndBare = settings && 'requireFinishReason' in settings && settings.requireFinishReason === false;
   const forward = upstream.forward.bind(upstream);
+  const { request, isOurs, end } = await meterCall(call, upstream);
 
   async function* objects(): AsyncGenerator<unknown, unknown> {
     const seen: unknown[] = [];
@@ -58,7 +61,13 @@ export async function relay(call: ProviderCall, amend = (reply: unknown) => repl
     return undefined;
   }
 
-  const { auditRecord: record, chunks, error } = await respond(call, id, objects());
+  let result: ExchangeResult | undefined;
+  try {
+    result = await respond(call, id, objects(), isOurs);
+  } finally {
+    await end(result);
+  }
+  const { auditRecord: record, chunks, error } = result;
   await reportCall(services, { record, request, chunks, error, context });
 }
 

@@ -9,7 +9,7 @@ import { jsonObject, parseOrThrow } from '../../protocol/validation.js';
 import { stringAt } from '../../providers/plugin/fields.js';
 import { BUILT_IN_PLUGINS, pluginFor } from '../../providers/plugins.js';
 import { discloseAndLog } from '../disclosure.js';
-import { asRequestError, statusOf } from '../errors.js';
+import { asRequestError, headersOf, statusOf } from '../errors.js';
 import { whileConnected } from '../route.js';
 import type { Endpoint, ProviderCall } from './call.js';
 import { chatWithEngine, isEngineModel, listModels } from './engine-model.js';
@@ -170,10 +170,8 @@ async function refuse(
     seq: 0,
     ts: Date.now(),
   });
-  if (status === 401) reply.header('www-authenticate', 'Bearer');
-  if (status === 429 || status === 503) reply.header('retry-after', '1');
   return reply
     .status(status)
-    .headers(chunks[0]?.headers ?? {})
+    .headers({ ...headersOf(error), ...chunks[0]?.headers })
     .send(chunks.map(({ body }) => body).join(''));
 }

@@ -4,6 +4,7 @@ import { approvalRoutes } from './sessions/approvals.js';
 import { libraryRoutes } from './sessions/library.js';
 import { runRoutes } from './sessions/runs.js';
 import { taskRoutes } from './tasks.js';
+import { usageRoute } from './usage.js';
 
 /** The API, as one table: it is what gets mounted and what gets described. */
 export const apiRoutes = [
@@ -12,5 +13,6 @@ export const apiRoutes = [
   ...libraryRoutes,
   ...neuronRoutes,
   ...taskRoutes,
+  usageRoute,
   ...adminRoutes,
 ];

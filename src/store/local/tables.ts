@@ -1,6 +1,6 @@
 import { readdirSync } from 'node:fs';
 import { join } from 'node:path';
-import { setImmediate } from 'node:timers/promises';
+import { setImmediate, setTimeout } from 'node:timers/promises';
 import { z } from 'zod';
 import { FORMAT_VERSION, parseStored } from '../../protocol/journal.js';
 import { parseOrThrow } from '../../protocol/validation.js';
@@ -15,6 +15,9 @@ import {
   removeIfExists,
   replaceFile,
 } from './files.js';
+import { tryLock } from './lock.js';
+
+const LOCK_TTL_MS = 15_000;
 
 const entrySchema = z.object({ key: z.string(), value: z.string(), expiresAt: z.number().optional() });
 type Entry = z.output<typeof entrySchema>;
@@ -57,9 +60,19 @@ export class FileTable implements Table {
     to: string,
     options?: { ttlMs?: number },
   ): Promise<boolean> {
-    if (this.#read(this.#pathOf(key))?.value !== from) return false;
-    await this.set(key, to, options);
-    return true;
+    const path = this.#pathOf(key);
+    // Another process holds the lock only for one read and one write.
+    for (; ; await setTimeout(1)) {
+      const lock = onDisk(path, () => tryLock(`${path}.lock`, LOCK_TTL_MS));
+      if ('heldBy' in lock) continue;
+      try {
+        if (this.#read(path)?.value !== from) return false;
+        onDisk(path, () => replaceFile(path, serialise(entryOf(key, to, options?.ttlMs, this.clock))));
+        return true;
+      } finally {
+        lock.release();
+      }
+    }
   }
 
   async delete(key: string, { ifValue }: { ifValue?: string } = {}): Promise<void> {

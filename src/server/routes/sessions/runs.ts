@@ -6,6 +6,7 @@ import { toUserMessage } from '../../../protocol/request.js';
 import { ENDED, parseEventId } from '../../../protocol/session-wire.js';
 import { parseOrThrow, section } from '../../../protocol/validation.js';
 import { discloseIn } from '../../disclosure.js';
+import { headersOf, statusOf } from '../../errors.js';
 import { type Call, route } from '../../route.js';
 import { ownerWithin } from '../reach.js';
 import { watch } from '../watch.js';
@@ -47,8 +48,11 @@ async function sendMessage(
   const context = { ...settings, ...ids, principal: { userId, orgId }, scopes };
   const owner = ownerWithin(identity);
   const answer = (state: Omit<RunState, keyof typeof ids>): RunState => {
-    reply.status(state.output ? 200 : 202);
-    return { ...ids, ...state, output: state.output && discloseIn(identity, state.output) };
+    const output = state.output && discloseIn(identity, state.output);
+    const error = output?.error?.code === 'QUOTA_EXCEEDED' ? output.error : undefined;
+    if (error) reply.status(statusOf(error)).headers(headersOf(error));
+    else reply.status(output ? 200 : 202);
+    return { ...ids, ...state, output, ...(error && { error }) };
   };
 
   if (!stream && !wait) {
