@@ -20,6 +20,7 @@ export class Cluster {
   readonly neurons: Member[] = [];
   readonly note: Note;
   readonly #servers = new Map<ServerName, Server>();
+  readonly #contested = new Set<string>();
   readonly #links = new Map<Member, Record<ServerName, Link>>();
 
   constructor(
@@ -45,6 +46,13 @@ export class Cluster {
       const node = new Member(join(folder, 'node.mjs'), own, note, preload);
       this.nodes.push(node);
       this.#links.set(node, links);
+      links.redis.onRequest = (bytes) => {
+        for (const { sessionId, epoch } of claimsIn(bytes)) {
+          // Of the claims that saw the same epoch, Redis grants the first.
+          if (!this.#contested.has(`${sessionId} ${epoch}`)) this.note('claimed', sessionId, node.name);
+          this.#contested.add(`${sessionId} ${epoch}`);
+        }
+      };
     }
     await Promise.all(this.nodes.map((node) => this.revive(node)));
     const token = (await this.ask({ do: 'token' }, dice)) ?? '';
@@ -100,4 +108,14 @@ export class Cluster {
     for (const link of [...this.#links.values()].flatMap((links) => Object.values(links))) link.close();
     await Promise.all([...this.#servers.values()].map((server) => server.stop()));
   }
+}
+
+/** The claims among some commands to Redis, each with the epoch that its node saw. The trial's ids need no decoding. */
+function claimsIn(bytes: Buffer): { sessionId: string; epoch: string }[] {
+  if (!bytes.includes('\r\nclaim\r\n')) return [];
+  const words = bytes.toString('latin1').split(/\r\n(?:\$\d+\r\n)?/);
+  return words.flatMap((word, at) => {
+    const sessionId = word === 'claim' && /:session:([\w-]+)\}/.exec(words[at - 1] ?? '')?.[1];
+    return sessionId ? { sessionId, epoch: words[at + 3] ?? '' } : [];
+  });
 }

@@ -9,6 +9,10 @@ const noteSchema = z.object({
     'accepted',
     /** A node has begun or resumed a run. `value` is its tool set. */
     'began',
+    /** The run that a node is about to begin is not in the store. */
+    'new',
+    /** The node `value` has become the owner of the session `id`. */
+    'claimed',
     /** A tool or handler that must not run twice has started. `value` names it. */
     'effect',
     /** A model or a handler has come up with a result. No two attempts give the same `value`. */

@@ -17,6 +17,8 @@ export const LINK_FAULTS: LinkFault[] = ['partition', 'requests lost', 'replies 
 /** A TCP proxy on loopback, between one node and one server. Neither end is told of a fault while it lasts. */
 export class Link {
   url = '';
+  /** Sees the node's bytes as they reach the server. */
+  onRequest: ((bytes: Buffer) => void) | undefined;
   readonly #listener = createServer({ noDelay: true });
   readonly #sockets = new Set<Socket>();
   #fault: LinkFault | undefined;
@@ -59,7 +61,11 @@ export class Link {
     this.#sockets.add(from);
     from.on('data', (bytes) => {
       if (fate() === 'lost') this.#afterwards.push(() => from.destroy());
-      else deliver(() => to.write(bytes));
+      else
+        deliver(() => {
+          if (way === 'requests' && to.writable) this.onRequest?.(bytes);
+          to.write(bytes);
+        });
     });
     // An error is followed by a close, which is passed on.
     from.on('error', () => {});

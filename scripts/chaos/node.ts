@@ -53,6 +53,7 @@ engine.registry.registerExecutor(PAYMENT, async ({ id }) => {
 engine.useEmitter({
   emit({ type, requestId, payload }) {
     if (requestId.startsWith(IDLE)) return;
+    if (type === 'run_start' && !payload.resumed) note('new', requestId);
     if (type === 'run_start') note('began', requestId, setup.tools);
     if (type === 'run_end' && !payload.suspended) note('settled', requestId, setup.name);
   },

@@ -1,4 +1,5 @@
 import { describe, expect, test } from 'vitest';
+import { Timeline } from '../../scripts/chaos/timeline.js';
 import { judge } from '../../scripts/chaos/verdict.js';
 
 /** Lines of `kind value`, all about one piece of work. */
@@ -112,6 +113,36 @@ describe('a takeover at second 50 of a run that began at second 30', () => {
     ['keeps the time in which NATS was away', 9, [killed, fault('nats', 'restart', 45, 47)]],
   ])('%s', (_, seconds, entries) => {
     expect(judgeAll(move, ...entries)).toMatchObject({ takeovers: 1, longestTakeoverMs: seconds * 1_000 });
+  });
+
+  const early = fault('node-1.1', 'kill', 31, 32);
+  const claim = entry('claimed', 'node-3.1', 'driver', 40);
+
+  test('is two if another node claimed the session and was harmed before it began the run', () => {
+    const verdict = judgeAll(move, early, claim, fault('node-3.1', 'kill', 40.5, 42));
+    expect(verdict).toMatchObject({ takeovers: 2, longestTakeoverMs: 9_500 });
+  });
+
+  test('is two if the next owner was paused between its claim and its start', () => {
+    const verdict = judgeAll(
+      move,
+      early,
+      { ...claim, value: 'node-2.1' },
+      fault('node-2.1', 'pause', 40.5, 49),
+    );
+    expect(verdict).toMatchObject({ takeovers: 2, longestTakeoverMs: 9_500 });
+  });
+
+  test('is one if the node that claimed the session was not harmed', () => {
+    expect(judgeAll(move, early, claim)).toMatchObject({ takeovers: 1, longestTakeoverMs: 19_000 });
+  });
+
+  test('is none if the request had never been stored, unless the run had done something', () => {
+    const again = entry('new', '', 'node-2.1', 50);
+    const story = [began('node-1.1', 30), again, began('node-2.1', 50)];
+    const takeoversIn = (...more) => new Timeline(early).takeoversIn([...more, ...story]);
+    expect(takeoversIn()).toEqual([]);
+    expect(takeoversIn(entry('accepted', 'order', 'node-1.1', 30.5))).toEqual([19_000]);
   });
 
   test('is a violation above 15 s', () => {
