@@ -1,5 +1,6 @@
 import { z } from 'zod';
 import { GanglionError, messageOf } from './errors.js';
+import type { Principal } from './request.js';
 
 /** The largest task input or output, as JSON in UTF-8. */
 export const MAX_PAYLOAD_BYTES = 32 * 1024 * 1024;
@@ -35,7 +36,7 @@ export const taskFailureSchema = z.object({
 /** Why one attempt, or the task as a whole, did not succeed. */
 export type TaskFailure = z.output<typeof taskFailureSchema>;
 
-export const taskSpecSchema = z.object({
+const shownSpecSchema = z.object({
   id: z.string(),
   type: z.string(),
   onBehalfOf: z.string().optional(),
@@ -45,12 +46,27 @@ export const taskSpecSchema = z.object({
   timeoutMs: z.number(),
   /** W3C trace context. */
   traceparent: z.string().optional(),
+  /** A confined token, or a run that has a principal. Absent if your own code or a service submitted it. */
+  submittedBy: z.enum(['token', 'run']).optional(),
+  /** The id that a confined token gave it, and knows it by. `id` differs if that one was not free. */
+  chosenId: z.string().optional(),
 });
 
-/** What never changes about a task. */
+export const taskSpecSchema = shownSpecSchema.extend({
+  /** Present if a confined token set the task going. It must then pass the gate before each lease. */
+  gate: z
+    .object({
+      scopes: z.array(z.string()),
+      /** The hash of the input that the tool policies allowed at submission, and when they did. */
+      allowed: z.object({ input: z.string(), at: z.number() }).optional(),
+    })
+    .optional(),
+});
+
+/** What a task is asked to be. Only a confined token's retry changes it. */
 export type TaskSpec = z.output<typeof taskSpecSchema>;
 
-export const taskStateSchema = taskSpecSchema.extend({
+export const taskStateSchema = shownSpecSchema.extend({
   status: taskStatusSchema,
   attempts: z.number(),
   failures: z.array(taskFailureSchema),
@@ -67,6 +83,11 @@ export const taskStateSchema = taskSpecSchema.extend({
 
 /** A task without its input and output. Times are milliseconds since the epoch, on the store's clock. */
 export type TaskState = z.output<typeof taskStateSchema>;
+
+/** Whom a task is for. */
+export function principalOf({ onBehalfOf, orgId }: Pick<TaskSpec, 'onBehalfOf' | 'orgId'>): Principal {
+  return { ...(onBehalfOf !== undefined && { userId: onBehalfOf }), ...(orgId !== undefined && { orgId }) };
+}
 
 export function isSettled(status: TaskStatus): boolean {
   return status !== 'pending' && status !== 'assigned' && status !== 'running';

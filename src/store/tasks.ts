@@ -8,6 +8,32 @@ export interface TaskLimits {
   maxQueuedTasks: number;
 }
 
+/** A user within an organisation or within none; or, with no user, an organisation with all of its users. */
+export interface TaskOwner {
+  userId?: string;
+  orgId?: string;
+}
+
+/** The most tasks that a task's user, and its organisation, may have waiting or running. */
+export interface OwnerLimits {
+  user?: number;
+  org?: number;
+}
+
+/** Which limit a task would pass: the whole queue's, its user's or its organisation's. */
+export type QueueRefusal = 'full' | 'user-full' | 'org-full';
+
+export interface RetryOptions {
+  limits?: OwnerLimits;
+  /** Replaces the task's spec. Its id, type and owner must be those of the task. */
+  spec?: TaskSpec;
+}
+
+/** An owner's share of a limit that all have in common: a half, of which an organisation's user has a half. */
+export function shareOf(limit: number, { userId, orgId }: TaskOwner): number {
+  return Math.max(1, Math.floor(limit / (userId !== undefined && orgId !== undefined ? 4 : 2)));
+}
+
 export const MAX_RETRY_DELAY_MS = 60_000;
 export const EXPIRED_REASON =
   'the lease expired without a result; the neuron died, stalled or lost its connection';
@@ -64,7 +90,7 @@ export interface TaskChange {
 
 export interface Sweep {
   changes: TaskChange[];
-  /** Capability types that have a task ready to lease. */
+  /** Capability types that have a task ready to lease. Of very many, a store may give a different thousand each time. */
   waitingTypes: string[];
   /** When the next expiry, deadline or backoff falls due. */
   nextDueInMs?: number;
@@ -84,7 +110,11 @@ export interface StoredTask {
  */
 export interface TaskStore {
   /** A store may say `leased` of a task that it has created, if a lease of the same batch took it. */
-  submit(spec: TaskSpec, input: string): Promise<'created' | 'leased' | 'exists' | 'full'>;
+  submit(
+    spec: TaskSpec,
+    input: string,
+    limits?: OwnerLimits,
+  ): Promise<'created' | 'leased' | 'exists' | QueueRefusal>;
   /**
    * Fills `slots` in order, taking turns between users, and never with a task past its deadline.
    * `more` says whether tasks are left over. A slot whose lease ended before the reply has no grant.
@@ -106,9 +136,12 @@ export interface TaskStore {
    */
   cancel(taskId: string, options?: { evenIfLate?: boolean }): Promise<TaskChange | undefined>;
   /** Queues a parked or failed task afresh, if the queue has room. @returns nothing for any other task. */
-  retry(taskId: string): Promise<TaskChange | 'full' | undefined>;
+  retry(taskId: string, options?: RetryOptions): Promise<TaskChange | QueueRefusal | undefined>;
+  /** Cancels a user's open tasks, and erases all of their tasks. @returns the cancellations. */
+  forget(user: TaskOwner & { userId: string }): Promise<TaskChange[]>;
   /**
    * Acts on all that has fallen due: expired leases, deadlines, backoffs and retention.
+   * Of too many ended tasks, those of an owner with more than its share go first.
    * A lease with a TTL above `steadyForMs` is spared, since the caller cannot tell that its neuron has been silent for so long.
    */
   reap(steadyForMs?: number): Promise<Sweep>;
@@ -116,8 +149,9 @@ export interface TaskStore {
   /**
    * Tasks that have not ended, in the order of their submission or retry; or those that are parked,
    * or ended otherwise, the latest first. A task that stays in its group meanwhile comes exactly once.
+   * With an `owner`, it reads that owner's tasks and no others; a user with no organisation is that id in any or none.
    */
-  scan(group: TaskGroup): AsyncIterable<TaskState>;
+  scan(group: TaskGroup, owner?: TaskOwner): AsyncIterable<TaskState>;
 }
 
 export type TaskGroup = 'open' | 'parked' | 'settled';

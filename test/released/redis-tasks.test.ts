@@ -49,6 +49,15 @@ test('waiting tasks keep their inputs and their turns', async () => {
   expect(await drain(await open())).toEqual(['retried 1', 'ann/1 1', 'bob/1 1', 'ann/2 1']);
 });
 
+test('converted tasks count toward their owner, and are erased with the rest of theirs', async () => {
+  const tasks = await open();
+  const another = { id: 'new', type: 'core/x', onBehalfOf: 'ann', maxAttempts: 1, timeoutMs: 60_000 };
+  const { orgId } = seen.open.find(({ state }) => state.onBehalfOf === 'ann').state;
+  expect(await tasks.submit({ ...another, orgId }, '1', { user: 2 })).toBe('user-full');
+  expect(await tasks.forget({ userId: 'ann', orgId })).toHaveLength(2);
+  expect(await drain(tasks)).toEqual(['retried 1', 'bob/1 1']);
+});
+
 test('leases hold for their neurons alone, and a watcher is remembered', async () => {
   const tasks = await open();
   expect(await tasks.renew('assigned', 'other')).toBeUndefined();

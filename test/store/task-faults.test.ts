@@ -80,6 +80,8 @@ const OPERATIONS = {
   cancel: (tasks) => tasks.cancel('held'),
   retry: (tasks) => tasks.retry('parked'),
   reap: (tasks) => tasks.reap(),
+  'submit up to a limit': (tasks) => tasks.submit({ ...spec('new'), onBehalfOf: 'ann' }, '1', { user: 2 }),
+  forget: (tasks) => tasks.forget({ userId: 'ann' }),
 };
 
 async function fill(tasks) {
@@ -88,13 +90,18 @@ async function fill(tasks) {
   await tasks.lease(TYPE, 'any', [slot('held'), slot('lapsed', { ttlMs: 0 })]);
 }
 
+async function fillWithOwned(tasks) {
+  await fill(tasks);
+  await tasks.submit({ ...spec('owned'), onBehalfOf: 'ann' }, '1');
+}
+
 describe.each(Object.entries(OPERATIONS))('%s', (_, operate) => {
   test('that arrives twice has the reply and the effect of one', async () => {
     const untimed = (value) => JSON.stringify(value).replace(/"(deadline|createdAt|nextDueInMs)":\d+/g, '');
     const outcomes = [];
     for (const isRepeated of [false, true]) {
       const { near, far, twice } = await twoNodes();
-      await fill(far);
+      await fillWithOwned(far);
       if (isRepeated) twice();
       outcomes.push(untimed([await operate(near), await readTasks(far)]));
       vi.restoreAllMocks();
@@ -104,7 +111,7 @@ describe.each(Object.entries(OPERATIONS))('%s', (_, operate) => {
 
   test('that timed out is void once its sender has gone on', async () => {
     const { near, far, link } = await twoNodes();
-    await fill(far);
+    await fillWithOwned(far);
     let arrive;
     link.carry = async (send) => {
       [arrive, link.carry] = [send, (next) => next()];

@@ -60,7 +60,7 @@ export class TaskBoard {
         for (const change of changes) this.#announce(change, change.status !== 'failed');
         for (const type of waitingTypes) this.dispatcher.wake(type);
         for (const { type, status } of changes)
-          if (status === 'pending') this.#tellPeers({ kind: 'waiting', type });
+          if (status === 'pending') this.#tellAll({ kind: 'waiting', type });
         this.waiters.checkSome();
       },
       log,
@@ -75,7 +75,7 @@ export class TaskBoard {
     const waiting = { kind: 'waiting', type: spec.type, userId: spec.onBehalfOf, orgId: spec.orgId } as const;
     this.dispatcher.wake(spec.type, audiencesOf(waiting));
     const outcome = await submitted;
-    if (outcome === 'full') throw this.#queueIsFull();
+    if (outcome.endsWith('full')) throw this.#queueIsFull();
     if (outcome === 'exists') return false;
     if (outcome === 'created') this.#tellPeers(waiting);
     this.reaper.hurry(spec.timeoutMs);
@@ -113,9 +113,14 @@ export class TaskBoard {
 
   async retry(taskId: string): Promise<boolean> {
     const change = await this.store.retry(taskId);
-    if (change === 'full') throw this.#queueIsFull();
+    if (typeof change === 'string') throw this.#queueIsFull();
     if (change) this.#tellAll({ kind: 'waiting', type: change.type });
     return change !== undefined;
+  }
+
+  /** Cancels a user's open tasks, and erases all of their tasks. With no `orgId`, it is the user of no organisation. */
+  async forget({ userId, orgId }: { userId: string; orgId?: string }): Promise<void> {
+    for (const change of await this.store.forget({ userId, orgId })) this.#announce(change, false);
   }
 
   /** Marks the pending tasks that no neuron, on any node, serves. */

@@ -4,7 +4,7 @@ import { z } from 'zod';
 import { randomId } from '../../protocol/ids.js';
 import { FORMAT_VERSION, parseStored } from '../../protocol/journal.js';
 import type { Logger } from '../../protocol/logger.js';
-import { taskStateSchema } from '../../protocol/tasks.js';
+import { taskSpecSchema, taskStateSchema } from '../../protocol/tasks.js';
 import { parseOrThrow } from '../../protocol/validation.js';
 import { Batch } from '../../util/batch.js';
 import { type Deferred, deferred } from '../../util/waiting.js';
@@ -20,6 +20,7 @@ const COMPACTION_SLACK = 1_000;
 const payloadSchema = z.union([z.string(), z.object({ file: z.string().regex(/^[\w-]+$/) })]);
 
 const taskEntrySchema = taskStateSchema.extend({
+  gate: taskSpecSchema.shape.gate,
   /** Counts changes, so that the later of two copies can be told. */
   revision: z.number(),
   /** Orders the tasks of a group by their arrival in it. */
@@ -90,6 +91,12 @@ export class TaskLog {
   touch(taskId?: string): void {
     this.#written ??= deferred();
     this.#changed.add(taskId);
+  }
+
+  /** Has the log written anew, so that no line about a task that is gone stays on disk. */
+  compact(): void {
+    this.#needsRewrite = true;
+    this.touch();
   }
 
   /** Resolves once every change so far is written, those whose first write failed among them. */

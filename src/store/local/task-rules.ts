@@ -13,14 +13,22 @@ import {
   EXPIRED_REASON,
   type Grant,
   MAX_RETRY_DELAY_MS,
+  type OwnerLimits,
+  type QueueRefusal,
+  type RetryOptions,
   type Slot,
   type Sweep,
+  shareOf,
   type TaskChange,
   type TaskGroup,
   type TaskLimits,
+  type TaskOwner,
 } from '../tasks.js';
 import { FairQueue } from './fair-queue.js';
+import { OwnerIndex } from './owner-index.js';
 import type { TaskEntry, TaskLog } from './task-log.js';
+
+const ENDED = ['settled', 'parked'] as const;
 
 /** The rules of {@link TaskStore}, applied in memory. The Redis script applies the same ones. */
 export class TaskRules {
@@ -28,6 +36,11 @@ export class TaskRules {
     open: new Set(),
     parked: new Set(),
     settled: new Set(),
+  };
+  readonly owned: Record<TaskGroup, OwnerIndex<TaskEntry>> = {
+    open: new OwnerIndex(),
+    parked: new OwnerIndex(),
+    settled: new OwnerIndex(),
   };
   readonly #queues = new Map<string, FairQueue<TaskEntry>>();
   readonly #held = new Map<string, TaskEntry>();
@@ -42,15 +55,16 @@ export class TaskRules {
   ) {
     for (const task of [...log.tasks.values()].sort((a, b) => a.position - b.position)) {
       this.#lastPosition = task.position;
-      this.groups[groupOf(task.status)].add(task);
+      this.#join(task, groupOf(task.status));
       if (task.status === 'pending' && task.due === task.deadline) this.#enqueue(task);
       if (isHeld(task) && task.leaseId !== undefined) this.#held.set(task.leaseId, task);
     }
   }
 
-  submit(spec: TaskSpec, input: string): 'created' | 'exists' | 'full' {
+  submit(spec: TaskSpec, input: string, limits?: OwnerLimits): 'created' | 'exists' | QueueRefusal {
     if (this.log.tasks.has(spec.id)) return 'exists';
-    if (this.groups.open.size >= this.limits.maxQueuedTasks) return 'full';
+    const refusal = this.#refusal(spec, limits);
+    if (refusal) return refusal;
     const createdAt = this.clock.now();
     const deadline = createdAt + Math.ceil(spec.timeoutMs);
     const task: TaskEntry = {
@@ -83,19 +97,8 @@ export class TaskRules {
       this.#held.set(leaseId, task);
       if (asksToStart) this.#unstarted.add(leaseId);
       this.#extend(task, 'assigned');
-      const {
-        id,
-        onBehalfOf,
-        orgId,
-        maxAttempts,
-        timeoutMs,
-        traceparent,
-        attempts,
-        deadline,
-        input = 'null',
-      } = task;
-      const spec = { id, type, onBehalfOf, orgId, maxAttempts, timeoutMs, traceparent };
-      grants.push({ spec, input: this.log.readPayload(input), attempt: attempts, deadline });
+      const { attempts, deadline, input = 'null' } = task;
+      grants.push({ spec: specOf(task), input: this.log.readPayload(input), attempt: attempts, deadline });
     }
     return { grants, more: queue?.has(audience) ?? false };
   }
@@ -130,14 +133,15 @@ export class TaskRules {
     return task && !isSettled(task.status) ? this.#settle(task, 'cancelled') : undefined;
   }
 
-  retry(taskId: string): TaskChange | 'full' | undefined {
+  retry(taskId: string, { limits, spec }: RetryOptions = {}): TaskChange | QueueRefusal | undefined {
     const task = this.log.tasks.get(taskId);
     if (task?.status !== 'parked' && task?.status !== 'failed') return undefined;
-    if (this.groups.open.size >= this.limits.maxQueuedTasks) return 'full';
-    Object.assign(task, {
+    const refusal = this.#refusal(task, limits);
+    if (refusal) return refusal;
+    Object.assign(task, spec, {
       attempts: 0,
       failures: [],
-      deadline: this.clock.now() + Math.ceil(task.timeoutMs),
+      deadline: this.clock.now() + Math.ceil((spec ?? task).timeoutMs),
     });
     this.#enqueue(task);
     return this.#move(task, 'pending', task.deadline);
@@ -152,27 +156,65 @@ export class TaskRules {
       if (task.due <= now) changes.push(this.#fallDue(task, now));
       if (!isSettled(task.status)) nextDue = Math.min(nextDue, task.due);
     }
-    for (const group of [this.groups.settled, this.groups.parked]) {
-      for (const task of group) {
-        if (task.due > now && group.size <= this.limits.maxSettledTasks) break;
-        this.forget(task.id);
-      }
-    }
+    for (const group of ENDED) this.#trim(group, now);
     for (const [type, queue] of this.#queues) if (!queue.has('any')) this.#queues.delete(type);
     const nextDueInMs = Number.isFinite(nextDue) ? Math.max(0, nextDue - now) : undefined;
     return { changes, waitingTypes: [...this.#queues.keys()], nextDueInMs };
   }
 
-  forget(taskId: string): void {
+  forget(user: TaskOwner): TaskChange[] {
+    const changes = [...this.owned.open.of(user)].map((task) => this.#settle(task, 'cancelled'));
+    for (const group of ENDED) for (const task of this.owned[group].of(user)) this.remove(task.id);
+    this.log.compact();
+    return changes;
+  }
+
+  remove(taskId: string): void {
     const task = this.log.tasks.get(taskId);
     if (!task) return;
     this.#queues.get(task.type)?.remove(task);
     if (task.leaseId !== undefined) this.#held.delete(task.leaseId);
-    this.groups[groupOf(task.status)].delete(task);
+    this.#leave(task);
     this.log.tasks.delete(taskId);
     this.log.discardPayload(task.input);
     this.log.discardPayload(task.output);
     this.log.touch(taskId);
+  }
+
+  #refusal(
+    { onBehalfOf: userId, orgId }: TaskSpec,
+    { user, org }: OwnerLimits = {},
+  ): QueueRefusal | undefined {
+    if (user !== undefined && this.owned.open.of({ userId, orgId }).size >= user) return 'user-full';
+    if (org !== undefined && this.owned.open.of({ orgId }).size >= org) return 'org-full';
+    return this.groups.open.size >= this.limits.maxQueuedTasks ? 'full' : undefined;
+  }
+
+  /** Removes the ended tasks that are surplus or past their retention. */
+  #trim(group: TaskGroup, now: number): void {
+    const { maxSettledTasks } = this.limits;
+    const hasSurplus = () => this.groups[group].size > maxSettledTasks;
+    for (const owner of hasSurplus() ? this.owned[group].owners() : []) {
+      const tasks = this.owned[group].of(owner);
+      for (const task of tasks) {
+        if (!hasSurplus() || tasks.size <= shareOf(maxSettledTasks, owner)) break;
+        this.remove(task.id);
+      }
+    }
+    for (const task of this.groups[group]) {
+      if (task.due > now && !hasSurplus()) break;
+      this.remove(task.id);
+    }
+  }
+
+  #join(task: TaskEntry, group: TaskGroup): void {
+    this.groups[group].add(task);
+    this.owned[group].add(task);
+  }
+
+  #leave(task: TaskEntry): void {
+    this.groups[groupOf(task.status)].delete(task);
+    this.owned[groupOf(task.status)].delete(task);
   }
 
   #fallDue(task: TaskEntry, now: number): TaskChange {
@@ -229,10 +271,9 @@ export class TaskRules {
       this.#held.delete(leaseId);
       this.#unstarted.delete(leaseId);
     }
-    const group = this.groups[groupOf(status)];
-    if (!group.has(task)) {
-      this.groups[groupOf(task.status)].delete(task);
-      group.add(task);
+    if (!this.groups[groupOf(status)].has(task)) {
+      this.#leave(task);
+      this.#join(task, groupOf(status));
       // It follows the clock, so that the logs of several processes merge in order.
       this.#lastPosition = Math.max(this.#lastPosition + 1, this.clock.now() * 1_000);
       task.position = this.#lastPosition;
@@ -243,6 +284,12 @@ export class TaskRules {
     this.log.touch(task.id);
     return { taskId: task.id, type: task.type, status, leaseId };
   }
+}
+
+function specOf(task: TaskEntry): TaskSpec {
+  const { id, type, onBehalfOf, orgId, maxAttempts, timeoutMs, traceparent, submittedBy, chosenId, gate } =
+    task;
+  return { id, type, onBehalfOf, orgId, maxAttempts, timeoutMs, traceparent, submittedBy, chosenId, gate };
 }
 
 function isHeld({ status }: { status: TaskStatus }): boolean {

@@ -2,7 +2,17 @@ import { GanglionError } from '../../protocol/errors.js';
 import type { Logger } from '../../protocol/logger.js';
 import type { Audience, TaskSpec, TaskState } from '../../protocol/tasks.js';
 import type { Clock } from '../../util/clock.js';
-import type { AttemptResult, Slot, StoredTask, TaskGroup, TaskLimits, TaskStore } from '../tasks.js';
+import type {
+  AttemptResult,
+  OwnerLimits,
+  RetryOptions,
+  Slot,
+  StoredTask,
+  TaskGroup,
+  TaskLimits,
+  TaskOwner,
+  TaskStore,
+} from '../tasks.js';
 import { onDisk } from './files.js';
 import { type TaskEntry, TaskLog } from './task-log.js';
 import { TaskRules } from './task-rules.js';
@@ -19,13 +29,13 @@ export class LocalTasks implements TaskStore {
     private readonly clock: Clock,
   ) {}
 
-  async submit(spec: TaskSpec, input: string) {
+  async submit(spec: TaskSpec, input: string, limits?: OwnerLimits) {
     const rules = this.#open();
-    const outcome = rules.submit(spec, input);
+    const outcome = rules.submit(spec, input, limits);
     try {
       await rules.log.written();
     } catch (error) {
-      if (outcome === 'created') rules.forget(spec.id);
+      if (outcome === 'created') rules.remove(spec.id);
       throw error;
     }
     return outcome;
@@ -53,8 +63,12 @@ export class LocalTasks implements TaskStore {
     return this.#apply((rules) => rules.cancel(taskId));
   }
 
-  retry(taskId: string) {
-    return this.#apply((rules) => rules.retry(taskId));
+  retry(taskId: string, options?: RetryOptions) {
+    return this.#apply((rules) => rules.retry(taskId, options));
+  }
+
+  forget(user: TaskOwner) {
+    return this.#apply((rules) => rules.forget(user));
   }
 
   reap(steadyForMs?: number) {
@@ -68,8 +82,9 @@ export class LocalTasks implements TaskStore {
     });
   }
 
-  async *scan(group: TaskGroup): AsyncIterable<TaskState> {
-    const tasks = [...this.#open().groups[group]];
+  async *scan(group: TaskGroup, owner?: TaskOwner): AsyncIterable<TaskState> {
+    const { groups, owned } = this.#open();
+    const tasks = [...(owner ? owned[group].within(owner) : groups[group])];
     for (const task of group === 'open' ? tasks : tasks.reverse()) yield stateOf(task);
   }
 
@@ -95,6 +110,6 @@ export class LocalTasks implements TaskStore {
   }
 }
 
-function stateOf({ revision, position, due, ttlMs, input, output, ...state }: TaskEntry): TaskState {
+function stateOf({ revision, position, due, ttlMs, input, output, gate, ...state }: TaskEntry): TaskState {
   return { ...state, failures: [...state.failures] };
 }

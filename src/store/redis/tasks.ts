@@ -14,11 +14,14 @@ import { systemClock } from '../../util/clock.js';
 import type {
   AttemptResult,
   Grant,
+  OwnerLimits,
+  RetryOptions,
   Slot,
   StoredTask,
   TaskChange,
   TaskGroup,
   TaskLimits,
+  TaskOwner,
   TaskStore,
 } from '../tasks.js';
 import { DEADLINE_REASON, EXPIRED_REASON, MAX_RETRY_DELAY_MS, unanswered } from '../tasks.js';
@@ -42,7 +45,9 @@ interface Operation {
 
 const text = z.string();
 const number = z.number();
-const submitReply = z.enum(['created', 'leased', 'exists', 'full']);
+const refusalReply = z.enum(['full', 'user-full', 'org-full']);
+const submitReply = z.enum(['created', 'leased', 'exists', ...refusalReply.options]);
+const forgetReply = z.tuple([z.array(text), number]);
 const leaseReply = z.tuple([number], z.unknown());
 const grantReply = z.tuple([text, text, number, number]);
 const reapReply = z.tuple([z.array(text), z.array(text), number]);
@@ -92,18 +97,11 @@ export class RedisTasks implements TaskStore {
     while (!isDone) isDone = (await convert([this.#tag], [MAX_BATCH_OPERATIONS, MAX_BATCH_LENGTH])) === 1;
   }
 
-  async submit(spec: TaskSpec, input: string) {
-    const { id, type, orgId, onBehalfOf, maxAttempts, timeoutMs } = spec;
-    const lane = [orgId, onBehalfOf].map((part) => (part === undefined ? '' : encodeId(part))).join('/');
-    const args = [
-      encodeId(id),
-      encodeId(type),
-      lane,
-      maxAttempts,
-      Math.ceil(timeoutMs),
-      JSON.stringify(spec),
-      input,
-    ];
+  async submit(spec: TaskSpec, input: string, limits?: OwnerLimits) {
+    const { id, type, orgId, onBehalfOf: userId } = spec;
+    const args = [encodeId(id), encodeId(type), laneOf({ userId, orgId }), ...specArguments(spec)];
+    if (limits) args.push(...limitArguments(limits));
+    args.push(input);
     return submitReply.parse(await this.#admit('submit', args));
   }
 
@@ -146,10 +144,19 @@ export class RedisTasks implements TaskStore {
     return this.#change('cancel', [encodeId(taskId), Number(evenIfLate)]);
   }
 
-  async retry(taskId: string) {
-    const reply = await this.#admit('retry', [encodeId(taskId)]);
-    if (reply === 'full') return reply;
-    return reply === null ? undefined : changeOf(reply);
+  async retry(taskId: string, { limits = {}, spec }: RetryOptions = {}) {
+    const args = [encodeId(taskId), ...limitArguments(limits), ...(spec ? specArguments(spec) : [])];
+    const reply = await this.#admit('retry', args);
+    return reply === null ? undefined : (refusalReply.safeParse(reply).data ?? changeOf(reply));
+  }
+
+  async forget(user: TaskOwner) {
+    const cancelled: TaskChange[] = [];
+    for (;;) {
+      const [changes, more] = forgetReply.parse(await this.#run('forget', [laneOf(user)]));
+      cancelled.push(...changes.map(changeOf));
+      if (more === 0) return cancelled;
+    }
   }
 
   async reap(steadyForMs = Number.POSITIVE_INFINITY) {
@@ -167,8 +174,9 @@ export class RedisTasks implements TaskStore {
     return this.#get(encodeId(taskId), watch ? 'watch' : 'output');
   }
 
-  async *scan(group: TaskGroup): AsyncIterable<TaskState> {
-    const key = `${this.#tag}:list:${group}`;
+  async *scan(group: TaskGroup, owner?: TaskOwner): AsyncIterable<TaskState> {
+    const whose = owner ? `:${owner.orgId === undefined ? '*' : ''}${laneOf(owner)}` : '';
+    const key = `${this.#tag}:list:${group}${whose}`;
     const oldestFirst = group === 'open';
     // Pages follow on by ticket, since a rank shifts whenever a task ahead of it leaves.
     let from = oldestFirst ? '-inf' : '+inf';
@@ -257,6 +265,19 @@ export class RedisTasks implements TaskStore {
       this.#awaited.delete(batch);
     }
   }
+}
+
+/** How the script names an owner: `<org>/<user>`, either of which may be empty. */
+function laneOf({ orgId, userId }: TaskOwner): string {
+  return [orgId, userId].map((part) => (part === undefined ? '' : encodeId(part))).join('/');
+}
+
+function specArguments(spec: TaskSpec): Argument[] {
+  return [spec.maxAttempts, Math.ceil(spec.timeoutMs), JSON.stringify(spec)];
+}
+
+function limitArguments({ user, org }: OwnerLimits): Argument[] {
+  return [user ?? '', org ?? ''];
 }
 
 /** As the script stores it: 0 for never, 1 for always, and 2 for until the lease is renewed. */

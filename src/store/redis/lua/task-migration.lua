@@ -1,7 +1,8 @@
 -- Converts one batch of the tasks that release 0.1 stored, and returns 1 once none is left.
 --
 -- That release kept a hash `:task:<id>` for each task, and the ends of retention in `:settled` and `:parked`.
--- Its other keys serve as they are. A batch is atomic and notes its progress, so any node may run the next.
+-- Its other keys serve as they are, but it had no lists by owner.
+-- A batch is atomic and notes its progress, so any node may run the next.
 --
 -- KEYS[1] is the tasks' hash tag, and a hash whose `convertedTo` is the ticket of the last open task done, or "all".
 -- ARGV: the most tasks in a batch, and the length of payloads at which it ends early.
@@ -27,6 +28,7 @@ local function convert(id, shelf, due)
     deadline = tonumber(old.deadline), due = tonumber(due or old.deadline), ttl = tonumber(old.ttl) or 0,
     idempotent = tonumber(old.idempotent) or 0, watched = old.watched and 1 or 0, storedShelf = shelf,
   }
+  task.place = old.lane ~= '/' and call('ZSCORE', records.lists[shelf], id) or nil
   local payload = old.output or old.input or ''
   records.setPayload(task, payload ~= '' and payload)
   room = room - #payload

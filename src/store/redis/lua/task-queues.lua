@@ -88,9 +88,10 @@ function queues.take(type, audience, count)
   end
 end
 
+-- A token may make up any number of types, and every node asks every second. So of very many it gets a sample.
 function queues.waitingTypes()
   queues.save()
-  return call('SMEMBERS', waiting)
+  return call('SRANDMEMBER', waiting, 1000)
 end
 
 return queues

@@ -8,6 +8,7 @@
 --   :list:<shelf>  open, parked and settled tasks, by a ticket drawn on arrival
 --   :ticket        the last ticket drawn
 
+-- luacheck: read globals owners
 local call, base = redis.call, KEYS[1]
 local states, payloads, held, open = base .. ':states', base .. ':payloads', base .. ':held', base .. ':open'
 local lists = { open = base .. ':list:open', parked = base .. ':list:parked', settled = base .. ':list:settled' }
@@ -17,6 +18,7 @@ local SHELVES = {
 }
 -- Six texts, seven numbers and two flags, after which comes the spec. It is a stored format: a change needs a migration.
 local PACKING = '>ssssssdddddddBB'
+local NO_OWNER = '/'
 -- Lua can unpack only so many values. It is even, so that pairs stay together.
 local MAX_ARGUMENTS = 2000
 
@@ -127,7 +129,9 @@ function records.move(task, status, due)
   local from, to = SHELVES[task.status or false], SHELVES[status]
   if from ~= to then
     task.place, known[task.id] = records.nextTicket(), task
-    openCount = records.countOpen() + (to == 'open' and 1 or from == 'open' and -1 or 0)
+    local gain = to == 'open' and 1 or from == 'open' and -1 or 0
+    openCount = records.countOpen() + gain
+    if task.lane ~= NO_OWNER then owners.countUnsaved(task.lane, gain) end
   end
   task.status, task.due = status, due
   if leaseOf(task) then holders[task.leaseId] = task.id end
@@ -151,6 +155,7 @@ function records.save()
     if lease and lease ~= task.storedLease then add(leased, lease, id) end
     if task.storedShelf and task.storedShelf ~= shelf then add(left[task.storedShelf], id) end
     if task.place then add(joined[shelf], task.place, id) end
+    if task.place and task.lane ~= NO_OWNER then owners.move(task.lane, id, task.storedShelf, shelf, task.place) end
     if shelf == 'open' then add(due, digits(task.due), id) end
     task.storedShelf, task.storedLease, task.place, task.hasNewPayload, task.isChanged = shelf, lease, nil, nil, nil
   end
@@ -166,16 +171,36 @@ function records.save()
     callWith('ZREM', key, left[shelf])
     callWith('ZADD', key, joined[shelf])
   end
+  owners.save(callWith)
   if ticket then call('SET', base .. ':ticket', digits(ticket)) end
+end
+
+local function erase(shelf, ids)
+  if owners.haveUsed(shelf) then
+    readEach(states, ids, function(id, packed)
+      local lane = packed and select(3, struct.unpack('>sss', packed))
+      if lane and lane ~= NO_OWNER then owners.move(lane, id, shelf) end
+    end)
+    owners.save(callWith)
+  end
+  callWith('HDEL', states, ids)
+  callWith('HDEL', payloads, ids)
+  for index = 1, #ids do known[ids[index]] = false end
 end
 
 -- Removes the first `count` of `ids`, which are the head of a shelf of ended tasks. Changes must be saved first.
 function records.removeFirst(shelf, ids, count)
   if count == 0 then return end
   call('ZREMRANGEBYRANK', lists[shelf], 0, count - 1)
-  call('HDEL', states, unpack(ids, 1, count))
-  call('HDEL', payloads, unpack(ids, 1, count))
-  for index = 1, count do known[ids[index]] = false end
+  erase(shelf, { unpack(ids, 1, count) })
+end
+
+-- Likewise removes up to `count` of one owner's, the oldest first. Returns how many.
+function records.removeFirstOf(shelf, owner, count)
+  local ids = owners.first(shelf, owner, count)
+  callWith('ZREM', lists[shelf], ids)
+  erase(shelf, ids)
+  return #ids
 end
 
 return records

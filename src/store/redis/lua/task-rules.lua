@@ -4,7 +4,7 @@
 -- ARGV[1] is the limits and the standard reasons, as JSON. Ids and types arrive encoded, and neuron ids as JSON.
 -- Each operation is given the position in ARGV of its first argument, and the number of them.
 
--- luacheck: read globals records queues
+-- luacheck: read globals records queues, globals owners
 local call, base, ARGV = redis.call, KEYS[1], ARGV
 local settings = cjson.decode(ARGV[1])
 local REAP_LIMIT = 1000
@@ -16,6 +16,7 @@ local time = call('TIME')
 local now = time[1] * 1000 + math.floor(time[2] / 1000)
 
 local rules = { hasRoom = true }
+owners.maxEnded = settings.maxSettledTasks
 
 -- The ids that were cancelled ahead of their submissions, by when they are forgotten. Mostly there are none.
 local barred, hasBarred = base .. ':barred', nil
@@ -64,14 +65,19 @@ local function lose(task, kind, reason)
   return fail(task, kind, '{"kind":"' .. kind .. '","reason":"' .. reason .. '","neuronId":' .. task.neuron .. '}')
 end
 
-local function refusal()
+-- `at` is where ARGV has the limits of the lane's user and organisation, if it has them. An empty one is no limit.
+local function refusal(lane, at)
+  local user, org = at and tonumber(ARGV[at]), at and tonumber(ARGV[at + 1])
+  if user and owners.countOpen(lane) >= user then return 'user-full' end
+  if org and owners.countOpen(owners.orgOf(lane)) >= org then return 'org-full' end
   if records.countOpen() >= settings.maxQueuedTasks then return 'full' end
   if not rules.hasRoom then return 'no-room' end
 end
 
-function rules.submit(at)
-  local id, type, lane, maxAttempts, timeout, spec, input = unpack(ARGV, at, at + 6)
-  local refused = records.get(id) and 'exists' or refusal()
+-- The input comes last, after the two limits if there are any.
+function rules.submit(at, length)
+  local id, type, lane, maxAttempts, timeout, spec = unpack(ARGV, at, at + 5)
+  local refused = records.get(id) and 'exists' or refusal(lane, length > 7 and at + 6)
   if refused then return refused end
   timeout = tonumber(timeout)
   local task = {
@@ -83,7 +89,7 @@ function rules.submit(at)
     settle(task, 'cancelled')
     return 'exists'
   end
-  records.setPayload(task, input)
+  records.setPayload(task, ARGV[at + length - 1])
   records.move(task, 'pending', task.deadline)
   queues.add(task)
   return 'created'
@@ -151,6 +157,11 @@ function rules.finish(at)
   return handBack(task)
 end
 
+local function cancel(task)
+  records.setPayload(task, false)
+  return settle(task, 'cancelled')
+end
+
 function rules.cancel(at)
   local task = records.get(ARGV[at])
   if not task and ARGV[at + 1] == '1' then
@@ -158,16 +169,34 @@ function rules.cancel(at)
     call('ZREMRANGEBYRANK', barred, 0, -settings.maxSettledTasks - 1)
     hasBarred = true
   end
-  if not task or not records.isOpen(task) then return false end
-  records.setPayload(task, false)
-  return settle(task, 'cancelled')
+  return task and records.isOpen(task) and cancel(task)
 end
 
-function rules.retry(at)
+-- Cancels and erases a page of one user's tasks. Returns the cancellations, and whether more may be left.
+function rules.forget(at)
+  records.save()
+  local user, changes = ARGV[at], {}
+  local ids = owners.first('open', user, REAP_LIMIT)
+  records.load(ids)
+  for _, id in ipairs(ids) do changes[#changes + 1] = records.get(id) and cancel(records.get(id)) or nil end
+  records.save()
+  local more = 0
+  for _, shelf in ipairs({ 'settled', 'parked' }) do
+    if records.removeFirstOf(shelf, user, REAP_LIMIT) == REAP_LIMIT then more = 1 end
+    owners.excessOf(shelf, user)
+  end
+  return { changes, more }
+end
+
+-- The arguments are an id, the two limits, and optionally the attempts, timeout and spec that replace the task's.
+function rules.retry(at, length)
   local task = records.get(ARGV[at])
   if not task or (task.status ~= 'parked' and task.status ~= 'failed') then return false end
-  local refused = refusal()
+  local refused = refusal(task.lane, at + 1)
   if refused then return refused end
+  if length > 3 then
+    task.maxAttempts, task.timeout, task.spec = tonumber(ARGV[at + 3]), tonumber(ARGV[at + 4]), ARGV[at + 5]
+  end
   task.attempts, task.failures, task.deadline = 0, '', now + task.timeout
   return enqueue(task)
 end
@@ -195,7 +224,13 @@ end
 -- Removes the oldest of a shelf that are surplus or past their retention. Returns whether more may be left.
 local function trim(shelf)
   local key = records.lists[shelf]
-  local count = math.min(math.max(call('ZCARD', key) - settings.maxSettledTasks, 0), REAP_LIMIT)
+  local surplus = call('ZCARD', key) - settings.maxSettledTasks
+  for _, owner in ipairs(owners.crowding(shelf)) do
+    local most = math.min(owners.excessOf(shelf, owner), surplus, REAP_LIMIT)
+    if most > 0 then surplus = surplus - records.removeFirstOf(shelf, owner, most) end
+    if most == REAP_LIMIT then return true end
+  end
+  local count = math.min(math.max(surplus, 0), REAP_LIMIT)
   local function isExpired(id) return id and (not records.get(id) or records.get(id).due <= now) end
   -- Most sweeps find nothing expired, so one task is looked at before a page of them.
   local ids = call('ZRANGE', key, 0, count)

@@ -24,7 +24,7 @@ while position <= last do
   names[index], starts[index], lengths[index] = name, position + 2, length
   if name == 'renew' or name == 'finish' then
     leaseIds[#leaseIds + 1] = ARGV[position + 2]
-  elseif name ~= 'lease' and name ~= 'reap' then
+  elseif name ~= 'lease' and name ~= 'reap' and name ~= 'forget' then
     ids[#ids + 1] = ARGV[position + 2]
   end
   onlyReads = onlyReads and name == 'get'
