@@ -33,7 +33,7 @@ import type { ExecutionContext, InputEnvelope } from './protocol/request.js';
 import type { Decision } from './protocol/session-wire.js';
 import type { TypedSchema } from './protocol/standard-schema.js';
 import { Subjects } from './protocol/subjects.js';
-import type { ApprovalAnswer, ApprovalHandler } from './protocol/tool.js';
+import type { ApprovalAnswer, ApprovalHandler, ToolPolicy } from './protocol/tool.js';
 import type { Embedder, Semantics, VectorStore } from './protocol/vectors.js';
 import { AiSdkProviderAdapter } from './providers/ai-sdk/adapter.js';
 import { ModelRouter } from './providers/router.js';
@@ -44,6 +44,7 @@ import { Drain, type DrainOptions } from './server/drain.js';
 import type { Handler, HandlerOptions } from './server/handler.js';
 import type { Listener, ListenOptions } from './server/listen.js';
 import { Approvals, decisionOnCall, decisionOnPlan } from './tools/approvals.js';
+import { ToolPolicies } from './tools/policy.js';
 import { systemClock } from './util/clock.js';
 import { guardInspector } from './util/inspector.js';
 
@@ -79,10 +80,11 @@ export class Engine {
     config.inspect = guardInspector(config.inspect, log);
     const semantics: Semantics = {};
     this.registry = new Registry(config, log, semantics);
+    const clock = config.clock ?? systemClock;
     this.#parts = {
       config,
       log,
-      clock: config.clock ?? systemClock,
+      clock,
       newId: config.newId ?? randomId,
       events: new Events(config.observability, log, secretsOf(config)),
       models: new ModelRouter(config, chosenWindowOf(settings)),
@@ -91,6 +93,7 @@ export class Engine {
       semantics,
       hooks: new Hooks(config.hooks),
       policies: new Policies(),
+      toolPolicies: new ToolPolicies(config, clock, log),
     };
     this.hooks = this.#parts.hooks;
     this.models = new Models(this.#parts);
@@ -163,6 +166,20 @@ export class Engine {
    */
   registerSafetyPolicy(policy: SafetyPolicy): () => void {
     return this.#parts.policies.addForInput(policy);
+  }
+
+  /**
+   * Adds a check on every tool call, made before anyone is asked to approve it. Its denial is final,
+   * and one that throws or hangs denies.
+   * @returns a function that removes it.
+   *
+   * @example
+   * engine.registerToolPolicy(({ tool, input }) =>
+   *   tool === 'refund' && Number(input.amount) > 100 ? { deny: 'Refunds stop at 100' } : 'allow',
+   * );
+   */
+  registerToolPolicy(policy: ToolPolicy): () => void {
+    return this.#parts.toolPolicies.add(policy);
   }
 
   /**

@@ -2,6 +2,7 @@ export type { NeuronInfo } from './actors/neurons/directory.js';
 export type { Following, SessionEvent } from './actors/sessions/follower.js';
 export type { SessionDetail, SessionFilter, SessionInfo } from './actors/sessions/library.js';
 export type {
+  DecideOptions,
   ForkOptions,
   InspectedSession,
   InspectOptions,
@@ -78,8 +79,11 @@ export type {
   ApprovalAnswer,
   ApprovalHandler,
   ApprovalRequest,
+  ProposedCall,
   ToolContext,
   ToolExecutor,
+  ToolPolicy,
+  ToolPolicyAnswer,
 } from './protocol/tool.js';
 export { ToolContent } from './protocol/tool.js';
 export type { Embedder, VectorItem, VectorMatch, VectorStore } from './protocol/vectors.js';

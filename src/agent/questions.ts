@@ -8,6 +8,8 @@ import { labelsOf, type Scope } from './run/scope.js';
 export interface Question {
   identity?: Identity;
   labels?: Record<string, string>;
+  /** What a confined token must hold to say yes. */
+  scopes: string[];
   /** What the person is shown. */
   chunk: StreamChunk;
   /** The host's handler, if it has set one. */
@@ -24,7 +26,7 @@ export function questionIds({ run }: Scope, key: Key): { id: string; sessionId: 
 export async function decide(
   scope: Scope,
   key: Key,
-  { identity, labels, chunk, consult }: Question,
+  { identity, labels, scopes, chunk, consult }: Question,
 ): Promise<Decision | undefined> {
   const { steps, stream, request, services } = scope.run;
   const isAttended = request.deliveryMode === 'streaming' || stream.readers.size > 0;
@@ -36,7 +38,12 @@ export async function decide(
   const shown = structuredClone(chunk);
   const decision = await steps.wait(APPROVAL, key, {
     identity,
-    labels: { ...labelsOf(scope), ...labels },
+    labels: {
+      ...labelsOf(scope),
+      ...labels,
+      scopes: JSON.stringify(scopes),
+      ...(consult && { askedOf: 'handler' }),
+    },
     input: chunk,
     timeoutMs: services.config.runtime.approvalTimeoutMs,
     signal: scope.signal,

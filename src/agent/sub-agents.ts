@@ -43,19 +43,27 @@ export type RunLoop = (
 /** The gate for one scope. Agents pass it as tools do, for as long as the scope has levels left. */
 export function gateFor(scope: Scope, runLoop: RunLoop): ToolGate {
   const { services, request } = scope.run;
+  const over = agentsOver(scope);
+  const hasLevels =
+    over.length < services.config.safety.maxRecursionDepth &&
+    over.every(({ maxDepth }, level) => over.length - level < maxDepth);
   let agents: Tool[] | undefined;
   const toolsFor = () =>
-    (agents ??=
-      scope.agentLevels > 0
-        ? services.registry.list('agent').map((agent) => agentTool(scope, agent, runLoop))
-        : []);
-  const { availableTools, disallowedTools } = scope.agent ?? leadOf(scope.run) ?? {};
+    (agents ??= hasLevels
+      ? services.registry.list('agent').map((agent) => agentTool(scope, agent, runLoop))
+      : []);
   // A denial with an argument pattern, such as Bash(rm:*), denies the whole tool.
-  const limits = {
+  const limits = over.map(({ availableTools, disallowedTools }) => ({
     only: availableTools?.flatMap(spellingsOf),
     never: disallowedTools?.flatMap((name) => spellingsOf(name.replace(/\(.*/, ''))),
-  };
+  }));
   return new ToolGate([...scope.run.toolSources, { toolsFor }], services.config, request.settings, limits);
+}
+
+/** The agents whose limits hold in a scope: the one that leads the run, then those called on the way to it. */
+export function agentsOver({ run, called }: Scope): readonly AgentDescriptor[] {
+  const lead = leadOf(run);
+  return lead ? [lead, ...called] : called;
 }
 
 /** Whether a request may name `agent` to answer it: if it could call the agent without asking anyone. */
@@ -84,20 +92,19 @@ export function leadOf({ request: { settings }, services }: Run): AgentDescripto
   );
 }
 
-/** Does `work` as `agent`, within its depth and its time. */
+/** Does `work` as `agent`, within its time. */
 export function actingAs<Result>(
   agent: AgentDescriptor,
   parent: Scope,
   work: (scope: Scope) => Promise<Result>,
 ): Promise<Result> {
-  const { name, timeout, maxDepth } = agent;
+  const { name, timeout } = agent;
   const timedOut = () =>
     new GanglionError(
       'TOOL_TIMEOUT',
       `The agent ${name} did not finish within ${timeout} ms. Raise its timeout.`,
     );
-  const agentLevels = Math.min(parent.agentLevels, maxDepth) - 1;
-  return withinTime({ ...parent, agentLevels, agent }, timeout, timedOut, work);
+  return withinTime({ ...parent, agent }, timeout, timedOut, work);
 }
 
 function spellingsOf(name: string): string[] {
@@ -146,7 +153,15 @@ function agentTool(parent: Scope, agent: AgentDescriptor, runLoop: RunLoop): Too
     execute: ({ task }, { signal, key }) =>
       actingAs(
         agent,
-        { ...parent, thread: keys.agent(key), span: key, signal, streams: false, continuesSession: false },
+        {
+          ...parent,
+          called: [...parent.called, agent],
+          thread: keys.agent(key),
+          span: key,
+          signal,
+          streams: false,
+          continuesSession: false,
+        },
         async (scope) => {
           const query = String(task);
           const messages: Message[] = [brief(query)];

@@ -1,4 +1,4 @@
-import { APPROVAL, keys, MODEL, TOOL, type ToolOutcome } from '../context/run-steps.js';
+import { APPROVAL, DENIAL, keys, MODEL, TOOL, type ToolOutcome } from '../context/run-steps.js';
 import { digestOf, type Key } from '../durable/keys.js';
 import { OUTCOME_UNKNOWN } from '../durable/steps.js';
 import {
@@ -10,14 +10,16 @@ import {
   toErrorInfo,
 } from '../protocol/errors.js';
 import { type ToolCallPart, textOf, toolError, wellFormed } from '../protocol/messages.js';
-import type { Decision } from '../protocol/session-wire.js';
+import { type Decision, ownerIdsOf } from '../protocol/session-wire.js';
 import { startOf } from '../protocol/text.js';
 import { type ApprovalRequest, invalidArguments, type Tool } from '../protocol/tool.js';
-import type { ToolGate, Verdict } from '../tools/gate.js';
+import { type Judge, scopesOf, type ToolGate, type Verdict } from '../tools/gate.js';
+import type { Ruling } from '../tools/policy.js';
 import { presentResult, wholeResult } from './large-results.js';
 import { decide, questionIds } from './questions.js';
 import { emitIn, labelsOf, originOf, type Scope } from './run/scope.js';
 import { hasTask } from './run/tasks.js';
+import { agentsOver } from './sub-agents.js';
 import { invokeTool } from './tool-invocation.js';
 
 const PREVIEW_LENGTH = 200;
@@ -26,6 +28,7 @@ const NOBODY: Decision = {
   approved: false,
   reason: 'nothing can answer the request; set engine.onApproval() or read runStream()',
 };
+const OVERRULED: Decision = { approved: false, reason: 'a policy denies the call' };
 /** The gate's refusals that say that the program has changed, rather than that a rule forbids the call. */
 const CANNOT_BE_DONE: ErrorCode[] = ['TOOL_NOT_FOUND', 'TOOL_INVALID_INPUT'];
 
@@ -43,6 +46,11 @@ export class ToolCall {
   /** What this same side effect gave in another attempt at the request. */
   #earlier: { key: string; outcome: ToolOutcome } | undefined;
 
+  /** The gate that it last came to, and how many of the run's questions had been answered by then. */
+  #gated: { gate: ToolGate; answers: number } | undefined;
+  /** How many of its questions have had their answers reported. */
+  #reported = 0;
+
   /** `calls` is the number of calls in its reply, which share the room for results. */
   constructor(
     private readonly scope: Scope,
@@ -58,7 +66,8 @@ export class ToolCall {
 
   async gate(gate: ToolGate): Promise<void> {
     const { key, call } = this;
-    const { budget, steps } = this.scope.run;
+    const { budget, steps, services } = this.scope.run;
+    this.#gated = { gate, answers: this.#answersInRun };
     const { start, result } = steps.lookUp(TOOL, key, { name: call.name }) ?? {};
     // Without its final input, a start can only be compared with the call as it was asked for.
     if (start?.input.fingerprint && !start.input.input && start.input.fingerprint !== fingerprintOf(call))
@@ -69,11 +78,14 @@ export class ToolCall {
 
     this.#recallQuestions();
     const bound = start?.input.input ?? this.#shown?.input;
-    const exhausted = gate.isReserved(call.name) ? undefined : budget.admitToolCall(key.text);
-    const verdict = exhausted
-      ? { refusal: exhausted }
-      : await (bound ? checkRecorded(gate, { ...call, input: bound }) : gate.check(call));
+    const isReserved = gate.isReserved(call.name);
+    const refusal = (isReserved ? undefined : budget.admitToolCall(key.text)) ?? steps.log.value(DENIAL, key);
+    const judge = isReserved || services.toolPolicies.isEmpty ? undefined : this.#judge;
+    const verdict = refusal
+      ? { refusal }
+      : await (bound ? checkRecorded(gate, { ...call, input: bound }, judge) : gate.check(call, judge));
     this.#verdict = verdict;
+    if (steps.log.get(DENIAL, key)) this.#dropQuestions();
     if ('refusal' in verdict) return;
 
     const { tool } = verdict;
@@ -112,6 +124,58 @@ export class ToolCall {
     return clipped ? wholeResult(this.scope, this.#earlier?.key ?? this.key.text) : textOf(message);
   }
 
+  get #answersInRun(): number {
+    return this.scope.run.steps.log.all(APPROVAL).filter(({ result }) => result).length;
+  }
+
+  /** Policies judge what would begin now. A denial is recorded at once, so that no later program lifts it. */
+  readonly #judge: Judge = async (tool, input): Promise<Ruling> => {
+    const { scope, key, call } = this;
+    const { run, stepId } = scope;
+    const { start } = run.steps.log.get(TOOL, key) ?? {};
+    if (!start && this.#questions === 0 && hasSideEffect(tool)) this.#findEarlier(input, tool);
+    if (this.#earlier || start?.once || (tool.isAgent && this.#beganAsAgent)) return 'allow';
+    if (start?.input.runsIn === 'task' && tool.rejoinable && (await hasTask(run, key.text))) return 'allow';
+
+    const { sessionId, requestId, settings } = run.request;
+    const agents = agentsOver(scope).map(({ name }) => name);
+    const ruling = await run.services.toolPolicies.judge(
+      {
+        tool: call.name,
+        input,
+        principal: run.principal,
+        ...(agents.length > 0 && { agent: agents.at(-1), agents }),
+        descriptor: tool.descriptor,
+        scopes: settings.scopes,
+        sessionId,
+        requestId,
+        stepId,
+      },
+      scope.signal,
+    );
+    if (typeof ruling === 'object') run.steps.set(DENIAL, key, ruling.refusal);
+    return ruling;
+  };
+
+  /** Nobody is kept deciding on a call that a policy has denied since they were asked. */
+  #dropQuestions(): void {
+    const { steps } = this.scope.run;
+    for (; this.#questions > 0; this.#questions--) {
+      const key = keys.question(this.key, this.#questions - 1);
+      const { identity, result } = steps.log.get(APPROVAL, key) ?? {};
+      if (!result) steps.set(APPROVAL, key, OVERRULED, { identity });
+    }
+  }
+
+  /** A wait for a person may have taken days, so what the policies said before it no longer counts. */
+  async #judgeAgain(): Promise<void> {
+    if (this.scope.run.services.toolPolicies.isEmpty) return;
+    while ('tool' in this.#verdict && this.#gated && this.#gated.answers !== this.#answersInRun) {
+      await this.gate(this.#gated.gate);
+      await this.approve();
+    }
+  }
+
   get #beganAsAgent(): boolean {
     const { log } = this.scope.run.steps;
     return (
@@ -132,7 +196,7 @@ export class ToolCall {
   /** @returns whether the answer is yes. A no becomes the verdict. `request` is absent where there was nobody to show it to. */
   async #ask(number: number, request: ApprovalRequest | undefined): Promise<boolean> {
     const { scope, call } = this;
-    const { steps, services } = scope.run;
+    const { steps, services, principal } = scope.run;
     const key = keys.question(this.key, number);
     const identity = { name: call.name, digest: request && digestOf(request.input) };
     const labels = { call: this.key.text };
@@ -141,12 +205,15 @@ export class ToolCall {
         (await decide(scope, key, {
           identity,
           labels,
-          chunk: { type: 'approval-request', request },
-          consult: services.approvals.aboutCall(request),
+          scopes: 'tool' in this.#verdict ? scopesOf(this.#verdict.tool.descriptor) : [],
+          chunk: { type: 'approval-request', request: { ...request, principal: ownerIdsOf(principal) } },
+          consult: services.approvals.aboutCall({ ...request, principal }),
         }))) ??
       steps.log.value(APPROVAL, key) ??
       steps.set(APPROVAL, key, NOBODY, { identity, labels });
-    emitIn(scope, 'approval', { callId: call.id, tool: call.name, approved, ...(by && { by }) });
+    if (number >= this.#reported)
+      emitIn(scope, 'approval', { callId: call.id, tool: call.name, approved, ...(by && { by }) });
+    this.#reported = number + 1;
     const denial = `${call.name} was not run, because approval was denied${reason ? `: ${reason}` : ''}.`;
     if (!approved) this.#verdict = { refusal: errorInfo('TOOL_DENIED', denial) };
     return approved;
@@ -154,11 +221,15 @@ export class ToolCall {
 
   async #requestFor(tool: Tool, input: Input): Promise<ApprovalRequest> {
     const { scope, call } = this;
+    const { sessionId } = scope.run.request;
     // A call that cannot be previewed is still asked about, and then fails by itself.
-    const preview = await (async () => tool.preview?.(input, scope.run.request))().catch(() => undefined);
+    const preview = await (async () => tool.preview?.(structuredClone(input), { sessionId }))().catch(
+      () => undefined,
+    );
     return {
       ...questionIds(scope, keys.question(this.key, this.#questions)),
       ...originOf(scope),
+      principal: scope.run.principal,
       callId: call.id,
       tool: call.name,
       input,
@@ -174,6 +245,7 @@ export class ToolCall {
     const key = this.key.text;
     const { id: callId, name: tool, input } = this.call;
     const about = { ...originOf(scope), callId, tool };
+    await this.#judgeAgain();
     scope.signal.throwIfAborted();
     run.stream.push({
       type: 'tool-call-start',
@@ -354,10 +426,10 @@ export class ToolCall {
   }
 }
 
-/** The gate leaves a typed schema's check to the tool unless a person is asked, but a recorded input must be known to fit. */
-async function checkRecorded(gate: ToolGate, call: ToolCallPart): Promise<Verdict> {
-  const verdict = await gate.check(call);
-  if ('refusal' in verdict || verdict.needsApproval) return verdict;
+/** The gate leaves a typed schema's check to the tool unless a person or a policy is asked, but a recorded input must be known to fit. */
+async function checkRecorded(gate: ToolGate, call: ToolCallPart, judge?: Judge): Promise<Verdict> {
+  const verdict = await gate.check(call, judge);
+  if ('refusal' in verdict || verdict.needsApproval || judge) return verdict;
   const checked = await verdict.tool
     .prepareInput?.(structuredClone(verdict.input), true)
     .catch(() => undefined);

@@ -83,7 +83,7 @@ function contextFor(
   signal: AbortSignal,
 ): ToolContext {
   const { run } = scope;
-  const { sessionId, requestId, traceId, settings } = run.request;
+  const { sessionId, requestId, traceId } = run.request;
   return {
     signal,
     abortSignal: signal,
@@ -96,7 +96,7 @@ function contextFor(
     get traceparent() {
       return run.services.events.traceparentOf({ runId: run.id, traceId, span: key });
     },
-    principal: settings.principal ?? {},
+    principal: run.principal,
     log: run.log,
     progress: (update) =>
       run.stream.push({

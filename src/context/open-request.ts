@@ -16,6 +16,7 @@ import {
 } from '../protocol/messages.js';
 import type { EngineOutput } from '../protocol/output.js';
 import type { Repair } from '../protocol/repairs.js';
+import { ownerIdsOf } from '../protocol/session-wire.js';
 import { fromFormat1, isFormat1 } from './format-1.js';
 import { withNotes, withoutRepeats } from './notes.js';
 import { NOT_RUN } from './pairing.js';
@@ -33,9 +34,15 @@ export class OpenRequest {
     for (const step of isFormat1(record) ? fromFormat1(record, this.log) : [record]) this.log.add(step);
   }
 
-  /** The questions that have no answer yet. */
+  /** The questions that have no answer yet. Those that release 0.1 recorded name no principal, so each is given it. */
   questions(): StreamChunk[] {
-    return this.log.all(APPROVAL).flatMap(({ start, result }) => (start && !result ? start.input : []));
+    const principal = ownerIdsOf(this.request.settings.principal);
+    return this.log.all(APPROVAL).flatMap(({ start, result }): StreamChunk | [] => {
+      if (!start || result) return [];
+      const chunk = start.input;
+      if (chunk.type === 'approval-request') return { ...chunk, request: { ...chunk.request, principal } };
+      return chunk.type === 'plan-preview' ? { ...chunk, principal } : chunk;
+    });
   }
 
   get repairs(): Repair[] {

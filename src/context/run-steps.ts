@@ -47,6 +47,9 @@ export const TOOL = new Kind('tool', {
   value: toolOutcomeSchema,
 });
 
+/** A policy's denial of the call at the same key. The call's result comes later, after any wait for its neighbours. */
+export const DENIAL = valueKind('denial', errorInfoSchema);
+
 /** A wait for a person to decide on a tool call or a plan. It starts with the chunk that they are shown. */
 export const APPROVAL = new Kind('approval', { input: chunkSchema, value: decisionSchema });
 

@@ -19,7 +19,7 @@ const QUOTED_LENGTH = 2_000;
 /** Phase 7: carries out the plan. It says so if the answering model asked for a real one instead. */
 export async function execute(run: PipelineRun): Promise<{ needsPlan: boolean }> {
   await beginRound(run);
-  const { maxConcurrency, failFast } = run.services.config.runtime;
+  const lead = leadOf(run);
   const [first] = run.planning.plan.steps;
   if (first && !run.planning.isPlanned) {
     const scope = {
@@ -27,18 +27,30 @@ export async function execute(run: PipelineRun): Promise<{ needsPlan: boolean }>
       streams: true,
       continuesSession: true,
     };
-    const lead = leadOf(run);
     return lead ? actingAs(lead, scope, (own) => answer(run, own, first)) : answer(run, scope, first);
   }
-  await run.clock.whileWaiting(() =>
+  if (!lead) return carryOutPlan(run, run);
+  return actingAs(lead, scopeOf(run), async (own) => {
+    const outcome = await carryOutPlan(run, own);
+    own.signal.throwIfAborted();
+    return outcome;
+  });
+}
+
+async function carryOutPlan(
+  run: PipelineRun,
+  { signal, clock }: Pick<Scope, 'signal' | 'clock'>,
+): Promise<{ needsPlan: boolean }> {
+  const { maxConcurrency, failFast } = run.services.config.runtime;
+  await clock.whileWaiting(() =>
     schedule(run.planning.plan.steps, {
       maxConcurrency,
       failFast,
-      signal: run.signal,
+      signal,
       isDone: ({ id }) => run.planning.results.get(id)?.status === 'completed',
       isReplayed: (step) => isRecorded(run, step),
       async run(step, signal) {
-        const result = await run.clock.inStrand(() => runStep(run, step, signal));
+        const result = await clock.inStrand(() => runStep(run, step, { signal, clock }));
         run.planning.results.set(step.id, result);
         return result.status === 'completed';
       },

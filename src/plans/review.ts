@@ -1,11 +1,14 @@
 import { decide, questionIds } from '../agent/questions.js';
-import { scopeOf } from '../agent/run/scope.js';
+import { type Scope, scopeOf } from '../agent/run/scope.js';
+import { gateOf } from '../agent/tool-loop.js';
 import { APPROVAL, keys } from '../context/run-steps.js';
 import { digestOf, type Key } from '../durable/keys.js';
 import type { ReviewOutcome } from '../machines/pipeline.js';
 import { GanglionError } from '../protocol/errors.js';
 import type { Plan } from '../protocol/plan.js';
-import type { Decision } from '../protocol/session-wire.js';
+import { type Decision, ownerIdsOf } from '../protocol/session-wire.js';
+import { scopesOf } from '../tools/gate.js';
+import { calleeOf } from './graph.js';
 import type { PipelineRun } from './state.js';
 
 const MAX_REVISIONS = 5;
@@ -49,11 +52,28 @@ async function askAboutPlan(run: PipelineRun, key: Key, plan: Plan): Promise<Dec
   const ids = questionIds(scope, key);
   const decision = await decide(scope, key, {
     identity: { digest: digestOf(plan) },
-    chunk: { type: 'plan-preview', phase: 'planning', plan, id: ids.id },
-    consult: run.services.approvals.aboutPlan({ ...ids, plan }),
+    scopes: scopesFor(scope, plan),
+    chunk: {
+      type: 'plan-preview',
+      phase: 'planning',
+      plan,
+      id: ids.id,
+      principal: ownerIdsOf(run.principal),
+    },
+    consult: run.services.approvals.aboutPlan({ ...ids, principal: run.principal, plan }),
   });
   if (decision) run.emit('approval', { plan: true, approved: decision.approved, by: decision.by });
   return decision;
+}
+
+/** The scopes of what a plan calls. A step that leaves the choice to a model may call whatever the run may. */
+function scopesFor(scope: Scope, { steps }: Plan): string[] {
+  const isOpen = steps.some(({ kind }) => kind === 'tool-use');
+  const named = new Set(steps.map(calleeOf));
+  const callable = gateOf(scope)
+    .permitted()
+    .filter(({ name }) => isOpen || named.has(name));
+  return [...new Set(callable.flatMap(scopesOf))];
 }
 
 function rejection({ round }: Pick<PipelineRun, 'round'>, message: string): GanglionError {

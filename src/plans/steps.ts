@@ -20,10 +20,19 @@ import type { PipelineRun } from './state.js';
 const INTERRUPTIONS: ErrorCode[] = ['STEP_TIMEOUT', 'STEP_SKIPPED', 'TOOL_TIMEOUT'];
 
 /** Runs one step of a plan within its time limit. Never rejects. */
-export async function runStep(run: PipelineRun, step: PlanStep, signal: AbortSignal): Promise<StepResult> {
+export async function runStep(
+  run: PipelineRun,
+  step: PlanStep,
+  { signal, clock }: Pick<Scope, 'signal' | 'clock'>,
+): Promise<StepResult> {
   const { id: stepId, kind, description } = step;
   const thread = threadOf(run, step);
-  const outer: Scope = { ...scopeOf(run, thread), stepId, streams: step === run.planning.plan.steps.at(-1) };
+  const outer: Scope = {
+    ...scopeOf(run, thread),
+    clock,
+    stepId,
+    streams: step === run.planning.plan.steps.at(-1),
+  };
   const ms = step.timeoutMs ?? defaultTimeout(outer, step);
   const timedOut = () =>
     new GanglionError(

@@ -2,6 +2,7 @@ import type { ErrorCode, ErrorInfo } from './errors.js';
 import type { Progress } from './frames.js';
 import type { Artifact, EngineOutput } from './output.js';
 import type { Plan } from './plan.js';
+import type { Principal } from './request.js';
 import type { ApprovalRequest } from './tool.js';
 
 /** The nine phases of the pipeline, in order. */
@@ -34,8 +35,8 @@ export type StreamChunk =
   /** All text streamed so far is withdrawn: discard it. */
   | { type: 'reset'; reason: 'retry' | 'fallback' | 'replan' | 'recovery' | 'revised' }
   | ({ type: 'progress'; phase: Phase; message: string; callId?: string; tool?: string } & Progress & Origin)
-  /** With an `id`, the run waits for `engine.reviewPlan`. */
-  | { type: 'plan-preview'; phase: 'planning'; plan: Plan; id?: string }
+  /** With an `id`, the run waits for `engine.reviewPlan`, and `principal` says who it acts for. */
+  | { type: 'plan-preview'; phase: 'planning'; plan: Plan; id?: string; principal?: Principal }
   | { type: 'step-start'; stepId: string; description: string }
   | { type: 'step-end'; stepId: string; success: boolean }
   | { type: 'artifact'; artifact: Artifact }

@@ -1,4 +1,5 @@
 import { z } from 'zod';
+import type { Principal } from './request.js';
 import { jsonObject, milliseconds, pattern, section } from './validation.js';
 
 export const intentResultSchema = z.object({
@@ -65,6 +66,8 @@ export interface PlanReviewRequest {
   id: string;
   sessionId: string;
   requestId: string;
+  /** Who the run acts for. */
+  principal: Principal;
   plan: Plan;
 }
 

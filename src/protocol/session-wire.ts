@@ -43,7 +43,13 @@ export const decisionSchema = z.object({
 const commandSchema = z.discriminatedUnion('kind', [
   z.object({ kind: z.literal('message'), request: sentRequestSchema }),
   z.object({ kind: z.literal('cancel'), requestId: z.string().optional() }),
-  z.object({ kind: z.literal('approval'), id: z.string(), decision: decisionSchema }),
+  z.object({
+    kind: z.literal('approval'),
+    id: z.string(),
+    decision: decisionSchema,
+    /** Set if a confined token decides. */
+    confined: z.object({ scopes: z.array(z.string()) }).optional(),
+  }),
   z.object({ kind: z.literal('catch-up'), after: z.string().optional(), requestId: z.string().optional() }),
   z.object({ kind: z.literal('resume') }),
   /** A timer of the session is due. */
@@ -100,6 +106,11 @@ export const COMMAND_SUBJECTS = ['message', 'cancel', 'approval', 'control'] as 
 
 export function subjectKindOf({ kind }: SessionCommand): (typeof COMMAND_SUBJECTS)[number] {
   return kind === 'message' || kind === 'cancel' || kind === 'approval' ? kind : 'control';
+}
+
+/** The ids of a principal, without the fields that the host has added for its own code. */
+export function ownerIdsOf({ userId, orgId }: SessionOwner = {}): SessionOwner {
+  return { ...(userId !== undefined && { userId }), ...(orgId !== undefined && { orgId }) };
 }
 
 export function belongsTo(actual: SessionOwner | undefined, wanted: SessionOwner | undefined): boolean {

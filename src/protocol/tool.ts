@@ -34,6 +34,7 @@ export interface ToolContext {
   traceId: string;
   /** W3C trace context for this call, to pass on to other services. */
   traceparent: string;
+  /** A copy: to change it changes nothing else. */
   principal: Principal;
   log: Logger;
   /** Reports progress to whoever streams the run. */
@@ -86,12 +87,46 @@ export interface ToolSource {
   toolsFor(principal: Principal): Iterable<Tool>;
 }
 
+/** A call that has passed the gate's own checks, as a tool policy sees it. All of it is a copy. */
+export interface ProposedCall {
+  /** The name of the tool, of the agent that is called, or of a task's capability. */
+  tool: string;
+  /** The arguments that it would run with, defaults included. */
+  input: Record<string, unknown>;
+  /** Who it acts for. Empty if the request names nobody. */
+  principal: Principal;
+  /** The agent that makes the call, if any. */
+  agent?: string;
+  /** That agent and those that it works for, the outermost first. */
+  agents?: string[];
+  /** What the tool declares of itself, such as its `sideEffect`. */
+  descriptor: ToolDescriptor;
+  /** The scopes of the request. Without them, it has every scope. */
+  scopes?: string[];
+  /** Unset for a task that is submitted outside any run. */
+  sessionId?: string;
+  requestId?: string;
+  /** The plan's step that makes the call, if any. */
+  stepId?: string;
+}
+
+/** `'allow'` raises no objection, and lifts no approval. `'ask'` requires one. A denial is final, and the model is told why. */
+export type ToolPolicyAnswer = 'allow' | 'ask' | { deny: string };
+
+/** Judges a call before anyone is asked about it. `signal` aborts when the answer is no longer needed. */
+export type ToolPolicy = (
+  call: ProposedCall,
+  context: { signal: AbortSignal },
+) => ToolPolicyAnswer | Promise<ToolPolicyAnswer>;
+
 /** A tool call that waits for a person's decision. */
 export interface ApprovalRequest {
   /** Pass this, or the whole request, to `engine.approve`. */
   id: string;
   sessionId: string;
   requestId: string;
+  /** Who the run acts for. A handler gets all of its fields, and a chunk only `userId` and `orgId`. */
+  principal: Principal;
   callId: string;
   tool: string;
   input: Record<string, unknown>;

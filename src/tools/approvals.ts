@@ -8,6 +8,7 @@ import {
 import { type Decision, decisionSchema } from '../protocol/session-wire.js';
 import type { ApprovalAnswer, ApprovalHandler, ApprovalRequest } from '../protocol/tool.js';
 import { isRecord, parseOrThrow } from '../protocol/validation.js';
+import { copyOf } from '../util/plain-data.js';
 import { deferred } from '../util/waiting.js';
 
 /** Asks a handler. `unneeded` aborts once the question is closed. */
@@ -17,19 +18,19 @@ export type Consult = (unneeded: AbortSignal) => Promise<Decision>;
 export class Approvals {
   handler: ApprovalHandler | undefined;
   planHandler: PlanReviewHandler | undefined;
-  readonly #waiting = new Map<string, (decision: Decision) => void>();
+  readonly #waiting = new Map<string, { resolve(decision: Decision): void; isConsulted: boolean }>();
   /** For each run with open questions, what resolves once all of them are closed. */
   readonly #queues = new Map<string, Promise<unknown>>();
 
   /** @returns nothing if no handler is set. */
   aboutCall(request: ApprovalRequest): Consult | undefined {
     const { handler } = this;
-    return handler && (async (signal) => decisionOf(await handler(structuredClone(request), { signal })));
+    return handler && (async (signal) => decisionOf(await handler(copyOf(request), { signal })));
   }
 
   aboutPlan(request: PlanReviewRequest): Consult | undefined {
     const handler = this.planHandler;
-    return handler && (async (signal) => decisionOnPlan(await handler(structuredClone(request), { signal })));
+    return handler && (async (signal) => decisionOnPlan(await handler(copyOf(request), { signal })));
   }
 
   /** Whether a handler has a question of this run in hand. */
@@ -37,9 +38,16 @@ export class Approvals {
     return this.#queues.has(JSON.stringify([sessionId, requestId]));
   }
 
+  /** Whether a handler here has this question in hand or in line, or will have once its run comes to it. */
+  isForHandler(id: string, about: 'call' | 'plan'): boolean {
+    return (
+      this.#waiting.get(id)?.isConsulted ?? (about === 'call' ? this.handler : this.planHandler) !== undefined
+    );
+  }
+
   /** @returns false if nothing waits under this id. */
   answer(id: string, decision: Decision): boolean {
-    const resolve = this.#waiting.get(id);
+    const resolve = this.#waiting.get(id)?.resolve;
     this.#waiting.delete(id);
     resolve?.(decision);
     return resolve !== undefined;
@@ -57,7 +65,7 @@ export class Approvals {
     const { promise, resolve } = deferred<Decision>();
     const unneeded = new AbortController();
     const closed = deferred<void>();
-    this.#waiting.set(id, resolve);
+    this.#waiting.set(id, { resolve, isConsulted: consult !== undefined });
     try {
       if (consult) {
         void this.#turn(JSON.stringify([sessionId, requestId]), closed.promise)

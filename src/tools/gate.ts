@@ -9,27 +9,31 @@ import type { RunSettings } from '../protocol/request.js';
 import type { Checked } from '../protocol/standard-schema.js';
 import { invalidArguments, type Tool, type ToolSource } from '../protocol/tool.js';
 import { nearest } from '../protocol/validation.js';
+import type { Ruling } from './policy.js';
 
 export type Verdict =
   | { refusal: ErrorInfo }
   /** `input` is plain JSON, with the schema's defaults filled in. */
   | { tool: Tool; input: Record<string, unknown>; needsApproval: boolean };
 
+/** Asks the host's policies about a call whose arguments are final. */
+export type Judge = (tool: Tool, input: Record<string, unknown>) => Promise<Ruling>;
+
 /** The one gate that every tool call of a run passes, wherever the tool lives. It fails closed. */
 export class ToolGate {
   readonly #reserved = new Map<string, Tool>();
 
-  /** `limits` narrows it further, for a sub-agent. */
+  /** Each of `limits` narrows it further, for an agent. */
   constructor(
     private readonly sources: readonly ToolSource[],
     private readonly config: Config,
     private readonly settings: RunSettings,
-    private readonly limits: { only?: string[]; never?: string[] } = {},
+    private readonly limits: readonly { only?: string[]; never?: string[] }[] = [],
   ) {}
 
   /** A gate that lets nothing through but reserved tools, for a model that was offered none. */
   closed(): ToolGate {
-    return new ToolGate(this.sources, this.config, this.settings, { only: [] });
+    return new ToolGate(this.sources, this.config, this.settings, [{ only: [] }]);
   }
 
   /** Adds one of the engine's own tools. They reach nothing outside the run, so they need no scope or approval. */
@@ -47,7 +51,7 @@ export class ToolGate {
 
   /** The tools that may be called right now, reserved ones aside. */
   permitted(): ToolDescriptor[] {
-    if (this.limits.only?.length === 0) return [];
+    if (this.limits.some(({ only }) => only?.length === 0)) return [];
     return inNameOrder([...this.#visible().values()].filter(({ descriptor }) => !this.#forbids(descriptor)));
   }
 
@@ -61,8 +65,8 @@ export class ToolGate {
     return this.#reserved.get(name) ?? this.#visible().get(name);
   }
 
-  /** Checks existence, scopes, allow-lists and arguments, in that order. */
-  async check(call: ToolCallPart): Promise<Verdict> {
+  /** Checks existence, scopes, allow-lists, arguments and policies, in that order. */
+  async check(call: ToolCallPart, judge?: Judge): Promise<Verdict> {
     const { name } = call;
     const tool = this.find(name);
     const isReserved = this.isReserved(name);
@@ -74,11 +78,14 @@ export class ToolGate {
     const { requireApprovalGlobal } = this.config.runtime.toolLoop;
     const mayAsk = !isReserved && (descriptor.requiresApproval || requireApprovalGlobal);
     try {
-      const checked = await inputOf(tool, call, mayAsk);
+      const checked = await inputOf(tool, call, mayAsk || judge !== undefined);
       if (!checked.ok)
         return { refusal: errorInfo('TOOL_INVALID_INPUT', invalidArguments(name, checked.problems)) };
       const input = checked.value;
-      const needsApproval = mayAsk && (requireApprovalGlobal || !tool.isPreApproved?.(input));
+      const ruling = await judge?.(tool, input);
+      if (typeof ruling === 'object') return ruling;
+      const needsApproval =
+        ruling === 'ask' || (mayAsk && (requireApprovalGlobal || !tool.isPreApproved?.(input)));
       if (needsApproval) await tool.precheck?.(input);
       return { tool, input, needsApproval };
     } catch (error) {
@@ -97,17 +104,18 @@ export class ToolGate {
     return tools;
   }
 
-  #forbids({
-    name,
-    sideEffect,
-    scopes = [sideEffect === 'readonly' ? 'read' : 'write'],
-  }: ToolDescriptor): string | undefined {
-    const held = this.settings.scopes;
-    const missing = held && scopes.find((scope) => !held.includes(scope) && !held.includes('*'));
+  #forbids(descriptor: ToolDescriptor): string | undefined {
+    const { name } = descriptor;
+    const missing = missingScope(scopesOf(descriptor), this.settings.scopes);
     if (missing !== undefined) return `it needs the scope "${missing}", which this request lacks`;
     const excludes = (list?: string[]) => list && !list.some((pattern) => matches(pattern, name));
-    if (this.limits.never?.some((pattern) => matches(pattern, name))) return 'this agent may not use it';
-    if ([this.config.tools.allow, this.settings.allowTools, this.limits.only].some(excludes))
+    if (this.limits.some(({ never }) => never?.some((pattern) => matches(pattern, name))))
+      return 'this agent may not use it';
+    if (
+      [this.config.tools.allow, this.settings.allowTools, ...this.limits.map(({ only }) => only)].some(
+        excludes,
+      )
+    )
       return 'it is not on the allow-list';
     return undefined;
   }
@@ -119,6 +127,16 @@ export class ToolGate {
     );
     return `There is no tool named "${name}". ${hint ? `Did you mean "${hint}"?` : 'Answer without tools.'}`;
   }
+}
+
+/** The scopes that a call to a tool or an agent needs. */
+export function scopesOf({ sideEffect, scopes }: Pick<ToolDescriptor, 'sideEffect' | 'scopes'>): string[] {
+  return scopes ?? [sideEffect === 'readonly' ? 'read' : 'write'];
+}
+
+/** The first of `needed` that is not held. Without `held`, all are. */
+export function missingScope(needed: string[], held: string[] | undefined): string | undefined {
+  return held && needed.find((scope) => !held.includes(scope) && !held.includes('*'));
 }
 
 /** Sorted, so that a prompt's prefix stays the same from turn to turn. */

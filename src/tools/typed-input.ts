@@ -10,7 +10,7 @@ import { contains, type Parts, partsOf } from './zod-parts.js';
 type Input = Record<string, unknown>;
 type Container = Extract<Parts, { kind: 'object' | 'list' }>;
 
-/** Fills in the defaults, generated ones included. For a call that a person will see, it also looks for problems, and leaves only what the tool will get. */
+/** Fills in the defaults, generated ones included. For a call that a person or a policy will see, it also looks for problems, and leaves only what the tool will get. */
 export async function prepareTyped(
   schema: TypedSchema,
   given: Input,
@@ -26,7 +26,7 @@ export async function prepareTyped(
     : { ok: true, value: objectOf(await asTaken(schema, value)) };
 }
 
-/** A valid value without the keys that the schema drops, and with what a `.catch()` puts in place of a bad part. */
+/** A valid value without the keys that the schema drops, and as a coercion, a `.trim()` or a `.catch()` leaves it. */
 async function asTaken(schema: TypedSchema | undefined, value: unknown): Promise<unknown> {
   if (!schema) return value;
   const parts = partsOf(schema);
@@ -44,10 +44,9 @@ async function asTaken(schema: TypedSchema | undefined, value: unknown): Promise
     case 'union':
     case 'intersection':
     case 'catch':
+    case 'other':
       // Only parsing tells what these make of a value, and a transform must not run yet.
       return contains(schema, 'transform') ? value : parsedForm(schema, value);
-    case 'other':
-      return value;
     default:
       return value === undefined || value === null ? value : asTaken(parts.inner, value);
   }
@@ -56,8 +55,9 @@ async function asTaken(schema: TypedSchema | undefined, value: unknown): Promise
 /** What a schema makes of a value, as JSON, if that parses to the same again. */
 async function parsedForm(schema: TypedSchema, value: unknown): Promise<unknown> {
   const checked = await checkTyped(schema, structuredClone(value));
-  const json = checked.ok ? asJson(checked.value) : undefined;
-  return checked.ok && (await gives(schema, json, checked.value)) ? json : value;
+  if (!checked.ok || isDeepStrictEqual(checked.value, value)) return value;
+  const json = asJson(checked.value);
+  return (await gives(schema, json, checked.value)) ? json : value;
 }
 
 async function withDefaults(schema: TypedSchema | undefined, value: unknown): Promise<unknown> {

@@ -8,7 +8,6 @@ import { expire, type RunJournal, settle } from '../../durable/steps.js';
 import { GanglionError, leavesRunOpen } from '../../protocol/errors.js';
 import {
   belongsTo,
-  type Decision,
   parseQuestionId,
   type Receipt,
   type SessionCommand,
@@ -17,6 +16,7 @@ import {
 import { forgetToolState } from '../tool-host.js';
 import { admit, resume } from './admission.js';
 import { missedItems } from './catch-up.js';
+import { checkConsent, isForHandlerHere } from './consent.js';
 import { unknownSession } from './library.js';
 import type { SessionActor } from './session-actor.js';
 import { CANCELLED, DISOWNED, ENGINE_STOPPED, Ticket } from './ticket.js';
@@ -79,7 +79,7 @@ async function carryOut(
     case 'cancel':
       return { later: cancel(session, conversation, command.requestId) };
     case 'approval':
-      return { acted: await answer(session, conversation, command.id, command.decision) };
+      return { acted: await answer(session, conversation, command) };
     case 'wake':
       return { acted: await endWaits(session, conversation, (journal) => expire(journal, command.dueAt)) };
     case 'resume':
@@ -122,13 +122,19 @@ async function cancel(
 async function answer(
   session: SessionActor,
   conversation: Conversation,
-  id: string,
-  decision: Decision,
+  { id, decision, confined }: Extract<SessionCommand, { kind: 'approval' }>,
 ): Promise<boolean> {
   const { open } = conversation;
   const { runId, key = '' } = parseQuestionId(id) ?? {};
-  const { start, result } = open?.log.get(APPROVAL, key) ?? {};
-  if (open?.request.runId !== runId || !start || result) return false;
+  const { start, result, labels = {} } = open?.log.get(APPROVAL, key) ?? {};
+  if (!open || open.request.runId !== runId || !start || result) return false;
+  if (confined) {
+    const { services } = session.supervisor;
+    const question = { id, chunk: start.input, labels, settings: open.request.settings };
+    // The run may have left memory where no handler was set, and the one here must come to hear of it.
+    if (isForHandlerHere(question, services)) resume(session, conversation);
+    checkConsent(question, decision, confined.scopes, services);
+  }
   if (decision.revise && start.input.type !== 'plan-preview') {
     throw new GanglionError(
       'INVALID_INPUT',

@@ -31,6 +31,14 @@ export interface ForkOptions extends OwnerOption {
   sessionId?: string;
 }
 
+export interface DecideOptions extends OwnerOption {
+  /**
+   * Set it to pass on the word of a user who is not trusted. The decision is then refused with `FORBIDDEN`
+   * if the question is for the host's handler, and so is an approval of what needs other scopes than these.
+   */
+  confined?: { scopes: string[] };
+}
+
 export interface Sent {
   sessionId: string;
   requestId: string;
@@ -140,7 +148,11 @@ export class SessionManager extends SessionLibrary {
   }
 
   /** Answers a question, whenever and wherever it was asked. @returns false if it no longer waits. */
-  async decide(questionId: string, decision: Decision, { owner }: OwnerOption = {}): Promise<boolean> {
+  async decide(
+    questionId: string,
+    decision: Decision,
+    { owner, confined }: DecideOptions = {},
+  ): Promise<boolean> {
     const sessionId = parseQuestionId(questionId)?.sessionId;
     return (
       sessionId !== undefined &&
@@ -149,6 +161,7 @@ export class SessionManager extends SessionLibrary {
         {
           kind: 'approval',
           id: questionId,
+          confined,
           decision: through('code', { ...decision, by: { ...owner, ...decision.by } }),
         },
         owner,

@@ -116,13 +116,13 @@ async function triggered(scope: Scope, query: string, candidates: Descriptor[]):
 
 async function askHandler(scope: Scope, query: string, descriptor: Descriptor, name: string) {
   const { services, request } = scope.run;
-  const { sessionId, requestId, settings } = request;
+  const { sessionId, requestId } = request;
   const ms = services.config.discovery.timeoutMs;
   const onTimeout = () => new GanglionError('STEP_TIMEOUT', `It gave no answer within ${ms} ms.`);
   try {
     const handler = services.registry.triggerHandler(name);
     if (!handler) throw new GanglionError('NOT_FOUND', 'Add it with registry.registerTrigger().');
-    const context = { query, descriptor, principal: settings.principal ?? {}, sessionId, requestId };
+    const context = { query, descriptor, principal: scope.run.principal, sessionId, requestId };
     return await withTimeout((signal) => handler({ ...context, signal }), {
       ms,
       parent: scope.signal,

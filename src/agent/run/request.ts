@@ -14,6 +14,7 @@ import {
 import type { TypedSchema } from '../../protocol/standard-schema.js';
 import { parseOrThrow } from '../../protocol/validation.js';
 import { describeSchema, isTyped } from '../../tools/schemas.js';
+import { copyOf } from '../../util/plain-data.js';
 
 export type RunIds = Pick<EngineOutput, 'sessionId' | 'requestId' | 'traceId' | 'deliveryMode'>;
 
@@ -63,6 +64,7 @@ export function parseRequest(
     message: toUserMessage(input),
     settings: {
       ...settings,
+      ...(settings.principal && { principal: copyOf(settings.principal) }),
       traceId: ids.traceId,
       outputSchema: outputSchema && describeOutput(outputSchema),
     },

@@ -17,10 +17,12 @@ import {
   type ToolCallRecord,
 } from '../../protocol/output.js';
 import type { IntentResult } from '../../protocol/plan.js';
+import type { Principal } from '../../protocol/request.js';
 import { encodePayload } from '../../protocol/tasks.js';
 import type { ToolSource } from '../../protocol/tool.js';
 import { parseOrThrow } from '../../protocol/validation.js';
 import type { Route } from '../../providers/router.js';
+import { copyOf } from '../../util/plain-data.js';
 import type { CutBy } from '../model/unfinished.js';
 import { ActiveClock } from './active-clock.js';
 import { Budget } from './budget.js';
@@ -59,6 +61,8 @@ export class Run {
   recorded: OpenRequest | undefined;
   /** An earlier attempt, perhaps in another process, began it. */
   readonly isResumed: boolean;
+  /** Its input passed the safety phase's checks before its turn came. */
+  isScreened = false;
   phase: Phase = 'session';
   /** Every phase entered so far. The present one has no duration yet. */
   readonly phases: { phase: Phase; startedAt: number; durationMs?: number }[] = [];
@@ -93,7 +97,7 @@ export class Run {
   constructor(
     readonly id: string,
     request: RunRequest,
-    readonly conversation: Conversation,
+    public conversation: Conversation,
     readonly stream: RunStream,
     readonly services: Services,
     private readonly interrupt: (error: ErrorInfo) => void,
@@ -148,17 +152,26 @@ export class Run {
     return this.#steps;
   }
 
+  /** Who it acts for, to hand to the host's code. Each is a copy, so that none can change the run's rights. */
+  get principal(): Principal {
+    const fields = Object.entries(this.request.settings.principal ?? {});
+    return copyOf(Object.fromEntries(fields.filter(([, value]) => value !== undefined)));
+  }
+
   /** What its principal may use. The settings are asked once for each attempt. */
   allowance(): Promise<Allowance | undefined> {
     this.#allowance ??= this.services.quotas.allowanceOf(this.request.settings.principal);
     return this.#allowance;
   }
 
-  /** Counts it among its owner's active runs. A new run is refused if there is no room, and an accepted one waits. */
+  /**
+   * Counts it among its owner's active runs. A new run is refused if there is no room, and an accepted one waits.
+   * A session has one place, which passes to whichever of its runs asked last.
+   */
   async takePlace(): Promise<void> {
     const place = { quota: 'activeRuns', name: this.request.sessionId } as const;
     const signal = this.isResumed ? this.signal : undefined;
-    this.#place ??= this.allowance().then((allowance) => allowance?.takePlace(place, signal));
+    this.#place = this.allowance().then((allowance) => allowance?.takePlace(place, signal));
     await this.#place;
   }
 

@@ -20,8 +20,8 @@ export interface Scope {
   streams: boolean;
   /** Its prompts carry on from the session's last, and so must keep that one's prefix. */
   continuesSession?: boolean;
-  /** Levels of agents that may still be called from here. */
-  agentLevels: number;
+  /** The agents that were called on the way to it, the outermost first. */
+  called: readonly AgentDescriptor[];
   /** The span that its events are nested in. Default: the phase's. */
   span?: string;
   stepId?: string;
@@ -30,8 +30,7 @@ export interface Scope {
 
 /** A scope directly under the run. Only the main thread streams. */
 export function scopeOf(run: Run, thread = keys.main): Scope {
-  const agentLevels = run.services.config.safety.maxRecursionDepth;
-  return { run, thread, signal: run.signal, clock: run.clock, streams: thread === keys.main, agentLevels };
+  return { run, thread, signal: run.signal, clock: run.clock, streams: thread === keys.main, called: [] };
 }
 
 /** Does `work` in a scope whose signal also aborts after `ms` of working time. `work` must heed it. */

@@ -10,6 +10,7 @@ import type { Hooks } from '../../registry/hooks.js';
 import type { Registry } from '../../registry/registry.js';
 import type { Store } from '../../store/store.js';
 import type { Approvals } from '../../tools/approvals.js';
+import type { ToolPolicies } from '../../tools/policy.js';
 import type { Clock } from '../../util/clock.js';
 import type { Policies } from './policies.js';
 
@@ -25,6 +26,7 @@ export interface Parts {
   semantics: Semantics;
   hooks: Hooks;
   policies: Policies;
+  toolPolicies: ToolPolicies;
   approvals: Approvals;
 }
 

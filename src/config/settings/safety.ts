@@ -13,7 +13,7 @@ export const safetySettings = section({
   promptInjectionPatterns: z.array(pattern).default([]),
   /** `true` adds the built-in patterns to those; `false` turns them all off. */
   enablePromptInjectionCheck: z.boolean().optional(),
-  /** How long a safety or output policy is waited for. Default: `hooks.writeHookTimeout`. */
+  /** How long a safety, tool or output policy is waited for. Default: `hooks.writeHookTimeout`. */
   policyTimeoutMs: milliseconds.optional(),
 });
 

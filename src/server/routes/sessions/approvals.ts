@@ -1,5 +1,6 @@
 import { z } from 'zod';
 import { GanglionError, hasCode } from '../../../protocol/errors.js';
+import { isConfined } from '../../../protocol/identity.js';
 import { parseQuestionId } from '../../../protocol/session-wire.js';
 import { section } from '../../../protocol/validation.js';
 import { decisionOnPlan } from '../../../tools/approvals.js';
@@ -81,6 +82,7 @@ const answer = route({
       { ...decisionOnPlan(body), by },
       {
         owner: ownerWithin(identity),
+        confined: isConfined(identity) ? { scopes: identity.scopes } : undefined,
       },
     );
     return changeTo(call, session.data.id, changed);

@@ -51,7 +51,12 @@ export const messageBody = section({
   traceparent: runSettingsSchema.shape.traceparent,
 });
 
-const asked = { id: z.string(), sessionId: z.string(), requestId: z.string() };
+const asked = {
+  id: z.string(),
+  sessionId: z.string(),
+  requestId: z.string(),
+  principal: z.object({ userId: z.string().optional(), orgId: z.string().optional() }),
+};
 
 export const approvalSchema = z.discriminatedUnion('kind', [
   z.object({
@@ -74,7 +79,9 @@ export type Approval = z.output<typeof approvalSchema>;
 export function approvalsIn(chunk: StreamChunk, sessionId: string, requestId: string): Approval[] {
   if (chunk.type === 'approval-request') return [{ kind: 'tool', ...chunk.request }];
   if (chunk.type !== 'plan-preview' || chunk.id === undefined) return [];
-  return [{ kind: 'plan', id: chunk.id, sessionId, requestId, plan: chunk.plan }];
+  return [
+    { kind: 'plan', id: chunk.id, sessionId, requestId, principal: chunk.principal ?? {}, plan: chunk.plan },
+  ];
 }
 
 export const runSchema = z.object({
