@@ -112,7 +112,7 @@ export const configSchema = section({
     retentionMs: z.number().positive().optional(),
     /** Whether this node takes up interrupted runs by itself. Default: on Redis, and once it serves HTTP. */
     autoResume: z.boolean().optional(),
-    /** Requests that this node runs at once. More are refused with `OVERLOADED`. */
+    /** Requests that this node runs at once. More are refused with `OVERLOADED`. The owner of a confined token gets half. */
     maxActiveRuns: count.default(20_000),
   }).prefault({}),
   gateway: section({

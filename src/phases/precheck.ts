@@ -3,15 +3,14 @@ import { scopeOf } from '../agent/run/scope.js';
 import { gateOf } from '../agent/tool-loop.js';
 import { GanglionError, messageOf } from '../protocol/errors.js';
 import { matches } from '../protocol/identity.js';
-import { type JsonSchema, validatorFor } from '../protocol/json-schema.js';
+import { validatorFor } from '../protocol/json-schema.js';
 import { DEFAULT_CAPABILITY } from '../providers/router.js';
 
 /** Phase 4: fails early, and by name, if the model or the budget will not do, and warns of tools that are missing. */
 export async function precheck(run: Run): Promise<void> {
   if (run.isResumed) await run.clock.whileWaiting(() => run.takePlace());
-  const { allowTools = [], outputSchema } = run.request.settings;
-  const { adapter, provider } = run.route(DEFAULT_CAPABILITY);
-  if (run.services.models.fallbacksFor(DEFAULT_CAPABILITY, provider).length === 0) adapter.checkReady?.();
+  const { allowTools = [] } = run.request.settings;
+  checkModel(run);
 
   // A resumed run replays what it has paid for already.
   const exhausted = run.isResumed ? undefined : run.budget.checkTokens();
@@ -27,13 +26,19 @@ export async function precheck(run: Run): Promise<void> {
   if (missing.length > 0)
     run.emit('warning', { message: 'Some tools in allowTools are not available.', tools: missing });
 
-  // A zod schema checks the answer itself, so its JSON form need not compile.
-  if (outputSchema && !run.request.typedOutput) await compile(outputSchema);
+  await checkOutputSchema(run);
 }
 
-async function compile(schema: JsonSchema): Promise<void> {
+export function checkModel(run: Run): void {
+  const { adapter, provider } = run.route(DEFAULT_CAPABILITY);
+  if (run.services.models.fallbacksFor(DEFAULT_CAPABILITY, provider).length === 0) adapter.checkReady?.();
+}
+
+export async function checkOutputSchema({ request: { settings, typedOutput } }: Run): Promise<void> {
+  // A zod schema checks the answer itself, so its JSON form need not compile.
+  if (!settings.outputSchema || typedOutput) return;
   try {
-    await validatorFor(schema);
+    await validatorFor(settings.outputSchema);
   } catch (cause) {
     throw new GanglionError('INVALID_INPUT', `outputSchema is not a valid JSON Schema: ${messageOf(cause)}`);
   }

@@ -24,6 +24,14 @@ const inputData = section({ input: section({ content: z.unknown(), metadata: jso
  * `stopped` aborts when the run is cancelled, which its own signal does not until this phase is over.
  */
 export async function checkSafety(run: Run, stopped: AbortSignal): Promise<void> {
+  if (!run.isScreened) await screenInput(run, stopped);
+  if (run.recorded) return;
+  await run.takePlace();
+  await accept(run);
+}
+
+/** Takes the input through its hooks and checks. */
+export async function screenInput(run: Run, stopped: AbortSignal): Promise<void> {
   const { hooks } = run.services;
   const { recorded } = run;
   // A resumed run keeps the input that was accepted. Its hooks may still enrich it or stop it.
@@ -33,9 +41,6 @@ export async function checkSafety(run: Run, stopped: AbortSignal): Promise<void>
   if (hooks.has('beforeSafetyCheck')) await fire(run, 'beforeSafetyCheck', subject(), stopped);
   if (!recorded && run.request === arrived) await checkInput(run, stopped);
   if (hooks.has('afterSafetyCheck')) await fire(run, 'afterSafetyCheck', subject(), stopped);
-  if (recorded) return;
-  await run.takePlace();
-  await accept(run);
 }
 
 /** The input, for hooks. One that they change is checked as a new one is. */

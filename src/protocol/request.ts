@@ -23,6 +23,8 @@ export const runSettingsSchema = z.object({
   principal: principalSchema.optional(),
   /** What the request may do. Without it, it has every scope. */
   scopes: z.array(z.string()).optional(),
+  /** It comes from someone who is not trusted. A session that it begins takes no other principal's requests. */
+  confined: z.boolean().optional(),
   /** The only tools that this request may use. */
   allowTools: z.array(z.string()).optional(),
   /** Descriptors to bring into this run by name, whatever their triggers say. */

@@ -31,6 +31,7 @@ export async function admit(
 ): Promise<Ticket | EngineOutput> {
   const { requestId } = request;
   const { ended, open } = conversation;
+  session.supervisor.shares.hold(session, request.settings);
   const live = session.liveTicket(requestId);
   if (live) {
     prepare(live);
@@ -42,33 +43,34 @@ export async function admit(
   if (earlier) return earlier.output ?? failedOutput(request, REPLACED);
 
   const { config } = session.supervisor.services;
-  // A message that the safety phase would refuse must not replace a run in progress.
-  const replaces = (session.tickets.size > 0 || open !== undefined) && open?.request.requestId !== requestId;
+  const queued = session.live.length;
+  const replaces = (queued > 0 || open !== undefined) && open?.request.requestId !== requestId;
   const refusal = replaces
     ? (refusalOf(request.message, config) ?? refusalOfContext(request, config))
     : undefined;
   if (refusal) return failedOutput(request, refusal);
   if (session.supervisor.isDraining) throw GanglionError.fromInfo(ENGINE_STOPPED);
-  if (session.tickets.size > MAX_QUEUED) {
+  if (queued > MAX_QUEUED) {
     throw new GanglionError(
       'OVERLOADED',
       `${MAX_QUEUED} messages are waiting in this session already. Wait for its answer.`,
     );
   }
-  if (session.tickets.size === 0 && !hasRoom(session)) {
-    const limit = config.sessions.maxActiveRuns;
-    throw new GanglionError(
-      'OVERLOADED',
-      `This node is running ${limit} requests already. Try again, add nodes, or raise sessions.maxActiveRuns.`,
-    );
-  }
-  // A run that lives in the journal alone is taken up just to be replaced, so that its readers get an ending.
-  if (replaces) resume(session, conversation);
-  return session.begin(request, prepare);
+  if (queued === 0) checkRoom(session, request);
+  return replaces ? session.beginIfItPasses(request, prepare) : session.begin(request, prepare);
 }
 
-function hasRoom({ supervisor }: SessionActor): boolean {
-  return supervisor.tickets.size < supervisor.services.config.sessions.maxActiveRuns;
+function checkRoom({ supervisor: { shares } }: SessionActor, { settings }: RunRequest): void {
+  if (shares.room <= 0)
+    throw new GanglionError(
+      'OVERLOADED',
+      `This node is running ${shares.limit} requests already. Try again, add nodes, or raise sessions.maxActiveRuns.`,
+    );
+  if (shares.hasUsedShare(settings))
+    throw new GanglionError(
+      'OVERLOADED',
+      `This caller has ${shares.share} requests running already, which is its share of sessions.maxActiveRuns. Wait for one to end.`,
+    );
 }
 
 /** Carries on with the session's open request, if it has one and nothing is running. */

@@ -109,7 +109,7 @@ async function cancel(
   const { open } = conversation;
   const isDormant = open !== undefined && isMeant(open.request.requestId) && session.tickets.size === 0;
   if (isDormant && !resume(session, conversation)) throw GanglionError.fromInfo(ENGINE_STOPPED);
-  const tickets = [...session.tickets.values()].filter(({ request }) => isMeant(request.requestId));
+  const tickets = session.live.filter(({ request }) => isMeant(request.requestId));
   for (const ticket of tickets) ticket.stop(CANCELLED);
   const endings = await Promise.all(tickets.map(async (ticket) => ({ ...(await ticket.output), ticket })));
   const unknown = endings.find(({ ticket, error }) => ticket.isLeftOpen && error?.retryable)?.error;
@@ -184,7 +184,7 @@ async function catchUp(
   return {
     acted: isKnown,
     items,
-    working: session.tickets.size > 0 || (conversation.open !== undefined && !isWaiting),
+    working: session.live.length > 0 || (conversation.open !== undefined && !isWaiting),
   };
 }
 
@@ -199,7 +199,7 @@ async function destroy(
     const cutOff = conversation.open?.log.waits.size
       ? Math.min(idleSince, clock.now() - PATIENCE_MS)
       : idleSince;
-    if (session.tickets.size > 0 || conversation.updatedAt >= cutOff) return false;
+    if (session.live.length > 0 || conversation.updatedAt >= cutOff) return false;
   }
   await abandonRuns(session, conversation);
   const { header, journal } = conversation;

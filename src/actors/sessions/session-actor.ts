@@ -20,8 +20,11 @@ import type { SessionOwner } from '../../protocol/session-wire.js';
 import { ChartOwners } from '../../util/chart-owners.js';
 import { actorClock } from '../../util/clock.js';
 import { deferred } from '../../util/waiting.js';
+import { resume } from './admission.js';
 import type { Feed } from './feed.js';
 import { providePipeline } from './pipeline.js';
+import { screen } from './screening.js';
+import type { Shares } from './shares.js';
 import { DISOWNED, Ticket } from './ticket.js';
 
 /** What a session's actor needs of its supervisor. */
@@ -30,6 +33,7 @@ export interface Supervisor {
   feed: Feed;
   /** The live tickets of all its sessions. */
   tickets: Set<Ticket>;
+  shares: Shares;
   isDraining: boolean;
   /** Takes other nodes' commands for a session. @returns a function that stops it. */
   serve(session: SessionActor): () => void;
@@ -65,6 +69,8 @@ export class SessionActor {
   readonly gone = deferred();
   /** The run in progress, then those that wait for it. */
   readonly tickets = new Map<string, Ticket>();
+  /** The messages that are being screened, which replace those only if they pass. */
+  readonly arrivals = new Map<string, Ticket>();
   /** The last detached run, whose chunks a follower may still ask for. */
   lastEnded: Ticket | undefined;
   /** The request that no other has ended after, if that is known. */
@@ -72,6 +78,7 @@ export class SessionActor {
   readonly #actor: Actor<typeof sessionMachine>;
   readonly #jobs: Job[] = [];
   #isWorking = false;
+  #screenings = Promise.resolve();
   /** The run that the chart was last told waits unattended. */
   #unattended: PipelineRun | undefined;
   #conversation: Conversation | undefined;
@@ -106,9 +113,14 @@ export class SessionActor {
     this.#actor.start();
   }
 
+  /** Its tickets and its arrivals, in order. */
+  get live(): Ticket[] {
+    return [...this.tickets.values(), ...this.arrivals.values()];
+  }
+
   /** Whose session it is: that of its first request, be that in the journal or on its way there. */
   get owner(): SessionOwner | undefined {
-    const [first] = this.tickets.values();
+    const first = this.#conversation?.header ? undefined : this.live[0];
     const found = this.#conversation?.header ?? (first && (first.request.settings.principal ?? {}));
     return found && { userId: found.userId, orgId: found.orgId };
   }
@@ -128,12 +140,52 @@ export class SessionActor {
   }
 
   liveTicket(requestId: string): Ticket | undefined {
-    for (const ticket of this.tickets.values()) if (ticket.request.requestId === requestId) return ticket;
-    return undefined;
+    return this.live.find(({ request }) => request.requestId === requestId);
   }
 
   /** Queues a run, which replaces those before it. `prepare` sees the ticket before anything has happened to it. */
   begin(request: RunRequest, prepare?: (ticket: Ticket) => void): Ticket {
+    const ticket = this.#issue(request);
+    this.#enqueue(ticket);
+    prepare?.(ticket);
+    return ticket;
+  }
+
+  /** Like {@link begin}, but only once the message has passed its checks. Messages are screened one at a time, in order. */
+  beginIfItPasses(request: RunRequest, prepare: (ticket: Ticket) => void): Ticket {
+    const ticket = this.#issue(request);
+    this.arrivals.set(ticket.runId, ticket);
+    const run = this.runOf(ticket.runId);
+    prepare(ticket);
+    this.#screenings = this.#screenings
+      .then(() => this.#screen(ticket, run))
+      .catch((error: unknown) => this.fail(ticket.runId, toErrorInfo(error)))
+      .then(() => this.#letGo());
+    return ticket;
+  }
+
+  async #screen(ticket: Ticket, run: PipelineRun): Promise<void> {
+    const { runId, stopping } = ticket;
+    const passed = await screen(run, stopping.signal);
+    if (!passed && run.output) return this.deliver(runId, run.output);
+    // The session itself may have failed meanwhile.
+    if (!this.arrivals.delete(runId)) return run.leavePlace();
+    // A run that lives in the journal alone is taken up just to be replaced, so that its readers get an ending.
+    if (this.#conversation) resume(this, this.#conversation);
+    this.#enqueue(ticket);
+    if (stopping.signal.aborted) ticket.stop(toErrorInfo(stopping.signal.reason));
+  }
+
+  #enqueue(ticket: Ticket): void {
+    this.tickets.set(ticket.runId, ticket);
+    this.#send({ type: 'REQUEST', runId: ticket.runId });
+  }
+
+  #ticketOf(runId: string): Ticket | undefined {
+    return this.tickets.get(runId) ?? this.arrivals.get(runId);
+  }
+
+  #issue(request: RunRequest): Ticket {
     const { newId } = this.supervisor.services;
     const { open } = this.#conversation ?? {};
     const runId = open?.request.requestId === request.requestId ? open.request.runId : newId();
@@ -145,16 +197,14 @@ export class SessionActor {
       this.supervisor.feed.publish(this, from, item),
     );
     ticket.onAttendance = () => this.#reportWaiting(ticket);
-    this.tickets.set(runId, ticket);
     this.supervisor.tickets.add(ticket);
-    this.#send({ type: 'REQUEST', runId });
-    prepare?.(ticket);
+    this.supervisor.shares.begin(this, request.settings);
     return ticket;
   }
 
   /** Stops every run. Resolves when they have ended. */
   async stopAll(error: ErrorInfo): Promise<void> {
-    const tickets = [...this.tickets.values()];
+    const tickets = this.live;
     for (const ticket of tickets) ticket.stop(error);
     await Promise.all(tickets.map(({ output }) => output));
   }
@@ -179,6 +229,8 @@ export class SessionActor {
       const { journal, records } = await journals.open(this.sessionId);
       this.#conversation = new Conversation(journal, records, () => journals.read(this.sessionId), clock);
       this.latestRequestId = records.findLast((record) => record.type === 'request')?.requestId;
+      // A run that was made for its screening has waited through the reload.
+      for (const { run } of this.live) if (run) run.conversation = this.#conversation;
       await this.#refuseEndedRequests(this.#conversation);
     } catch (error) {
       this.#failure = toErrorInfo(error);
@@ -197,7 +249,7 @@ export class SessionActor {
   }
 
   runOf(runId: string): PipelineRun {
-    const ticket = this.tickets.get(runId);
+    const ticket = this.#ticketOf(runId);
     if (ticket?.run) return ticket.run;
     if (!ticket || !this.#conversation) throw new GanglionError('INTERNAL', 'The run has ended.');
     ticket.run = new PipelineRun(
@@ -242,7 +294,7 @@ export class SessionActor {
 
   /** `isSaved` is false if the run was accepted and its ending may not be in the store. */
   deliver(runId: string, output: EngineOutput, isSaved = true): void {
-    const ticket = this.tickets.get(runId);
+    const ticket = this.#ticketOf(runId);
     if (!ticket) return;
     const { run } = ticket;
     const { error, status, metadata } = output;
@@ -254,6 +306,11 @@ export class SessionActor {
       { status, error, durationMs, tokens: usage.total },
       suspended ? 'run suspended' : 'run ended',
     );
+    if (this.arrivals.has(runId)) {
+      ticket.refuse(output);
+      this.#remove(ticket);
+      return;
+    }
     ticket.finish(output, {
       isLeftOpen: suspended,
       mayMove: this.supervisor.services.store.membership !== undefined,
@@ -268,12 +325,14 @@ export class SessionActor {
     void ticket.run?.leavePlace();
     ticket.run = undefined;
     this.tickets.delete(ticket.runId);
+    this.arrivals.delete(ticket.runId);
     this.supervisor.tickets.delete(ticket);
+    if (this.live.length === 0) this.supervisor.shares.end(this);
   }
 
   /** Tells the chart when a run has come to wait with no caller or handler in this process, and when that is over. */
   #reportWaiting({ run, callers, request }: Ticket): void {
-    if (!run) return;
+    if (!run?.recorded) return;
     const is =
       run.isOnlyWaiting && callers === 0 && !this.supervisor.services.approvals.isConsulting(request);
     if (is !== (this.#unattended === run)) this.#send({ type: is ? 'WAIT' : 'WORK' });
@@ -282,7 +341,7 @@ export class SessionActor {
 
   /** Ends a request that its pipeline cannot end. */
   fail(runId: string, error: ErrorInfo): void {
-    const ticket = this.tickets.get(runId);
+    const ticket = this.#ticketOf(runId);
     if (!ticket) return;
     ticket.run?.abort(error);
     ticket.run?.clock.stop();
@@ -294,7 +353,7 @@ export class SessionActor {
    * If that began or ended one of them, all go back to their callers, who send them again as to a new owner.
    */
   async #refuseEndedRequests({ ended, open }: Conversation): Promise<void> {
-    for (const { request, runId } of this.tickets.values()) {
+    for (const { request, runId } of this.live) {
       const { requestId } = request;
       const isBegun = open?.request.requestId === requestId && open.request.runId !== runId;
       if (isBegun || ended.has(requestId) || (ended.isInDoubt(requestId) && (await ended.lookUp(requestId))))
@@ -315,13 +374,18 @@ export class SessionActor {
       this.#jobs.shift();
     }
     this.#isWorking = false;
-    if (this.#jobs.length === 0) this.#send({ type: 'LET_GO' });
+    this.#letGo();
+  }
+
+  #letGo(): void {
+    if (this.#jobs.length === 0 && this.arrivals.size === 0) this.#send({ type: 'LET_GO' });
   }
 
   async #end(error: ErrorInfo): Promise<void> {
     this.supervisor.onGone(this);
     const released = this.release();
-    for (const runId of this.tickets.keys()) this.fail(runId, error);
+    for (const { stopping } of this.arrivals.values()) stopping.abort(GanglionError.fromInfo(error));
+    for (const { runId } of this.live) this.fail(runId, error);
     for (const { reject } of this.#jobs.splice(0)) reject(GanglionError.fromInfo(error));
     await released.catch((err: unknown) =>
       this.supervisor.services.log.warn({ err, sessionId: this.sessionId }, 'could not close a journal'),

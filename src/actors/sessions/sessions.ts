@@ -12,6 +12,7 @@ import type { Host } from '../host.js';
 import { perform } from './commands.js';
 import { Feed } from './feed.js';
 import { SessionActor, type Supervisor } from './session-actor.js';
+import { Shares } from './shares.js';
 import { DISOWNED, ENGINE_STOPPED, type Ticket } from './ticket.js';
 
 const DRAIN_CHECK_MS = 50;
@@ -24,6 +25,7 @@ export class Sessions implements Supervisor {
   readonly tickets = new Set<Ticket>();
   readonly actors = new Map<string, SessionActor>();
   readonly feed: Feed;
+  readonly shares: Shares;
   /** A draining node finishes what it has and takes on nothing new. */
   isDraining = false;
   /** What other nodes' latest commands came to, by their ids. */
@@ -34,6 +36,7 @@ export class Sessions implements Supervisor {
     readonly services: Services,
   ) {
     this.feed = new Feed(host);
+    this.shares = new Shares(services.config.sessions.maxActiveRuns);
   }
 
   /**
@@ -97,8 +100,9 @@ export class Sessions implements Supervisor {
     }
   }
 
-  onGone({ sessionId }: SessionActor): void {
-    this.actors.delete(sessionId);
+  onGone(session: SessionActor): void {
+    this.actors.delete(session.sessionId);
+    this.shares.forget(session);
   }
 
   /** Lets go of each session as it falls idle. Resolves when no run is at work; one that waits for a person is not. */

@@ -19,7 +19,7 @@ export class Ticket {
   readonly stream: RunStream;
   /** Aborts when it is stopped, for hooks and policies in the two phases that a cancellation does not leave. */
   readonly stopping = new AbortController();
-  /** Set once its turn has come. */
+  /** Set once its turn has come, or its screening. */
   run: PipelineRun | undefined;
   /** Callers in this process who wait for its output. */
   callers = 0;
@@ -86,6 +86,12 @@ export class Ticket {
   finish(output: EngineOutput, { isLeftOpen, mayMove }: { isLeftOpen: boolean; mayMove: boolean }): void {
     this.isLeftOpen = isLeftOpen;
     this.stream.close(leavesRunOpen(output.error) || (isLeftOpen && mayMove) ? [] : endingOf(output));
+    this.#output.resolve(output);
+  }
+
+  /** Ends a message that never had its turn. Only its callers are told, since followers are in the middle of another run. */
+  refuse(output: EngineOutput): void {
+    this.stream.close([]);
     this.#output.resolve(output);
   }
 

@@ -79,9 +79,9 @@ export class Upkeep {
 
   async #resume(): Promise<void> {
     const { sessions } = this;
-    const { store, config, log, standing } = sessions.host;
+    const { store, log, standing } = sessions.host;
     for (const tried = new Set<string>(); !sessions.isDraining && standing.isHealthy; ) {
-      const room = Math.min(ORPHANS_AT_ONCE, config.sessions.maxActiveRuns - sessions.tickets.size);
+      const room = Math.min(ORPHANS_AT_ONCE, sessions.shares.room);
       const orphans =
         room > 0 ? (await store.journals.orphans(room)).filter(({ sessionId }) => !tried.has(sessionId)) : [];
       if (orphans.length === 0) return;

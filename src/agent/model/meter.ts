@@ -84,7 +84,12 @@ export function wasFree(error: unknown): boolean {
 }
 
 /** Input costs the most when it is written to the provider's cache, and a long one may make the output dearer too. */
-async function boundOf(models: Parts['models'], route: Model, input: number, output: number): Promise<Bound> {
+export async function boundOf(
+  models: Parts['models'],
+  route: Model,
+  input: number,
+  output: number,
+): Promise<Bound> {
   const [plain, written, read, answered] = await Promise.all(
     [{}, { cacheWrite: input }, { cacheRead: input }, { output: MILLION }].map((usage) =>
       models.costOf(route, { input, output: 0, ...usage }),

@@ -68,6 +68,12 @@ export class Allowance {
     await this.#forEach(this.payers, (account, now) => charge(account, used, startedAt, now));
   }
 
+  /** Reserves nothing, and waits for nothing. @throws `QUOTA_EXCEEDED` where {@link reserve} would refuse the call at once. */
+  async check(bound: Bound): Promise<void> {
+    for (const payer of this.payers.filter(limitsCalls))
+      await this.#inTurn(payer, undefined, (account, now) => fitted(bound, payer, account, now));
+  }
+
   /**
    * Sets aside the most that a call can cost, once it is that call's turn.
    * @throws `QUOTA_EXCEEDED` if the call would not fit even with no other under way.
