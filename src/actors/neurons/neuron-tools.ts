@@ -58,6 +58,7 @@ export class NeuronTools implements ToolSource {
         idempotent: capability.idempotent ?? true,
         requiresApproval: capability.requiresApproval ?? false,
         timeout: this.timeoutMs,
+        fromNeuron: true,
       },
       ...(checksInput && { prepareInput: (given, isShown) => leaveToNeuron(inputSchema, given, isShown) }),
       execute: (input, context) =>

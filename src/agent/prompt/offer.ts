@@ -8,6 +8,7 @@ import type { ToolGate } from '../../tools/gate.js';
 import type { Scope } from '../run/scope.js';
 import { type Activation, activationFor, isLarge } from './activation.js';
 import { roughWindowOf } from './limits.js';
+import { pastNeuronShare } from './neuron-share.js';
 import { offerSkills } from './read-skill.js';
 import { searchTool } from './search-tools.js';
 
@@ -26,7 +27,8 @@ export async function offerFor(scope: Scope, gate: ToolGate, query: string): Pro
     mustChoose ? activationFor(scope, query, () => permitted) : undefined,
     offerSkills(scope, gate, query),
   ]);
-  return new Offer(scope, gate, large, activation);
+  const needsSearch = large || pastNeuronShare(scope.run, permitted).size > 0;
+  return new Offer(scope, gate, large, activation, needsSearch);
 }
 
 /**
@@ -38,18 +40,20 @@ export class Offer {
   /** In the order in which they joined. One that is not permitted just now keeps its place. */
   #names: string[];
   #isWorthRecording: boolean;
+  #latestFinds: string[] = [];
 
   constructor(
     private readonly scope: Scope,
     private readonly gate: ToolGate,
     private readonly large: boolean,
     private readonly activation: Activation | undefined,
+    needsSearch: boolean,
   ) {
     const isSession = scope.continuesSession ?? false;
     this.#key = isSession ? keys.main : scope.thread;
     this.#names = this.#recorded();
     this.#isWorthRecording = isSession && !scope.run.request.anonymous;
-    if (large) gate.reserve(searchTool(scope, gate, (finds) => this.#addFinds(finds)));
+    if (needsSearch) gate.reserve(searchTool(scope, gate, (finds) => this.#addFinds(finds)));
     if (activation) this.#choose(activation);
   }
 
@@ -57,15 +61,15 @@ export class Offer {
   lasting(): ToolDescriptor[] {
     const permitted = this.gate.permitted();
     if (!this.large) this.#add(permitted.filter(({ trigger }) => !trigger));
-    return this.#inOrder(permitted);
+    return this.#fitting(this.#inOrder(permitted));
   }
 
   /** Those, and the ones for this turn alone. Reserved tools are not among them. */
   tools(): ToolDescriptor[] {
     const isForTurn = (tool: ToolDescriptor) => this.activation?.reasonFor(tool) === 'request';
-    return [
+    return this.#fitting([
       ...new Set([...this.lasting(), ...(this.activation ? this.gate.permitted().filter(isForTurn) : [])]),
-    ];
+    ]);
   }
 
   /** `tools` and the gate's reserved ones, as a prompt lists them. The order is journalled. */
@@ -74,6 +78,12 @@ export class Offer {
     this.#add(reserved);
     this.#record();
     return [...new Set([...this.#inOrder([...tools, ...reserved]), ...tools])];
+  }
+
+  /** Asked each time, since a neuron may register a larger tool under a name that is on offer already. */
+  #fitting(tools: ToolDescriptor[]): ToolDescriptor[] {
+    const past = pastNeuronShare(this.scope.run, tools, this.#latestFinds);
+    return tools.filter((tool) => !past.has(tool));
   }
 
   #choose({ reasonFor, ranked }: Activation): void {
@@ -109,6 +119,7 @@ export class Offer {
 
   #addFinds(finds: ToolDescriptor[]): void {
     this.#add(finds);
+    this.#latestFinds = finds.map(({ name }) => name);
     this.#isWorthRecording = true;
     this.#record();
   }
