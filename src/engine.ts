@@ -218,7 +218,7 @@ export class Engine {
     return (await this.#started()).tokens.issue(options);
   }
 
-  /** Revokes a token, given whole or by its id. Neurons that registered with it are disconnected, on every node. */
+  /** Revokes a token, given whole or by its id. Its neurons, streams and waits end on every node, and its neuron ids are free. */
   async revokeToken(tokenOrId: string): Promise<void> {
     await (await this.#started()).tokens.revoke(tokenOrId);
   }

@@ -23,6 +23,7 @@ const claimsSchema = z
   .object({
     jti: z.string().optional(),
     exp: z.number().optional(),
+    iat: z.number().optional(),
     sub: z.string().min(1).optional(),
     orgId: z.string().min(1).optional(),
     service: z.boolean().default(false),
@@ -30,6 +31,7 @@ const claimsSchema = z
     allow: names.default([]),
     uses: names.default(['neuron']),
     scopes: names.default([]),
+    models: names.optional(),
   })
   .refine(({ service, sub, orgId }) => service || sub || orgId, 'it names no service, user or organisation');
 
@@ -58,7 +60,7 @@ export class Tokens {
       .setProtectedHeader({ alg: OWN_ALGORITHM })
       .setJti(randomId())
       .setAudience(this.config.audience)
-      .setIssuedAt(Math.floor(this.clock.now() / 1000))
+      .setIssuedAt(await this.revocations.issueTimeFor({ userId, orgId: claims.orgId }))
       .setExpirationTime(Math.ceil((this.clock.now() + (expiresInMs ?? LIFETIME_MS)) / 1000))
       .sign(await this.#signingKey());
   }
@@ -68,7 +70,7 @@ export class Tokens {
     const trusted = this.#trusted.get(token);
     const identity =
       trusted && trusted.until > this.clock.now() ? trusted.identity : await this.#authenticate(token);
-    if (await this.revocations.hasToken(identity.tokenId)) throw invalid('it was revoked');
+    if (await this.revocations.covers(identity)) throw invalid('it was revoked');
     // An admin may do all that a client may, but serving as a neuron is always granted by name.
     if (identity.uses.includes(use) || (use !== 'neuron' && identity.uses.includes('admin'))) return identity;
     throw new GanglionError(
@@ -100,8 +102,9 @@ export class Tokens {
     const parsed = claimsSchema.safeParse(await this.#verifySignature(token));
     if (!parsed.success)
       throw invalid(parsed.error.issues.map(({ path, message }) => [...path, message].join(': ')).join('; '));
-    const { jti = digestOf(token), exp, sub, ...claims } = parsed.data;
-    const identity = { ...claims, tokenId: jti, userId: sub, expiresAt: exp && exp * 1000 };
+    const { jti = digestOf(token), exp, iat, sub, ...claims } = parsed.data;
+    const issuedAt = iat && Math.round(iat * 1000);
+    const identity = { ...claims, tokenId: jti, userId: sub, issuedAt, expiresAt: exp && exp * 1000 };
     if (this.#trusted.size >= MAX_TRUSTED) this.#trusted.clear();
     this.#trusted.set(token, {
       identity,

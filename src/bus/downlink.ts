@@ -69,7 +69,7 @@ export function listenToDownlink(
   };
   // One subscription for each type: a wildcard would also catch the neuron's own frames.
   const subscriptions = SERVER_FRAME_TYPES.map((type) =>
-    bus.subscribe(subjects.neuron(neuronId, type), receive),
+    bus.subscribe(subjects.neuron(neuronId, type), receive, { takesAnyWeight: type === 'lease' }),
   );
   return () => {
     for (const unsubscribe of subscriptions) unsubscribe();

@@ -1,10 +1,17 @@
 import { Events, headers, type Msg, type NatsConnection } from 'nats';
-import { GanglionError } from '../protocol/errors.js';
+import { type ErrorInfo, GanglionError, toErrorInfo } from '../protocol/errors.js';
 import { parseExactly } from '../protocol/exact-numbers.js';
 import { randomId } from '../protocol/ids.js';
+import { checkJsonText } from '../protocol/json-limits.js';
 import type { Logger } from '../protocol/logger.js';
 import { withTimeout } from '../util/waiting.js';
-import { type Bus, type BusHandler, REQUEST_TIMEOUT_MS, type RequestOptions } from './bus.js';
+import {
+  type Bus,
+  type BusHandler,
+  REQUEST_TIMEOUT_MS,
+  type RequestOptions,
+  type SubscribeOptions,
+} from './bus.js';
 import { closed, noResponders, notPermitted, timedOut } from './errors.js';
 import { connectToNats, type NatsAddress } from './nats-connect.js';
 import { MAX_MESSAGE_BYTES, PART_HEADER, Reassembler, split } from './parts.js';
@@ -67,13 +74,16 @@ export class NatsBus implements Bus {
     });
   }
 
-  subscribe(subject: string, handler: BusHandler, { queue }: { queue?: string } = {}): () => void {
+  subscribe(subject: string, handler: BusHandler, options: SubscribeOptions = {}): () => void {
     if (this.connection.isClosed()) return () => {};
-    return this.#listen(subject, queue, async (message) => {
-      const value = this.#decode(message);
-      if (value === undefined) return;
+    return this.#listen(subject, options.queue, async (message) => {
+      const text = this.#textOf(message);
+      if (text === undefined) return;
+      const refusal = options.takesAnyWeight ? undefined : refusalOf(text);
+      const value = refusal ? undefined : this.#parse(text, message);
+      if (!refusal && value === undefined) return;
       try {
-        const answer = await handler(value, message.subject);
+        const answer = refusal ? options.refuse?.(refusal) : await handler(value, message.subject);
         // A sender picks its reply subject freely, and could otherwise aim our answer at any subject.
         if (answer !== undefined && message.reply?.startsWith(`${INBOX}.`))
           this.publish(message.reply, answer);
@@ -136,16 +146,26 @@ export class NatsBus implements Bus {
     }
   }
 
-  /** @returns nothing for an unfinished or unreadable message. */
-  #decode(message: Msg): unknown {
+  /** @returns nothing for an unfinished message. */
+  #textOf(message: Msg): string | undefined {
     try {
       const header = message.headers?.get(PART_HEADER);
       const data = header
         ? this.#parts.add(`${message.sid} ${message.subject}`, header, message.data)
         : message.data;
-      return data && parseExactly(decoder.decode(data));
+      return data && decoder.decode(data);
     } catch {
-      this.log.warn({ subject: message.subject }, 'dropped a bus message that is not JSON');
+      this.log.warn({ subject: message.subject }, 'dropped a bus message with broken headers');
+      return undefined;
+    }
+  }
+
+  /** @returns nothing for an unreadable message. */
+  #parse(text: string, { subject }: Msg): unknown {
+    try {
+      return parseExactly(text);
+    } catch {
+      this.log.warn({ subject }, 'dropped a bus message that is not JSON');
       return undefined;
     }
   }
@@ -156,7 +176,8 @@ export class NatsBus implements Bus {
       request?.reject(noResponders(request.subject));
       return;
     }
-    const value = this.#decode(message);
+    const text = this.#textOf(message);
+    const value = text === undefined ? undefined : this.#parse(text, message);
     if (value !== undefined) this.#take(message.subject)?.resolve(value);
   }
 
@@ -192,5 +213,15 @@ export class NatsBus implements Bus {
     this.#connected = false;
     for (const reply of this.#requests.keys()) this.#take(reply)?.reject(closed());
     for (const watcher of [...this.#watchers]) watcher(false);
+  }
+}
+
+/** Anyone who may connect to NATS may send anything. */
+function refusalOf(text: string): ErrorInfo | undefined {
+  try {
+    checkJsonText(text, 'The message');
+    return undefined;
+  } catch (error) {
+    return toErrorInfo(error);
   }
 }

@@ -142,8 +142,10 @@ export const configSchema = section({
     maxSettledTasks: count.default(100_000),
     /** Tasks that may be waiting or running at once. */
     maxQueuedTasks: count.default(250_000),
-    /** Neurons that one node accepts, and neuron streams that it keeps open. */
+    /** Neurons that one node accepts, and neuron streams that it keeps open. One confined owner gets half. */
     maxNeurons: count.default(50_000),
+    /** About how much of a node's memory the capabilities of one confined owner's neurons may take. */
+    maxRegisteredBytes: count.default(16 * 1024 * 1024),
   }).prefault({}),
   /** A pino logger, or anything with its call signature. Default: pino, to stderr. */
   logger: live<Logger>(

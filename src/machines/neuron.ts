@@ -13,7 +13,15 @@ export interface NeuronContext {
 
 /** Why a neuron's actor ends. */
 export type Departure =
-  'goodbye' | 'silence' | 'disconnect' | 'replaced' | 'renewed' | 'revoked' | 'shutdown' | 'crash';
+  | 'goodbye'
+  | 'silence'
+  | 'disconnect'
+  | 'replaced'
+  | 'renewed'
+  | 'revoked'
+  | 'expired'
+  | 'shutdown'
+  | 'crash';
 
 export type NeuronEvent =
   | { type: 'HEARD' }

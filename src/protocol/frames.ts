@@ -10,6 +10,13 @@ import { count, jsonObject, milliseconds } from './validation.js';
 export const PROTOCOL_VERSION = '1';
 export const MAX_CAPABILITIES_PER_NEURON = 1_000;
 export const MAX_CONCURRENCY = 10_000;
+/** About what a URL can carry. */
+export const MAX_ID_LENGTH = 16_384;
+const MAX_IN_FLIGHT = 30_000;
+
+const id = z.string().max(MAX_ID_LENGTH);
+/** A time or a version. */
+const label = z.string().max(256);
 
 export const capabilityTypeSchema = z
   .string()
@@ -23,10 +30,7 @@ const concurrency = count.max(MAX_CONCURRENCY);
 
 export const capabilitySchema = z.object({
   type: capabilityTypeSchema,
-  scope: z.union(
-    [z.literal('any'), z.object({ onBehalfOf: z.string() })],
-    'expected "any" or { onBehalfOf }',
-  ),
+  scope: z.union([z.literal('any'), z.object({ onBehalfOf: id })], 'expected "any" or { onBehalfOf }'),
   concurrency,
   /** With a description, the capability is also offered to models as a tool. */
   description: z.string().optional(),
@@ -49,16 +53,27 @@ export const progressSchema = z.object({
   data: z.unknown().optional(),
 });
 
-const neuronId = z.string();
-const leaseId = z.string();
-const inFlight = z.array(z.object({ leaseId, taskId: z.string(), startedAt: z.string() }));
+const neuronId = id;
+const leaseId = id;
+const inFlight = upToFirstFault(
+  z.array(z.object({ leaseId, taskId: id, startedAt: label })).max(MAX_IN_FLIGHT),
+);
+
+/** zod would describe the problems of every item of a long list. This keeps the list's JSON Schema, which is published. */
+function upToFirstFault<Item extends z.ZodType>(list: z.ZodArray<Item>) {
+  return z.preprocess((given) => {
+    if (!Array.isArray(given) || given.length < 10) return given;
+    const last = given.findIndex((item, at) => at === MAX_IN_FLIGHT || !list.element.safeParse(item).success);
+    return last < 0 ? given : given.slice(0, last + 1);
+  }, list);
+}
 
 export const clientFrameSchemas = {
   register: z.object({
     type: z.literal('register'),
     neuronId,
-    protocolVersion: z.string().optional(),
-    capabilities: z.array(capabilitySchema).min(1).max(MAX_CAPABILITIES_PER_NEURON),
+    protocolVersion: label.optional(),
+    capabilities: upToFirstFault(z.array(capabilitySchema).min(1).max(MAX_CAPABILITIES_PER_NEURON)),
     heartbeatIntervalMs: milliseconds.optional(),
     /** Leases from an earlier connection that are still being worked on. */
     inFlight: inFlight.optional(),
@@ -74,7 +89,7 @@ export const clientFrameSchemas = {
     type: z.literal('heartbeat'),
     neuronId,
     inFlight,
-    sentAt: z.string(),
+    sentAt: label,
     /** `draining` asks for no more work; `closed` is the neuron's goodbye. */
     state: z.enum(['draining', 'closed']).optional(),
     /** A lease whose handler will start if, and only if, this heartbeat is accepted. */
@@ -192,7 +207,11 @@ export const SERVER_FRAME_TYPES = [
 /** On the bus, frames travel in envelopes that say which connection they belong to. */
 export const envelopeSchemas = {
   /** `connectionId` is the neuron's own random choice; only frames that repeat it are meant for this connection. */
-  register: z.object({ token: z.string(), connectionId: z.string().min(1).max(128), frame: z.unknown() }),
+  register: z.object({
+    token: z.string().max(4 * MAX_ID_LENGTH),
+    connectionId: z.string().min(1).max(128),
+    frame: z.unknown(),
+  }),
   registerReply: z.union([
     z.object({ secret: z.string(), frame: server.registered }),
     z.object({ error: errorInfoSchema }),

@@ -19,6 +19,8 @@ export const tokenOptionsSchema = section({
   uses: z.array(tokenUseSchema).optional(),
   /** The tool scopes of requests made with it. Default: none. */
   scopes: z.array(z.string()).optional(),
+  /** The models that it may use on the provider routes: exact names, or prefixes such as `gpt-5*`. Default: all. */
+  models: z.array(z.string().min(1)).optional(),
   /** Default: 30 days. */
   expiresInMs: z.number().positive().optional(),
 }).refine(
@@ -34,6 +36,8 @@ export interface Identity {
   tokenId: string;
   /** Milliseconds since the epoch. */
   expiresAt?: number;
+  /** Likewise. */
+  issuedAt?: number;
   service: boolean;
   desktop: boolean;
   userId?: string;
@@ -41,6 +45,8 @@ export interface Identity {
   allow: string[];
   uses: string[];
   scopes: string[];
+  /** Absent if it may use any. */
+  models?: string[];
 }
 
 /** Whether a token has neither a service's nor an admin's right, so that its holder is not trusted. */
@@ -49,7 +55,12 @@ export function isConfined({ service, uses }: Identity): boolean {
 }
 
 /** The same for every token of one holder. */
-export function holderOf({ service, desktop, orgId, userId }: Identity): string {
+export function holderOf({
+  service,
+  desktop,
+  orgId,
+  userId,
+}: Pick<Identity, 'service' | 'desktop' | 'orgId' | 'userId'>): string {
   return JSON.stringify([service, desktop, orgId ?? null, userId ?? null]);
 }
 

@@ -52,7 +52,11 @@ export class EventStream {
     clearTimeout(stalled);
   }
 
+  /** A reader that has stalled does not keep the connection. */
   end(): void {
+    if (this.#response.writableEnded || this.signal.aborted) return;
+    const stalled = setTimeout(() => this.#response.destroy(), STALL_MS).unref();
+    this.signal.addEventListener('abort', () => clearTimeout(stalled));
     this.#response.end();
   }
 

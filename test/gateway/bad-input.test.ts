@@ -125,3 +125,30 @@ test('the stream is neither buffered, compressed nor left quiet', async () => {
   vi.useRealTimers();
   await expect.poll(neuron.text).toContain(': keep-alive\n\n');
 });
+
+test('what is too long or too many is refused, and not echoed', async () => {
+  const { engine, join } = await testGateway();
+  const neuron = await join();
+  await engine.tasks.submit('core/echo');
+  const { leaseId } = await neuron.frame('lease');
+  const bridge = engine.neuronBridge({ auth: () => neuron.token });
+  const long = 'x'.repeat(2 ** 20 + 1);
+  const lease = { leaseId: 'l', taskId: 't', startedAt: '' };
+  const answers = await Promise.all([
+    neuron.register([{ inputSchema: { title: long } }]),
+    neuron.register([{ outputSchema: { title: long } }]),
+    neuron.send('progress', { leaseId, data: long }),
+    neuron.register([{ scope: { onBehalfOf: long } }]),
+    neuron.send('ack', { leaseId: long }),
+    neuron.send('ack', { leaseId, neuronId: long }),
+    neuron.send('heartbeat', { inFlight: [], sentAt: long }),
+    neuron.send('heartbeat', { inFlight: Array(30_001).fill(lease), sentAt: '' }),
+    neuron.send('heartbeat', { inFlight: Array(30_000).fill({}), sentAt: '' }),
+    bridge.attach(long).catch(({ code, message }) => ({ code, message })),
+  ]);
+  expect(answers.map(({ code }) => code)).toEqual([
+    ...Array(3).fill('PAYLOAD_TOO_LARGE'),
+    ...Array(7).fill('INVALID_FRAME'),
+  ]);
+  expect(Math.max(...answers.map(({ message }) => message.length))).toBeLessThan(1_000);
+});

@@ -31,6 +31,15 @@ describe.each(useDeployments())('recent tools, $name', ({ settings }) => {
     lists.mockRestore();
   });
 
+  test('the oldest go when they are too large together', async () => {
+    const recent = new RecentTools(await storeFor(settings()), systemClock);
+    const inputSchema = { enum: Array(80_000).fill({}) };
+    for (const name of 'abcde') await recent.remember([offer(`org/o/${name}`, 'org:o', { inputSchema })]);
+    expect((await recent.offeredTo(['org:o'])).map(({ capability }) => capability.type.at(-1))).toEqual([
+      ...'edcb',
+    ]);
+  });
+
   test("release 0.1's entries are taken over", async () => {
     const store = await storeFor(settings());
     const offered = [offer('core/a', 'any')];

@@ -2,12 +2,14 @@ import { EventEmitter } from 'node:events';
 import { connect } from 'node:net';
 import { fastify } from 'fastify';
 import { expect, onTestFinished, test, vi } from 'vitest';
+import { TokenWatch } from '../../src/auth/token-watch.js';
 import { EventStream } from '../../src/server/event-stream.js';
 import { watch } from '../../src/server/routes/watch.js';
+import { systemClock } from '../../src/util/clock.js';
 import { deferred } from '../../src/util/waiting.js';
 
 test('a user may hold 1,000 streams on a node, which leaves others theirs', async () => {
-  const [node, end] = [{}, deferred()];
+  const [node, end] = [{ gateway: { tokenWatch: new TokenWatch(systemClock) } }, deferred()];
   const hold = (identity) =>
     watch(
       {

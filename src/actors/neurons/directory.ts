@@ -1,4 +1,5 @@
 import { z } from 'zod';
+import type { User } from '../../auth/revocations.js';
 import { type Capability, capabilitySchema } from '../../protocol/frames.js';
 import type { Audience } from '../../protocol/tasks.js';
 import type { Table } from '../../store/store.js';
@@ -17,6 +18,8 @@ const entrySchema = z.object({
   connectionId: z.string(),
   nodeId: z.string(),
   tokenId: z.string(),
+  /** Whom its token names. */
+  owner: z.object({ userId: z.string().optional(), orgId: z.string().optional() }).default({}),
   /** Orders the registrations of one neuron id: the highest wins. */
   generation: z.number(),
   state: z.enum(['ready', 'suspect', 'draining', 'disconnected']),
@@ -124,6 +127,21 @@ export class Directory {
     this.#table.delete(sessionId).catch(() => {});
   }
 
+  /** Erases a user's entries, without waiting for the nodes that have them, which may be dead. */
+  async forget({ userId, orgId }: User): Promise<void> {
+    const isTheirs = ({ owner }: NeuronEntry) => owner.userId === userId && owner.orgId === orgId;
+    for (const [id, { entry }] of this.#expected) if (isTheirs(entry)) this.#expected.delete(id);
+    for (const [id, entry] of this.#others) if (isTheirs(entry)) this.#others.delete(id);
+    this.version++;
+    for (const { sessionId } of (await this.#stored()).filter(isTheirs)) await this.#table.delete(sessionId);
+  }
+
+  async #stored(): Promise<NeuronEntry[]> {
+    return (await this.#table.entries()).flatMap(
+      ([, json]) => entrySchema.safeParse(JSON.parse(json)).data ?? [],
+    );
+  }
+
   #expect(entries: NeuronEntry[]): void {
     for (const entry of entries)
       this.#expected.set(entry.neuronId, { entry, refreshesLeft: EXPECTED_MS / REFRESH_MS });
@@ -138,9 +156,7 @@ export class Directory {
     const wasHealthy = this.host.standing.isHealthy;
     await Promise.all([...this.#own.values()].map((entry) => this.#save(entry)));
     const before = new Map(this.#others);
-    const stored = (await this.#table.entries()).flatMap(
-      ([, json]) => entrySchema.safeParse(JSON.parse(json)).data ?? [],
-    );
+    const stored = await this.#stored();
     const fresh = new Map(
       stored.filter(({ nodeId }) => nodeId !== this.host.nodeId).map((entry) => [entry.sessionId, entry]),
     );

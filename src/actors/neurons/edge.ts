@@ -8,66 +8,88 @@ import {
   type Frame,
   type ServerToNeuronFrame,
 } from '../../protocol/frames.js';
-import { holderOf, type Identity } from '../../protocol/identity.js';
+import type { Identity } from '../../protocol/identity.js';
 import { randomId } from '../../protocol/ids.js';
 import { checkDepth } from '../../protocol/tasks.js';
+import { excerptOf } from '../../protocol/text.js';
 import { parseOrThrow } from '../../protocol/validation.js';
-import type { Table } from '../../store/store.js';
+import { systemClock } from '../../util/clock.js';
 import type { Host } from '../host.js';
-import { nodeIsFull } from './admission.js';
-import type { Gateway } from './gateway.js';
+import { type ClosedStream, departureFor, type Gateway } from './gateway.js';
+import { TOKEN_FAREWELLS } from './neuron-actor.js';
 
-/** How long the store remembers which stream to register against. */
-const STREAM_TTL_MS = 24 * 3_600_000;
+const FAREWELL_WAIT_MS = 1_000;
+
+const addressSchema = clientFrameSchemas.register.pick({ neuronId: true });
+
+/** The way down to a neuron that is not on the bus. */
+export interface EdgeStream {
+  /** False once it has been closed, which the end of its token does too. */
+  isOpen: boolean;
+  close(): void;
+}
 
 /**
  * The way onto the bus for neurons that are not on it: HTTP and IPC both end here.
  * It keeps no state that a frame needs, so each frame may come through any node.
  */
 export class NeuronEdge {
-  /** The newest stream of each neuron, on any node. */
-  readonly #streams: Table;
-  /** The connection ids of each neuron's streams on this node, oldest first. */
-  readonly #open = new Map<string, string[]>();
-  #openCount = 0;
-
   constructor(
     private readonly host: Host,
     private readonly gateway: Gateway,
     private readonly tokens: Tokens,
-  ) {
-    this.#streams = host.store.table('neuron-streams', { volatile: true });
-  }
+  ) {}
 
-  /** Opens the stream that the neuron's next `register` binds to. @returns a function that closes it, once. */
+  /** Opens the stream that the neuron's next `register` binds to. It ends with its token, after a `disconnect`. */
   async open(
     token: string,
     neuronId: string,
     onFrame: (frame: ServerToNeuronFrame) => void,
-  ): Promise<() => void> {
+  ): Promise<EdgeStream> {
     const { bus, subjects } = this.host;
+    const { ownership, streams, tokenWatch } = this.gateway;
     const identity = await this.tokens.verify(token, 'neuron');
-    await this.gateway.ownership.check(neuronId, identity);
+    parseOrThrow(addressSchema, { neuronId }, 'INVALID_FRAME', 'stream');
+    await ownership.check(neuronId, identity);
     const address = { neuronId, connectionId: randomId() };
-    const key = streamKey(identity, neuronId);
-    const leave = this.#takePlace(key, address.connectionId);
-    const unlisten = listenToDownlink(bus, subjects, address, onFrame);
+    const { stored, remove } = streams.add(identity, address);
+    let isRegistered = false;
+    let stopWaiting: (() => void) | undefined;
+    const unlisten = listenToDownlink(bus, subjects, address, (frame) => {
+      if (frame.type === 'registered' || frame.type === 'disconnect')
+        isRegistered = frame.type === 'registered';
+      if (frame.type === 'disconnect' && stopWaiting) close();
+      onFrame(frame);
+    });
     try {
-      await Promise.all([
-        this.#streams.set(key, address.connectionId, { ttlMs: STREAM_TTL_MS }),
-        bus.flush(),
-      ]);
+      await Promise.all([stored, bus.flush()]);
     } catch (error) {
       unlisten();
-      leave();
+      remove();
       throw error;
     }
-    return () => {
+    const stream = { isOpen: true, close: () => close() };
+    const close = (departure?: ClosedStream['departure']) => {
+      if (!stream.isOpen) return;
+      stream.isOpen = false;
+      unwatch();
+      stopWaiting?.();
       unlisten();
-      leave();
-      this.gateway.streamClosed(address);
-      this.#streams.delete(key, { ifValue: address.connectionId }).catch(() => {});
+      remove();
+      this.gateway.streamClosed({ ...address, departure });
     };
+    const unwatch = tokenWatch.add(identity, (why) => {
+      const departure = departureFor(why);
+      const end = () => {
+        close(departure);
+        onFrame({ type: 'disconnect', ...TOKEN_FAREWELLS[departure] });
+      };
+      if (departure === 'revoked' || !isRegistered) return end();
+      // The actor's own farewell comes after every lease that it has sent, so none is lost on the way.
+      stopWaiting = systemClock.after(FAREWELL_WAIT_MS, end);
+      this.gateway.streamClosed({ ...address, departure });
+    });
+    return stream;
   }
 
   /** Checks one frame and hands it to its neuron's actor. @returns `registered` for a `register`. */
@@ -81,55 +103,32 @@ export class NeuronEdge {
     const identity = await this.tokens.verify(token, 'neuron');
     const frame = parseOrThrow(clientFrameSchemas[type], body, 'INVALID_FRAME', `${type} frame`);
     const { neuronId } = frame;
-    await ownership.check(neuronId, identity);
+    const isOwn = await ownership.check(neuronId, identity);
     if (frame.type === 'register') return this.#register(token, identity, frame);
 
+    const unknown = () => notRegistered(neuronId, 'is not registered. Open its stream and post "register"');
+    if (!isOwn) throw unknown();
     const uplink = new Uplink(bus, subjects, neuronId, await ownership.edgeSecret(neuronId, identity));
     try {
       await forward(uplink, frame);
       return undefined;
     } catch (error) {
-      if (!hasCode(error, 'NO_RESPONDERS')) throw error;
-      throw new GanglionError(
-        'NOT_REGISTERED',
-        `The neuron "${neuronId}" is not registered. Open its stream and post "register".`,
-      );
+      throw hasCode(error, 'NO_RESPONDERS') ? unknown() : error;
     }
-  }
-
-  /** A neuron may reconnect to a full node before its old stream is seen to close. @returns a function that leaves. */
-  #takePlace(key: string, connectionId: string): () => void {
-    const { maxNeurons } = this.host.config.gateway;
-    const own = this.#open.get(key) ?? [];
-    if (this.#openCount >= maxNeurons && own.length !== 1) throw nodeIsFull(maxNeurons, 'neuron streams');
-    own.push(connectionId);
-    this.#open.set(key, own);
-    this.#openCount++;
-    return () => {
-      own.splice(own.indexOf(connectionId), 1);
-      if (own.length === 0) this.#open.delete(key);
-      this.#openCount--;
-    };
   }
 
   async #register(token: string, identity: Identity, frame: Frame<'register'>): Promise<Frame<'registered'>> {
     // Checked here too, since what nests too deeply cannot be put on the bus at all.
     checkDepth(frame.capabilities, 'The list of capabilities');
-    const key = streamKey(identity, frame.neuronId);
-    // A stream can outlive the store's note of it, and over IPC it is never opened anew.
-    const connectionId = (await this.#streams.get(key)) ?? this.#open.get(key)?.at(-1);
-    if (connectionId === undefined) {
-      throw new GanglionError(
-        'NOT_REGISTERED',
-        `The neuron "${frame.neuronId}" has no open stream. Open it before "register".`,
-      );
-    }
+    const connectionId = await this.gateway.streams.newestOf(identity, frame.neuronId);
+    if (connectionId === undefined)
+      throw notRegistered(frame.neuronId, 'has no open stream. Open it before "register"');
     return (await registerOnBus(this.host.bus, this.host.subjects, { token, connectionId, frame })).frame;
   }
 }
 
-function streamKey(identity: Identity, neuronId: string): string {
-  return `${holderOf(identity)}${neuronId}`;
+function notRegistered(neuronId: string, problem: string): GanglionError {
+  return new GanglionError('NOT_REGISTERED', `The neuron "${excerptOf(neuronId, 0, 100)}" ${problem}.`);
 }
 
 /**

@@ -1,33 +1,53 @@
 import { z } from 'zod';
-import type { Revocations } from '../../auth/revocations.js';
+import type { Revocations, User } from '../../auth/revocations.js';
+import { type TokenEnd, TokenWatch } from '../../auth/token-watch.js';
 import type { Tokens } from '../../auth/tokens.js';
-import type { ConnectionAddress } from '../../bus/downlink.js';
 import { GanglionError, toErrorInfo } from '../../protocol/errors.js';
-import { clientFrameSchemas, envelopeSchemas, type Frame } from '../../protocol/frames.js';
-import { audienceOf } from '../../protocol/identity.js';
+import { type Capability, clientFrameSchemas, envelopeSchemas, type Frame } from '../../protocol/frames.js';
+import { audienceOf, type Identity } from '../../protocol/identity.js';
 import { randomId } from '../../protocol/ids.js';
 import { parseOrThrow } from '../../protocol/validation.js';
 import type { Host } from '../host.js';
 import type { TaskBoard } from '../tasks/board.js';
-import { admit, nodeIsFull } from './admission.js';
+import { admit, bytesOf } from './admission.js';
 import { Directory, type NeuronEntry } from './directory.js';
 import { NeuronActor } from './neuron-actor.js';
 import { Ownership } from './ownership.js';
 import { RecentTools } from './recent.js';
+import { Room } from './room.js';
+import { Streams } from './streams.js';
 
 const DEFAULT_HEARTBEAT_MS = 10_000;
-/** How often connected neurons are checked against revocations that no notice told of. */
+/** How often open connections are checked against revocations that no notice told of. */
 const REVOCATION_CHECK_MS = 2_000;
 
-const addressSchema = z.object({ neuronId: z.string(), connectionId: z.string() });
+const closedStreamSchema = z.object({
+  neuronId: z.string(),
+  connectionId: z.string(),
+  /** What became of its token, if that is why it was closed. */
+  departure: z.enum(['expired', 'revoked']).optional(),
+});
+
+export type ClosedStream = z.output<typeof closedStreamSchema>;
+
+interface Registration {
+  identity: Identity;
+  connectionId: string;
+  frame: Frame<'register'>;
+  capabilities: Capability[];
+}
 
 /** Admits neurons, and supervises the actors of those that this node accepted. */
 export class Gateway {
   readonly directory: Directory;
   readonly recent: RecentTools;
   readonly ownership: Ownership;
+  readonly streams: Streams;
+  /** Every connection that outlasts a request is watched here, a neuron's or not. */
+  readonly tokenWatch: TokenWatch;
+  readonly #room: Room;
   readonly #actors = new Map<string, NeuronActor>();
-  readonly #tellPeersOfClose: (address: ConnectionAddress) => void;
+  readonly #tellPeersOfClose: (stream: ClosedStream) => void;
   #unsubscribe: (() => void) | undefined;
   #stopChecking: (() => void) | undefined;
   #isStopped = false;
@@ -40,9 +60,12 @@ export class Gateway {
   ) {
     this.directory = new Directory(host, (entry, keep) => this.#replace(entry, keep));
     this.recent = new RecentTools(host.store, host.clock);
-    this.ownership = new Ownership(host.store);
-    this.#tellPeersOfClose = host.peers.topic('streams', addressSchema, (address) =>
-      this.#disconnect(address),
+    this.ownership = new Ownership(host.store, revocations);
+    this.streams = new Streams(host);
+    this.tokenWatch = new TokenWatch(host.clock);
+    this.#room = new Room(host.config.gateway, 'neurons');
+    this.#tellPeersOfClose = host.peers.topic('streams', closedStreamSchema, (stream) =>
+      this.#disconnect(stream),
     );
     revocations.onChange = () => this.#enforceRevocations();
   }
@@ -67,7 +90,7 @@ export class Gateway {
       subjects.anyNeuron('register'),
       (message, subject) =>
         this.#register(message, subject).catch((error: unknown) => ({ error: toErrorInfo(error) })),
-      { queue: 'gateway' },
+      { queue: 'gateway', refuse: (error) => ({ error }) },
     );
   }
 
@@ -79,9 +102,20 @@ export class Gateway {
   }
 
   /** An edge has lost its stream to a neuron, whose actor may be on any node. */
-  streamClosed(address: ConnectionAddress): void {
-    this.#disconnect(address);
-    this.#tellPeersOfClose(address);
+  streamClosed(stream: ClosedStream): void {
+    this.#disconnect(stream);
+    this.#tellPeersOfClose(stream);
+  }
+
+  /**
+   * Revokes every token that a user has been issued, which ends their connections on all nodes, and erases what is
+   * stored of their neurons. It is safe to repeat.
+   */
+  async forget({ userId, orgId }: User): Promise<void> {
+    const user = { userId, orgId };
+    await this.revocations.revokeUser(user);
+    await this.recent.forget(user);
+    await Promise.all([this.ownership.forget(user), this.streams.forget(user), this.directory.forget(user)]);
   }
 
   async #register(
@@ -101,36 +135,59 @@ export class Gateway {
       throw new GanglionError('INVALID_FRAME', "The frame's neuronId must be that of its subject.");
     }
     const capabilities = admit(identity, frame, await this.revocations.capabilities());
-    // Before the id is claimed, so that a refusal leaves nothing in the store.
-    this.#checkRoom(neuronId);
-    const entry: NeuronEntry = {
-      neuronId,
-      sessionId: randomId(),
-      connectionId: envelope.connectionId,
-      nodeId: this.host.nodeId,
-      tokenId: identity.tokenId,
-      generation: await this.ownership.claim(neuronId, identity),
-      state: 'ready',
-      capabilities: capabilities.map((capability) => ({
-        capability,
-        audience: audienceOf(identity, capability),
-      })),
-    };
+    return this.#accept({ identity, connectionId: envelope.connectionId, frame, capabilities });
+  }
+
+  /** Takes a place on this node, one under the owner's quota, and last the id, so that a refusal leaves nothing stored. */
+  async #accept(registration: Registration): Promise<{ secret: string; frame: Frame<'registered'> }> {
+    const { identity, connectionId, frame, capabilities } = registration;
+    const { neuronId } = frame;
+    const owner = { userId: identity.userId, orgId: identity.orgId };
     const secret = randomId();
-    return {
-      secret,
-      frame: await this.#spawn(entry, frame, [secret, await this.ownership.edgeSecret(neuronId, identity)]),
+    this.#checkOpen();
+    const held: (() => unknown)[] = [this.#room.take(identity, neuronId, bytesOf(neuronId, capabilities))];
+    const leave = () => {
+      for (const release of held.splice(0)) release();
     };
+    try {
+      const [allowance, edgeSecret] = await Promise.all([
+        this.host.quotas.allowanceOf(owner),
+        this.ownership.edgeSecret(neuronId, identity),
+      ]);
+      // The quota's place passes to whoever asks last, which must be the registration that wins.
+      const generation = await this.ownership.claim(neuronId, identity, async () => {
+        if (allowance) held.push(await allowance.takePlace({ quota: 'neurons', name: neuronId }));
+      });
+      this.#checkOpen();
+      const entry: NeuronEntry = {
+        neuronId,
+        sessionId: randomId(),
+        connectionId,
+        nodeId: this.host.nodeId,
+        tokenId: identity.tokenId,
+        owner,
+        generation,
+        state: 'ready',
+        capabilities: capabilities.map((capability) => ({
+          capability,
+          audience: audienceOf(identity, capability),
+        })),
+      };
+      return { secret, frame: await this.#spawn(entry, registration, [secret, edgeSecret], leave) };
+    } catch (error) {
+      leave();
+      throw error;
+    }
   }
 
   async #spawn(
     entry: NeuronEntry,
-    frame: Frame<'register'>,
+    { identity, frame }: Registration,
     secrets: string[],
+    leave: () => void,
   ): Promise<Frame<'registered'>> {
     const { neuronId } = entry;
-    this.#checkRoom(neuronId);
-    const inFlight = frame.inFlight?.map(({ leaseId }) => leaseId) ?? [];
+    const inFlight = [...new Set(frame.inFlight?.map(({ leaseId }) => leaseId))];
     this.#actors.get(neuronId)?.yieldTo(entry, inFlight);
     const actor: NeuronActor = new NeuronActor(this.host, this.board, {
       entry,
@@ -140,14 +197,24 @@ export class Gateway {
       onChange: () => void (this.#actors.get(neuronId) === actor && this.directory.put(entry)),
       onClosed: (comesBack) => {
         if (this.#actors.get(neuronId) === actor) this.#actors.delete(neuronId);
+        unwatch();
+        leave();
         // Nobody waits for the neurons of a node that has been stopped on purpose.
         this.directory.remove(entry, comesBack && !this.#isStopped);
       },
     });
     this.#actors.set(neuronId, actor);
     this.board.reaper.start();
+    const stored = Promise.all([
+      this.directory.put(entry, inFlight),
+      this.recent.remember(entry.capabilities),
+    ]);
+    const unwatch = this.tokenWatch.add(identity, (why) => {
+      actor.close(departureFor(why));
+      if (why === 'forgotten') void this.#erase(entry, stored);
+    });
     try {
-      await Promise.all([this.directory.put(entry, inFlight), this.recent.remember(entry.capabilities)]);
+      await stored;
       const registered = await actor.start(inFlight);
       this.host.log.info(
         { neuronId, capabilities: registered.capabilities.map(({ type }) => type) },
@@ -160,13 +227,20 @@ export class Gateway {
     }
   }
 
-  /** A neuron that registers again takes its own place. */
-  #checkRoom(neuronId: string): void {
+  /** A registration that was under way while its user was forgotten may have been stored after the erasing. */
+  async #erase({ neuronId, tokenId, owner }: NeuronEntry, stored: Promise<unknown>): Promise<void> {
+    try {
+      await stored;
+      await this.recent.forget(owner);
+      await this.ownership.release(neuronId, tokenId);
+    } catch (err) {
+      this.host.log.warn({ err }, "could not erase a forgotten user's neuron");
+    }
+  }
+
+  #checkOpen(): void {
     if (!this.#unsubscribe)
       throw new GanglionError('GATEWAY_UNAVAILABLE', 'This node is shutting down, or has lost its store.');
-    const { maxNeurons } = this.host.config.gateway;
-    if (this.#actors.size >= maxNeurons && !this.#actors.has(neuronId))
-      throw nodeIsFull(maxNeurons, 'neurons');
   }
 
   /** The newest connection under an id wins, on whichever node it is. */
@@ -180,21 +254,26 @@ export class Gateway {
   }
 
   /** Acts only if that connection is still the current one. */
-  #disconnect({ neuronId, connectionId }: ConnectionAddress): void {
+  #disconnect({ neuronId, connectionId, departure }: ClosedStream): void {
     const actor = this.#actors.get(neuronId);
-    if (actor?.entry.connectionId === connectionId) actor.disconnected();
+    if (actor?.entry.connectionId !== connectionId) return;
+    if (departure) actor.close(departure);
+    else actor.disconnected();
   }
 
   async #enforceRevocations(): Promise<void> {
-    if (this.#actors.size === 0) return;
+    if (this.tokenWatch.isEmpty) return;
     try {
-      const { tokenIds, capabilities } = await this.revocations.all();
-      for (const actor of [...this.#actors.values()]) {
-        if (tokenIds.has(actor.entry.tokenId)) actor.close('revoked');
-        else for (const [type, reason] of capabilities) actor.revoke(type, reason);
-      }
+      const revoked = await this.revocations.all();
+      this.tokenWatch.enforce(revoked);
+      for (const actor of [...this.#actors.values()])
+        for (const [type, reason] of revoked.capabilities) actor.revoke(type, reason);
     } catch (err) {
       if (this.#unsubscribe) this.host.log.warn({ err }, 'could not read revocations');
     }
   }
+}
+
+export function departureFor(why: TokenEnd): 'expired' | 'revoked' {
+  return why === 'expired' ? why : 'revoked';
 }

@@ -7,13 +7,17 @@ import {
 } from '../../protocol/frames.js';
 import { randomId } from '../../protocol/ids.js';
 import { type NeuronIpcBridge, toIpcError } from '../../protocol/ipc.js';
+import { checkJsonValue } from '../../protocol/json-limits.js';
+import { excerptOf } from '../../protocol/text.js';
+import { isRecord } from '../../protocol/validation.js';
 import { withToken } from '../../util/with-token.js';
-import type { NeuronEdge } from './edge.js';
+import type { EdgeStream, NeuronEdge } from './edge.js';
 
 interface Attachment {
   neuronId: string;
   listeners: Set<(frame: ServerToNeuronFrame) => void>;
-  close(): void;
+  stream: EdgeStream;
+  open(): Promise<EdgeStream>;
 }
 
 /** The main-process half of IPC. It adds the token to each call, so that the renderer never holds one. */
@@ -27,7 +31,7 @@ export function createIpcBridge(
     for (const [channel, attachment] of channels) {
       if (attachment.neuronId !== neuronId) continue;
       channels.delete(channel);
-      attachment.close();
+      attachment.stream.close();
       if (farewell) deliver(attachment.listeners, farewell);
     }
   };
@@ -42,19 +46,33 @@ export function createIpcBridge(
       if (frame.type === 'disconnect' && frame.reconnect === false && channels.has(channel))
         release(neuronId);
     };
-    const close = await withToken(auth, async (token) => (await edge()).open(token, neuronId, onFrame));
+    const open = () => withToken(auth, async (token) => (await edge()).open(token, neuronId, onFrame));
+    const stream = await open();
     release(neuronId, {
       type: 'disconnect',
       reason: 'a newer connection attached under this neuron id',
       reconnect: false,
     });
-    channels.set(channel, { neuronId, listeners, close });
+    channels.set(channel, { neuronId, listeners, stream, open });
     return { channel };
+  };
+
+  /** A renderer attaches only once, so a stream whose token has expired is opened anew on its behalf. */
+  const reopen = async (neuronId: unknown) => {
+    for (const [channel, attachment] of channels) {
+      if (attachment.neuronId !== neuronId || attachment.stream.isOpen) continue;
+      const stream = await attachment.open();
+      if (channels.has(channel) && !attachment.stream.isOpen) attachment.stream = stream;
+      else stream.close();
+    }
   };
 
   const invoke = async (path: PostPath, frame: ClientFrame) => {
     const type = CLIENT_FRAME_TYPES.find((candidate) => path === `/neuron/${candidate}`);
-    if (!type) throw new GanglionError('INVALID_FRAME', `"${path}" is not a neuron route.`);
+    if (!type)
+      throw new GanglionError('INVALID_FRAME', `"${excerptOf(String(path), 0, 100)}" is not a neuron route.`);
+    checkJsonValue(frame, 'The frame');
+    if (type === 'register' && isRecord(frame)) await reopen(frame.neuronId);
     return withToken(auth, async (token) => (await edge()).post(token, type, frame));
   };
 

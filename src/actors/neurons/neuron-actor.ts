@@ -20,10 +20,21 @@ const MISSED_HEARTBEATS = 3;
 const GONE_AFTER_MS = 60_000;
 const RECONNECT_GRACE_MS = 2_000;
 const LATER_FRAME_TYPES = ['update-capability', 'heartbeat', 'ack', 'nack', 'progress'] as const;
+const MAX_ENVELOPE_FRAMES = 1_000;
+const MAX_PROGRESS_LENGTH = 1024 * 1024;
+const MAX_PROGRESS_MESSAGE_LENGTH = 64 * 1024;
 
-const FAREWELLS: Partial<Record<Departure, Omit<Frame<'disconnect'>, 'type'>>> = {
-  replaced: { reason: 'a newer connection registered under this neuron id', reconnect: false },
+type Farewell = Omit<Frame<'disconnect'>, 'type'>;
+
+/** A neuron whose token has expired may have a fresh one. */
+export const TOKEN_FAREWELLS = {
   revoked: { reason: 'its token was revoked', reconnect: false },
+  expired: { reason: 'its token has expired', reconnect: true },
+} satisfies Partial<Record<Departure, Farewell>>;
+
+const FAREWELLS: Partial<Record<Departure, Farewell>> = {
+  ...TOKEN_FAREWELLS,
+  replaced: { reason: 'a newer connection registered under this neuron id', reconnect: false },
   shutdown: { reason: 'the gateway node is shutting down', reconnect: true },
   silence: { reason: 'its heartbeats stopped arriving', reconnect: true },
   crash: { reason: 'its actor on the gateway failed', reconnect: true },
@@ -101,7 +112,7 @@ export class NeuronActor implements LeaseHolder {
       },
     });
     this.#subscriptions = LATER_FRAME_TYPES.map((type) =>
-      bus.subscribe(subjects.neuron(neuronId, type), (message) => this.#receive(type, message)),
+      bus.subscribe(subjects.neuron(neuronId, type), (message) => this.#receive(type, message), { refuse }),
     );
   }
 
@@ -166,12 +177,12 @@ export class NeuronActor implements LeaseHolder {
     this.#departed = true;
     this.setOpen(false);
     for (const unsubscribe of this.#subscriptions) unsubscribe();
-    // When the fault is the gateway's, the neuron comes back and carries on with its leases.
+    // When the fault is the gateway's, or it only needs a new token, the neuron comes back and carries on with its leases.
     const awayForMs = { silence: GONE_AFTER_MS, disconnect: RECONNECT_GRACE_MS };
     const wasCutOff =
       (departure === 'silence' || departure === 'disconnect') &&
       this.board.contact.steadyForMs() < awayForMs[departure];
-    const comesBack = departure === 'shutdown' || departure === 'crash' || wasCutOff;
+    const comesBack = ['shutdown', 'crash', 'expired'].includes(departure) || wasCutOff;
     for (const lease of [...this.leases.values()]) {
       // Work that cannot be repeated is given its whole TTL to report after all.
       const worthWaitingFor = departure === 'disconnect' && lease.offer.capability.idempotent === false;
@@ -198,6 +209,10 @@ export class NeuronActor implements LeaseHolder {
     const envelope = envelopeSchemas.up.safeParse(message).data;
     if (!envelope || !this.admission.secrets.some((secret) => sameSecret(envelope.secret, secret)))
       return undefined;
+    if (envelope.frames.length > MAX_ENVELOPE_FRAMES) {
+      const problem = `An envelope may have ${MAX_ENVELOPE_FRAMES} frames. None of these was taken: send fewer at once.`;
+      return refuse(errorInfo('PAYLOAD_TOO_LARGE', problem));
+    }
     const answers = envelope.frames.map((raw) =>
       this.#handle(type, raw).catch((error: unknown) => toErrorInfo(error)),
     );
@@ -244,7 +259,7 @@ export class NeuronActor implements LeaseHolder {
       return null;
     }
     if (state === 'draining') this.#send({ type: 'DRAIN' });
-    for (const { leaseId } of inFlight) {
+    for (const leaseId of new Set(inFlight.map((each) => each.leaseId))) {
       const lease = this.leases.get(leaseId);
       if (lease) lease.send({ type: 'HEARTBEAT' });
       else
@@ -264,8 +279,10 @@ export class NeuronActor implements LeaseHolder {
   #progress({ leaseId, percent, message, data }: Frame<'progress'>): ErrorInfo | null {
     const lease = this.leases.get(leaseId);
     if (!lease?.isHeld) return stale(leaseId);
-    encodePayload(data, 'The progress data');
-    this.board.progress(lease.taskId, { percent, message, data });
+    if (encodePayload(data, 'The progress data').length > MAX_PROGRESS_LENGTH)
+      return errorInfo('PAYLOAD_TOO_LARGE', 'The progress data is above the limit of 1 MiB. Send less.');
+    const short = message && startOf(message, MAX_PROGRESS_MESSAGE_LENGTH);
+    this.board.progress(lease.taskId, { percent, message: short, data });
     return null;
   }
 
@@ -293,6 +310,11 @@ export class NeuronActor implements LeaseHolder {
   #send(event: NeuronEvent): void {
     if (!this.#departed) this.#actor.send(event);
   }
+}
+
+/** The answer to an envelope of which no frame is read. */
+function refuse(error: ErrorInfo): { errors: ErrorInfo[] } {
+  return { errors: [error] };
 }
 
 function stale(leaseId: string): ErrorInfo {

@@ -1,13 +1,17 @@
 import { z } from 'zod';
 import { type Capability, capabilitySchema } from '../../protocol/frames.js';
+import { audiencesOf } from '../../protocol/identity.js';
+import type { Principal } from '../../protocol/request.js';
 import type { Audience } from '../../protocol/tasks.js';
 import type { Store } from '../../store/store.js';
 import type { Clock } from '../../util/clock.js';
+import { bytesOf, withShortDescription } from './admission.js';
 import { type NeuronEntry, offeredSchema } from './directory.js';
 
 const DAY_MS = 24 * 3_600_000;
 const REMEMBER_MS = 30 * DAY_MS;
 const MAX_RECENT_TOOLS = 2_000;
+const MAX_RECENT_BYTES = 16 * 1024 * 1024;
 
 const notesSchema = z.array(z.object({ capability: capabilitySchema, at: z.number() }));
 
@@ -29,7 +33,7 @@ export class RecentTools {
       const own = offered.filter((each) => each.audience === audience);
       await this.#add(
         audience,
-        own.map(({ capability }) => capability),
+        own.map(({ capability }) => withShortDescription(capability)),
       );
     }
   }
@@ -40,6 +44,12 @@ export class RecentTools {
       this.#notesIn(await this.#table.get(audience)).map(({ capability }) => ({ capability, audience })),
     );
     return (await Promise.all(lists)).flat();
+  }
+
+  /** Erases what was offered to this user alone. */
+  async forget(user: Principal): Promise<void> {
+    if (!this.#isConverted) await this.#convert();
+    if (user.userId !== undefined) await this.#table.delete(audiencesOf(user).at(-1) ?? '');
   }
 
   get #table() {
@@ -58,7 +68,7 @@ export class RecentTools {
       if (news.length === 0) return;
       for (const capability of news) notes.delete(keyOf(capability));
       const all = [...news.map((capability) => ({ capability, at })), ...notes.values()];
-      const json = JSON.stringify(all.slice(0, MAX_RECENT_TOOLS));
+      const json = JSON.stringify(withinLimits(all));
       if (await this.#table.replace(audience, stored, json, { ttlMs: REMEMBER_MS })) return;
     }
   }
@@ -77,6 +87,14 @@ export class RecentTools {
     }
     this.#isConverted = true;
   }
+}
+
+function withinLimits(newestFirst: Note[]): Note[] {
+  let bytes = 0;
+  return newestFirst.slice(0, MAX_RECENT_TOOLS).filter(({ capability }) => {
+    bytes += bytesOf('', [capability]);
+    return bytes <= MAX_RECENT_BYTES;
+  });
 }
 
 /** Neurons of one type may claim different things, of which the strictest holds. So each set of claims is kept. */

@@ -17,6 +17,7 @@ const SELDOM_READ = [
   'neuron-owners',
   'recent-neurons',
   'recent-tools',
+  'revoked-tokens',
   'tool-state',
   ACCOUNTS_TABLE,
   HOLDERS_TABLE,

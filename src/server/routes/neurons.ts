@@ -36,7 +36,7 @@ const events = route({
       stream?.send(frame);
       if (frame.type === 'disconnect') stream?.end();
     };
-    const close = await node.edge.open(
+    const { close } = await node.edge.open(
       token,
       query.neuronId ?? decodeId(query.encodedNeuronId ?? ''),
       deliver,

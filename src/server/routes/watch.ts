@@ -1,12 +1,13 @@
+import type { FastifyReply } from 'fastify';
 import type { EngineNode } from '../../actors/node.js';
 import { ENGINE_STOPPED } from '../../actors/sessions/ticket.js';
+import { tokenEnded } from '../../auth/token-watch.js';
 import { GanglionError } from '../../protocol/errors.js';
-import { holderOf } from '../../protocol/identity.js';
+import { holderOf, type Identity } from '../../protocol/identity.js';
 import type { Call } from '../route.js';
 
 /** Responses that one user or organisation may have waiting on sessions and tasks, on one node. */
 const MAX_WATCHES = 1_000;
-const TOKEN_CHECK_MS = 15_000;
 
 const openOn = new WeakMap<EngineNode, Map<string, number>>();
 
@@ -15,15 +16,12 @@ const openOn = new WeakMap<EngineNode, Map<string, number>>();
  * the server closes, or the token expires or is revoked.
  */
 export async function watch<T>(call: Call, work: (signal: AbortSignal) => Promise<T>): Promise<T> {
-  const { node, token, use, reply, closing } = call;
+  const { node, identity, reply, closing } = call;
   const release = takePlace(call);
   const ending = new AbortController();
-  const onLeave = () => ending.abort(new GanglionError('CANCELLED', 'The client disconnected.'));
+  const onLeave = () => ending.abort(clientLeft());
   const onClosing = () => ending.abort(GanglionError.fromInfo(ENGINE_STOPPED));
-  const onRefusal = (error: unknown) => {
-    if (!GanglionError.from(error).retryable) ending.abort(error);
-  };
-  const check = setInterval(() => node.tokens.verify(token, use).catch(onRefusal), TOKEN_CHECK_MS).unref();
+  const unwatch = node.gateway.tokenWatch.add(identity, (why) => ending.abort(tokenEnded(why)));
   reply.raw.once('close', onLeave);
   closing.addEventListener('abort', onClosing);
   if (reply.raw.destroyed) onLeave();
@@ -31,10 +29,26 @@ export async function watch<T>(call: Call, work: (signal: AbortSignal) => Promis
     return await work(ending.signal);
   } finally {
     release();
-    clearInterval(check);
+    unwatch();
     closing.removeEventListener('abort', onClosing);
     onLeave();
   }
+}
+
+/** Aborts when the client goes away before its answer, or its token expires or is revoked. */
+export function whileWelcome(node: EngineNode, identity: Identity, { raw }: FastifyReply): AbortSignal {
+  if (raw.destroyed) return AbortSignal.abort(clientLeft());
+  const ending = new AbortController();
+  const unwatch = node.gateway.tokenWatch.add(identity, (why) => ending.abort(tokenEnded(why)));
+  raw.once('close', () => {
+    unwatch();
+    if (!raw.writableEnded) ending.abort(clientLeft());
+  });
+  return ending.signal;
+}
+
+function clientLeft(): GanglionError {
+  return new GanglionError('CANCELLED', 'The client disconnected.');
 }
 
 /** @returns a function that gives the place back. */
