@@ -181,6 +181,7 @@ configured(token, 'issue', 'print a new token (the default)', true)
   .option('--allow <patterns...>', 'other capabilities that it may serve, such as "examples/*"', list)
   .option('--uses <uses...>', 'of neuron, sessions, tasks, providers, admin (default: neuron)', list)
   .option('--scopes <scopes...>', 'the tool scopes of its requests', list)
+  .option('--models <patterns...>', 'the models that it may use on the provider routes (default: all)', list)
   .option('--expires <duration>', 'its lifetime, such as 12h (default: 30d)', duration)
   .action(async (options) => (await tokenCode()).issue(options));
 

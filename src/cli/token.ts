@@ -10,7 +10,7 @@ import { type ConfigFlags, loadConfig } from './config-file.js';
 
 export interface IssueFlags
   extends ConfigFlags,
-    Pick<TokenOptions, 'service' | 'desktop' | 'allow' | 'uses' | 'scopes'> {
+    Pick<TokenOptions, 'service' | 'desktop' | 'allow' | 'uses' | 'scopes' | 'models'> {
   user?: string;
   org?: string;
   expires?: number;

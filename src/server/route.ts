@@ -14,8 +14,6 @@ export interface Call<Params = unknown, Query = unknown, Body = unknown> {
   node: EngineNode;
   token: string;
   identity: Identity;
-  /** What the token had to be good for. */
-  use: TokenUse;
   params: Params;
   query: Query;
   body: Body;
@@ -84,7 +82,7 @@ export function mount(app: FastifyInstance, node: EngineNode, definition: Route,
       const params = checked(definition.params, request.params, 'path');
       const query = checked(definition.query, request.query, 'query');
       const body = checked(definition.body, request.body ?? {}, 'body');
-      return definition.handle({ node, ...caller, use, params, query, body, request, reply, closing });
+      return definition.handle({ node, ...caller, params, query, body, request, reply, closing });
     },
     errorHandler(thrown, request, reply) {
       const error = asRequestError(thrown, invalid, bodyLimit).toJSON();
@@ -108,15 +106,6 @@ export function mountOpen(app: FastifyInstance, { method, url, handle }: OpenRou
 
 export function sendError(reply: FastifyReply, error: ErrorInfo): void {
   reply.status(statusOf(error)).headers(headersOf(error)).send({ error });
-}
-
-/** Aborts when the client goes away before its answer. */
-export function whileConnected(reply: FastifyReply): AbortSignal {
-  const controller = new AbortController();
-  const abort = () => controller.abort(new GanglionError('CANCELLED', 'The client disconnected.'));
-  if (reply.raw.destroyed) abort();
-  else reply.raw.once('close', () => reply.raw.writableEnded || abort());
-  return controller.signal;
 }
 
 function bearerOf(request: FastifyRequest): string {

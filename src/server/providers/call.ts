@@ -20,7 +20,7 @@ export interface ProviderCall extends Endpoint {
   context: AdapterCallContext & { requestId: string };
   traceparent?: string;
   reply: FastifyReply;
-  /** Aborts when the client goes away. */
+  /** Aborts when the client goes away, or its token expires or is revoked. */
   signal: AbortSignal;
 }
 

@@ -9,6 +9,7 @@ import { listAt } from '../../providers/plugin/fields.js';
 import type { Approvals } from '../../tools/approvals.js';
 import { discloseAndLog } from '../disclosure.js';
 import { headersOf, statusOf } from '../errors.js';
+import { onlyAllowed } from './allowed-models.js';
 import { type ProviderCall, respond } from './call.js';
 import { type ChatRequest, readChatRequest } from './chat-request.js';
 import { LiveText } from './live-text.js';
@@ -34,11 +35,12 @@ export async function listModels(call: ProviderCall): Promise<void> {
     created: 0,
     owned_by: ENGINE,
   }));
-  const list = (theirs?: unknown) => ({
-    ...(isRecord(theirs) && theirs),
-    object: 'list',
-    data: [...ours, ...listAt(theirs, 'data')],
-  });
+  const list = (theirs?: unknown) =>
+    onlyAllowed(call, {
+      ...(isRecord(theirs) && theirs),
+      object: 'list',
+      data: [...ours, ...listAt(theirs, 'data')],
+    });
   if (upstreamOf(services, call.plugin)) await relay(call, list);
   else await call.reply.send(list());
 }
@@ -113,7 +115,7 @@ async function start({ node }: ProviderCall, run: RunRequest, reader: ChatReader
 }
 
 async function* completionOf(
-  { node, identity, request, context, reply }: ProviderCall,
+  { node, identity, request, context, reply, signal }: ProviderCall,
   { includesUsage }: ChatRequest,
   reader: ChatReader,
   running: Promise<EngineOutput>,
@@ -135,6 +137,7 @@ async function* completionOf(
   }
 
   const { content, status, error, metadata } = await running;
+  signal.throwIfAborted();
   if (error && status === 'failed') {
     // OpenAI's SDKs would send the request again, and its tools would run twice.
     if (metadata.toolCalls.length > 0) reply.header('x-should-retry', 'false');

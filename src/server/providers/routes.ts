@@ -10,10 +10,12 @@ import { stringAt } from '../../providers/plugin/fields.js';
 import { BUILT_IN_PLUGINS, pluginFor } from '../../providers/plugins.js';
 import { discloseAndLog } from '../disclosure.js';
 import { asRequestError, headersOf, statusOf } from '../errors.js';
-import { whileConnected } from '../route.js';
+import { whileWelcome } from '../routes/watch.js';
+import { onlyAllowed, refuseOtherModels, withWholeList } from './allowed-models.js';
 import type { Endpoint, ProviderCall } from './call.js';
 import { chatWithEngine, isEngineModel, listModels } from './engine-model.js';
 import { relay, upstreamOf } from './relay.js';
+import { refuseStoredState } from './stored-state.js';
 
 const BODY_LIMIT = 32 * 1024 * 1024;
 /** The only headers of a client that reach an upstream. */
@@ -80,7 +82,7 @@ function mount(
         traceparent,
         request: nativeRequestOf(endpoint, request),
         context: { requestId, traceId, userId: identity.userId, tenant: identity.orgId },
-        signal: whileConnected(reply),
+        signal: whileWelcome(node, identity, reply),
       }).catch((err: unknown) => {
         if (!reply.sent) throw err;
         node.host.log.error({ err, url }, 'a provider route failed after its response had begun');
@@ -95,9 +97,13 @@ function mount(
   });
 }
 
-function serve(call: ProviderCall): Promise<void> {
-  const { protocol, model } = call.request;
+async function serve(call: ProviderCall): Promise<void> {
+  const { protocol, model, body } = call.request;
+  refuseOtherModels(call);
+  refuseStoredState(call.identity, body);
   if (protocol === 'openai.models') return listModels(call);
+  if (call.protocol.capability === 'models')
+    return relay(withWholeList(call), (list) => onlyAllowed(call, list));
   return protocol === 'openai.chatCompletions' && isEngineModel(model) ? chatWithEngine(call) : relay(call);
 }
 

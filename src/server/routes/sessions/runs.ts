@@ -7,6 +7,7 @@ import { ENDED, parseEventId } from '../../../protocol/session-wire.js';
 import { parseOrThrow, section } from '../../../protocol/validation.js';
 import { discloseIn } from '../../disclosure.js';
 import { headersOf, statusOf } from '../../errors.js';
+import { refuseStoredState } from '../../providers/stored-state.js';
 import { type Call, route } from '../../route.js';
 import { ownerWithin } from '../reach.js';
 import { watch } from '../watch.js';
@@ -43,6 +44,7 @@ async function sendMessage(
   } = call.body;
   const refusal = refusalOf(toUserMessage({ content }), node.host.config);
   if (refusal) throw GanglionError.fromInfo(refusal);
+  refuseStoredState(identity, { parts: content });
   const { userId, orgId, scopes } = identity;
   const ids = { sessionId, requestId };
   const context = { ...settings, ...ids, principal: { userId, orgId }, scopes };
