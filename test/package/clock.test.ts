@@ -16,6 +16,7 @@ const ON_REAL_TIME = {
   'providers/sdk-response.ts': 'a socket',
   'store/local/journals.ts': "files' mtimes",
   'store/local/lock.ts': "files' mtimes",
+  'store/local/tables.ts': "another process's lock",
   'store/redis/client.ts': 'a socket',
   'store/vectors/local-fs.ts': "another process's lock",
 };

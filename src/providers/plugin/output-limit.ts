@@ -29,8 +29,9 @@ export function withOutputLimit(body: object, { limit }: OutputFields, tokens: n
     limit.find((known) => at(body, known) !== undefined) ??
     limit.find((known) => at(body, known.replace(/\.[^.]*$/, '')) !== undefined) ??
     limit[0];
-  const field = path
-    .split('.')
-    .reduceRight<Record<string, unknown> | number>((inner, key) => ({ [key]: inner }), tokens);
-  return withRules(withRules(body, { omit: limit }), { body: typeof field === 'number' ? {} : field });
+  return withRules(withRules(body, { omit: limit }), { body: nested(path.split('.'), tokens) });
+}
+
+function nested([key = '', ...rest]: string[], value: number): Record<string, unknown> {
+  return { [key]: rest.length > 0 ? nested(rest, value) : value };
 }
