@@ -1,5 +1,6 @@
 import { z } from 'zod';
 import type { Capability } from './frames.js';
+import { encodeId } from './ids.js';
 import type { Principal } from './request.js';
 import type { Audience } from './tasks.js';
 import { section } from './validation.js';
@@ -13,7 +14,7 @@ export const tokenOptionsSchema = section({
   orgId: z.string().min(1).optional(),
   /** The user's attested desktop app. It may serve `desktop/*`, for that user. */
   desktop: z.boolean().optional(),
-  /** Capability patterns that it may serve outside the four standard namespaces, such as `examples/*`. */
+  /** Capability patterns that it may serve for others: outside the four standard namespaces, or a user's own `org/<id>/*`. */
   allow: z.array(z.string()).optional(),
   /** What the token is good for. Default: registering a neuron. */
   uses: z.array(tokenUseSchema).optional(),
@@ -78,17 +79,20 @@ export function refusalOf(
     if ((scope === 'any') === (wanted === 'any')) return undefined;
     return `${namespace}/* needs the scope ${wanted === 'any' ? '"any"' : '{ onBehalfOf: <userId> }'}`;
   };
+  const isAllowed = identity.allow.some((pattern) => matches(pattern, type));
   switch (namespace) {
     case 'core':
       return needs(identity.service, 'a service token', 'any');
     case 'desktop':
       return needs(identity.desktop, 'a desktop token', 'user');
     case 'org':
+      if (owner === identity.orgId && identity.userId !== undefined && !identity.service && !isAllowed)
+        return `it would get colleagues' tasks, so it needs a token with no user, or with allow: ["org/${owner}/*"]`;
       return needs(owner === identity.orgId, `a token of the organisation "${owner}"`, 'any');
     case 'user':
       return needs(owner === identity.userId, `a token of the user "${owner}"`, 'user');
     default:
-      if (identity.allow.some((pattern) => matches(pattern, type))) return undefined;
+      if (isAllowed) return undefined;
       return `the token's allow list does not cover it; issue one with allow: ["${namespace}/*"]`;
   }
 }
@@ -98,7 +102,7 @@ export function audienceOf(
   identity: Identity,
   { type, scope }: Pick<Capability, 'type' | 'scope'>,
 ): Audience {
-  if (scope !== 'any') return `user:${scope.onBehalfOf}`;
+  if (scope !== 'any') return narrowestAudienceOf({ userId: scope.onBehalfOf, orgId: identity.orgId });
   const confined = identity.orgId !== undefined && (!identity.service || type.startsWith('org/'));
   return confined ? `org:${identity.orgId}` : 'any';
 }
@@ -108,7 +112,19 @@ export function audiencesOf({ userId, orgId }: Principal): Audience[] {
   const audiences: Audience[] = ['any'];
   if (orgId !== undefined) audiences.push(`org:${orgId}`);
   if (userId !== undefined) audiences.push(`user:${userId}`);
+  if (orgId !== undefined && userId !== undefined)
+    audiences.push(`member:${encodeId(orgId)}/${encodeId(userId)}`);
   return audiences;
+}
+
+/** The narrowest audience that holds all whom `owner` names. */
+export function narrowestAudienceOf(owner: Principal): Audience {
+  return audiencesOf(owner).at(-1) ?? 'any';
+}
+
+/** An audience as part of a key or a name. A member's ids are encoded already. */
+export function encodeAudience(audience: Audience): string {
+  return audience.replace(/^(org|user):(.*)/s, (_, kind: string, id: string) => `${kind}:${encodeId(id)}`);
 }
 
 /** Matches a name against a pattern that is exact, or ends in `*` to cover a prefix. */

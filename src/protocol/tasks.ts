@@ -7,8 +7,8 @@ export const MAX_PAYLOAD_BYTES = 32 * 1024 * 1024;
 /** How deep a task's input or output may nest. */
 export const MAX_PAYLOAD_DEPTH = 128;
 
-/** Whose tasks a capability serves. */
-export type Audience = 'any' | `org:${string}` | `user:${string}`;
+/** Whose tasks a capability serves. A `member` is a user in one organisation, and a `user` is that id in any or none. */
+export type Audience = 'any' | `org:${string}` | `user:${string}` | `member:${string}`;
 
 export const taskStatusSchema = z.enum([
   'pending',

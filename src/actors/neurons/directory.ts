@@ -26,7 +26,9 @@ const entrySchema = z.object({
   capabilities: z.array(
     z.object({
       capability: capabilitySchema,
-      audience: z.custom<Audience>((value) => typeof value === 'string' && /^(any$|org:|user:)/.test(value)),
+      audience: z.custom<Audience>(
+        (value) => typeof value === 'string' && /^(any$|org:|user:|member:)/.test(value),
+      ),
     }),
   ),
 });
@@ -100,14 +102,17 @@ export class Directory {
   }
 
   /** The entries without what only the nodes need. */
-  list(): NeuronInfo[] {
-    return this.entries().map(({ neuronId, nodeId, tokenId, state, capabilities }) => ({
-      neuronId,
-      nodeId,
-      tokenId,
-      state,
-      capabilities: capabilities.map(({ capability }) => ({ ...capability })),
-    }));
+  /** With `orgId`, only those of that organisation and its users. */
+  list(orgId?: string): NeuronInfo[] {
+    return this.entries()
+      .filter(({ owner }) => (orgId ?? owner.orgId) === owner.orgId)
+      .map(({ neuronId, nodeId, tokenId, state, capabilities }) => ({
+        neuronId,
+        nodeId,
+        tokenId,
+        state,
+        capabilities: capabilities.map(({ capability }) => ({ ...capability })),
+      }));
   }
 
   async put(entry: NeuronEntry, keep: string[] = []): Promise<void> {

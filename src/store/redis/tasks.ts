@@ -1,5 +1,6 @@
 import { z } from 'zod';
 import { GanglionError } from '../../protocol/errors.js';
+import { encodeAudience } from '../../protocol/identity.js';
 import { decodeId, encodeId, randomId } from '../../protocol/ids.js';
 import {
   type Audience,
@@ -106,8 +107,7 @@ export class RedisTasks implements TaskStore {
   }
 
   async lease(type: string, audience: Audience, slots: Slot[]) {
-    const whose = audience.replace(/:(.*)/s, (_, id: string) => `:${encodeId(id)}`);
-    const args: Argument[] = [encodeId(type), whose];
+    const args: Argument[] = [encodeId(type), encodeAudience(audience)];
     for (const slot of slots)
       args.push(slot.leaseId, JSON.stringify(slot.neuronId), slot.ttlMs, repeatabilityOf(slot));
     const [more, ...values] = leaseReply.parse(await this.#run('lease', args));

@@ -2,7 +2,7 @@
 --
 -- KEYS[1] is the hash tag that every key starts with:
 --   :lane:<type>:<org>/<user>  one user's waiting tasks, oldest first
---   :turns:<type>:<audience>   lanes that have tasks, by whose turn is next
+--   :turns:<type>:<audience>   lanes that have tasks, by whose turn is next; a member has one lane, and no turns
 --   :waiting                   types that have a lane
 
 -- luacheck: read globals records
@@ -25,10 +25,17 @@ local function audiencesOf(lane)
 end
 
 local function serves(audience, lane)
-  if audience == 'any' then return true end
+  if audience == 'any' or audience == 'member:' .. lane then return true end
   for _, each in ipairs(audiencesOf(lane)) do
     if each == audience then return true end
   end
+end
+
+-- Returns the audience's next two lanes.
+local function nextLanes(type, audience)
+  local lane = string.match(audience, '^member:(.*)')
+  if not lane then return unpack(call('ZRANGE', turnsKey(type, audience), '0', '1')) end
+  if call('EXISTS', laneKey(type, lane)) == 1 then return lane end
 end
 
 function queues.add(task) arrivals[#arrivals + 1] = task end
@@ -67,7 +74,7 @@ local function takeArrivals(type, audience, count)
   for _, task in ipairs(arrivals) do
     if task.type == type and serves(audience, task.lane) then ids[#ids + 1] = task.id else others[#others + 1] = task end
   end
-  if #ids > count or call('EXISTS', turnsKey(type, audience)) == 1 then return nil end
+  if #ids > count or nextLanes(type, audience) then return nil end
   arrivals = others
   return ids
 end
@@ -78,13 +85,12 @@ function queues.take(type, audience, count)
   if ids then return ids, false end
   queues.save()
   ids = {}
-  local turns = turnsKey(type, audience)
   while true do
-    local lane, rival = unpack(call('ZRANGE', turns, '0', '1'))
+    local lane, rival = nextLanes(type, audience)
     if not lane or #ids == count then return ids, lane ~= nil end
     local popped = call('ZPOPMIN', laneKey(type, lane), rival and '1' or count - #ids)
     for index = 1, #popped, 2 do ids[#ids + 1] = popped[index] end
-    if not retire(type, lane) then call('ZADD', turns, records.nextTicket(), lane) end
+    if not retire(type, lane) then call('ZADD', turnsKey(type, audience), 'XX', records.nextTicket(), lane) end
   end
 end
 
