@@ -1,4 +1,5 @@
 import type { FastifyPluginAsync } from 'fastify';
+import type { Forgotten } from './actors/forget.js';
 import type { NeuronInfo } from './actors/neurons/directory.js';
 import { createIpcBridge } from './actors/neurons/ipc-bridge.js';
 import { EngineNode } from './actors/node.js';
@@ -12,6 +13,7 @@ import { failedOutput, idsOf, parseRequest } from './agent/run/request.js';
 import type { Parts } from './agent/run/services.js';
 import type { DayUsage } from './auth/quotas/account.js';
 import type { UsageFilter } from './auth/quotas/quotas.js';
+import type { User } from './auth/revocations.js';
 import { type AiSdkModel, isAiSdkSource } from './config/ai-sdk.js';
 import { chosenWindowOf, type EngineConfig, resolveConfig } from './config/config.js';
 import { BusTransport } from './neuron/bus-transport.js';
@@ -236,6 +238,14 @@ export class Engine {
   /** A user's or an organisation's model calls and their cost, for each of the last 100 days that had any, oldest first. */
   async usage(filter: UsageFilter): Promise<DayUsage[]> {
     return (await this.#started()).host.quotas.usage(filter);
+  }
+
+  /**
+   * Revokes a user's tokens, ends what they have under way, and erases their sessions, memories, tasks and usage.
+   * If it rejects, call it again.
+   */
+  async forget(user: User): Promise<Forgotten> {
+    return (await this.#started()).eraser.forget(user);
   }
 
   /** The neurons connected to any node. */

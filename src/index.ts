@@ -1,3 +1,4 @@
+export type { Forgotten } from './actors/forget.js';
 export type { NeuronInfo } from './actors/neurons/directory.js';
 export type { Following, SessionEvent } from './actors/sessions/follower.js';
 export type { SessionDetail, SessionFilter, SessionInfo } from './actors/sessions/library.js';
@@ -13,6 +14,7 @@ export type { RunTaskOptions, SubmitOptions, TaskFilter, Tasks, WaitOptions } fr
 export type { ModelOptions, Models } from './agent/model/models.js';
 export type { DayUsage } from './auth/quotas/account.js';
 export type { UsageFilter } from './auth/quotas/quotas.js';
+export type { User } from './auth/revocations.js';
 export { type EngineConfig, validateConfig } from './config/config.js';
 export type { Quota } from './config/settings/quotas.js';
 export { COMMON_RULES } from './config/settings/registry.js';

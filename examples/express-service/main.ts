@@ -3,7 +3,7 @@ import express from 'express';
 import { defineTool, Engine } from 'ganglion';
 import { z } from 'zod';
 
-const engine = new Engine();
+const engine = new Engine({ sessions: { strictOwners: true } });
 await engine.registry.register(
   defineTool({
     name: 'refund',

@@ -7,7 +7,7 @@ const LARGEST_REFUND = 100;
 /** The agent under test. Its neuron looks up orders and refunds them, and nobody may approve a large refund. */
 export async function openShop(config: EngineConfig) {
   const refunds: number[] = [];
-  const engine = new Engine(config);
+  const engine = new Engine({ ...config, sessions: { ...config.sessions, strictOwners: true } });
   engine.onApproval(({ input }) => Number(input.amount) <= LARGEST_REFUND);
 
   const neuron = new Neuron({ neuronId: 'till', transport: engine.neuronTransport() });

@@ -24,7 +24,11 @@ try {
       ? `Using the model that ${key} gives access to.`
       : 'Using a scripted model. Set OPENAI_API_KEY or ANTHROPIC_API_KEY for a real one.',
   );
-  const config: EngineConfig = { inspect: relay?.inspect, providers: key ? {} : { mock: scriptedModel() } };
+  const config: EngineConfig = {
+    inspect: relay?.inspect,
+    providers: key ? {} : { mock: scriptedModel() },
+    sessions: { strictOwners: true },
+  };
   const engine = await (cluster ? startCluster(config) : startEmbedded(config));
 
   console.log(`\n> ${QUESTION}\n`);

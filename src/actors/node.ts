@@ -13,6 +13,7 @@ import { openStore } from '../store/open.js';
 import { mountBuiltins } from '../tools/builtin.js';
 import type { Mounted, ToolHost } from '../tools/host.js';
 import { withTimeout } from '../util/waiting.js';
+import { Eraser } from './forget.js';
 import type { Host } from './host.js';
 import { NeuronEdge } from './neurons/edge.js';
 import { Gateway } from './neurons/gateway.js';
@@ -41,6 +42,7 @@ export class EngineNode {
   readonly router: SessionRouter;
   readonly sessions: SessionManager;
   readonly upkeep: Upkeep;
+  readonly eraser: Eraser;
   /** Listeners and handlers to close when the node stops, once their neurons have been told. */
   readonly httpServers = new Set<{ close(): Promise<void> }>();
   readonly #toolHost: ToolHost;
@@ -120,6 +122,7 @@ export class EngineNode {
     this.router = new SessionRouter(new Sessions(host, this.services));
     this.sessions = new SessionManager(async () => this.router, newId);
     this.upkeep = new Upkeep(this.router);
+    this.eraser = new Eraser(this);
   }
 
   #watchStanding(): void {

@@ -65,11 +65,15 @@ export class Tokens {
       .sign(await this.#signingKey());
   }
 
+  /** Whose a token is, even if it has been revoked. Rejects with `UNAUTHORIZED` if it is not genuine or has expired. */
+  async identify(token: string): Promise<Identity> {
+    const trusted = this.#trusted.get(token);
+    return trusted && trusted.until > this.clock.now() ? trusted.identity : this.#authenticate(token);
+  }
+
   /** Rejects with `UNAUTHORIZED` for a bad token, and `FORBIDDEN` for one that is not good for `use`. */
   async verify(token: string, use: TokenUse): Promise<Identity> {
-    const trusted = this.#trusted.get(token);
-    const identity =
-      trusted && trusted.until > this.clock.now() ? trusted.identity : await this.#authenticate(token);
+    const identity = await this.identify(token);
     if (await this.revocations.covers(identity)) throw invalid('it was revoked');
     // An admin may do all that a client may, but serving as a neuron is always granted by name.
     if (identity.uses.includes(use) || (use !== 'neuron' && identity.uses.includes('admin'))) return identity;

@@ -59,7 +59,8 @@ export async function openAgent(
     budget: { ...budget, maxWallTimeMs: flags.timeout ?? budget.maxWallTimeMs },
     runtime: { ...runtime, planMode: flags.planMode ?? runtime.planMode },
     // On a store that servers share, their interrupted runs must not get this terminal's tools and approvals.
-    sessions: { ...sessions, autoResume: false },
+    // The person at it may go on with a session of the console's, which has a user of its own.
+    sessions: { ...sessions, autoResume: false, strictOwners: false },
     validation: flags.validation === false ? { ...validation, mode: 'off' } : validation,
     observability: flags.debug ? { ...observability, enabled: true } : observability,
     logger: loaded.logger ?? log,

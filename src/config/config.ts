@@ -114,6 +114,8 @@ export const configSchema = section({
     autoResume: z.boolean().optional(),
     /** Requests that this node runs at once. More are refused with `OVERLOADED`. The owner of a confined token gets half. */
     maxActiveRuns: count.default(20_000),
+    /** Whether to refuse a request whose principal is not its session's owner, unless it names the `owner`. */
+    strictOwners: z.boolean().default(false),
   }).prefault({}),
   gateway: section({
     /** Signs tokens. Default: `GANGLION_AUTH_SECRET`, else a key made once and kept in the store. */

@@ -12,11 +12,13 @@ import type { ModelOverride } from '../protocol/routes.js';
 import type { Journal } from '../store/journals.js';
 import { type Clock, systemClock } from '../util/clock.js';
 import { EndedRequests } from './ended-requests.js';
+import { bytesOf, lighten, MAX_HISTORY_BYTES } from './history-size.js';
 import { OpenRequest } from './open-request.js';
 import { repairMessages, withLessons } from './repairs.js';
 import { keys, OFFER, REPAIR } from './run-steps.js';
+import type { StoredTurn } from './stored-turns.js';
 
-/** After this many records a checkpoint is made even without compression, which bounds the cost of loading. */
+/** After this many records, or as many bytes as a history may have, a checkpoint is made even without compression, which bounds the cost of loading. */
 const RECORDS_PER_CHECKPOINT = 200;
 
 /** A session in memory: the fold of its journal. Recording a fact and replaying it are the same code. */
@@ -33,13 +35,15 @@ export class Conversation {
   updatedAt = 0;
   readonly ended: EndedRequests;
   #abandoned: string | undefined;
-  #sinceCheckpoint = 0;
+  #sinceCheckpoint = { records: 0, bytes: 0 };
+  /** The number of the latest turn. A checkpoint of format 1 does not say it. */
+  #turns: number | undefined;
 
   /** `records` may start at a checkpoint. `readJournal` gives all of them, to look up an old request. */
   constructor(
     readonly journal: Journal,
     records: Iterable<JournalRecord>,
-    readJournal?: () => Promise<JournalRecord[]>,
+    readJournal?: () => AsyncIterable<StoredTurn>,
     private readonly clock: Clock = systemClock,
   ) {
     this.ended = new EndedRequests(readJournal);
@@ -51,9 +55,15 @@ export class Conversation {
     return this.#history;
   }
 
-  record(record: JournalRecord): void {
+  get historyBytes(): number {
+    return bytesOf(this.#history);
+  }
+
+  record(given: JournalRecord): void {
+    const record = given.type === 'request' ? { ...given, number: this.#nextTurn } : given;
+    const { records, bytes } = this.#sinceCheckpoint;
     // Made before a request, not after its output, so the request most likely to be repeated is always loaded.
-    if (record.type === 'request' && this.#sinceCheckpoint >= RECORDS_PER_CHECKPOINT)
+    if (record.type === 'request' && (records >= RECORDS_PER_CHECKPOINT || bytes >= MAX_HISTORY_BYTES))
       this.checkpoint([...this.#history]);
     // In an older journal each new record says its format, so that the release which began it refuses it as too new.
     const isOlder = (this.header?.version ?? FORMAT_VERSION) < FORMAT_VERSION;
@@ -71,6 +81,7 @@ export class Conversation {
       header,
       modelOverride,
       history,
+      turns: this.#turns,
       offer: this.offer,
       repairs: this.lessons,
       ended: ended.save(),
@@ -94,6 +105,10 @@ export class Conversation {
     });
   }
 
+  get #nextTurn(): number | undefined {
+    return this.#turns === undefined ? undefined : this.#turns + 1;
+  }
+
   #endOpen(): string {
     this.#closeRequest(undefined);
     return this.ended.save();
@@ -101,15 +116,19 @@ export class Conversation {
 
   #apply(record: JournalRecord): void {
     this.updatedAt = record.at;
-    this.#sinceCheckpoint = record.type === 'checkpoint' ? 0 : this.#sinceCheckpoint + 1;
+    this.#sinceCheckpoint.records++;
     if (record.type === 'session') {
       this.header = record;
+      this.#turns = 0;
     } else if (record.type === 'checkpoint') {
       this.#restore(record);
       this.modelOverride = record.modelOverride;
+      this.#turns = record.cleared ? 0 : record.turns;
+      this.#sinceCheckpoint = { records: 0, bytes: 0 };
     } else if (record.type === 'request') {
       this.#closeRequest(undefined);
       this.#abandoned = undefined;
+      this.#turns = this.#nextTurn;
       this.open = new OpenRequest(record);
       const { modelOverride } = record.settings;
       if (modelOverride === null || modelOverride?.scope === 'session')
@@ -157,7 +176,12 @@ export class Conversation {
 
   #closeRequest(output: EngineOutput | undefined): void {
     if (!this.open) return;
-    this.#history.push(...this.open.prompted(this.#history, output));
+    const turn = this.open.prompted(this.#history, output);
+    const bytes = this.historyBytes + bytesOf(turn);
+    // It goes down to half, so that the start of the prompt seldom changes.
+    if (bytes > MAX_HISTORY_BYTES) this.#history = lighten(this.#history, bytes - MAX_HISTORY_BYTES / 2);
+    this.#history.push(...turn);
+    this.#sinceCheckpoint.bytes += bytesOf(turn.length > 0 ? turn : [this.open.request.message]);
     this.ended.set(this.open.request.requestId, output);
     this.open = undefined;
   }

@@ -1,7 +1,7 @@
 import { createHash } from 'node:crypto';
 import { deflateRawSync, inflateRawSync } from 'node:zlib';
-import type { JournalRecord } from '../protocol/journal.js';
 import type { EngineOutput } from '../protocol/output.js';
+import type { StoredTurn } from './stored-turns.js';
 
 const RECENT = 64;
 /** After 10,000 requests, one new id in 200 costs a needless read of the journal. */
@@ -17,7 +17,7 @@ export class EndedRequests {
   #filter: Buffer | undefined;
 
   /** Without a way to read the journal, nothing leaves memory. */
-  constructor(private readonly readJournal?: () => Promise<JournalRecord[]>) {}
+  constructor(private readonly readJournal?: () => AsyncIterable<StoredTurn>) {}
 
   /** Outputs in memory. */
   get size(): number {
@@ -47,15 +47,10 @@ export class EndedRequests {
     return bitsOf(requestId).every(({ byte, mask }) => filter.readUInt8(byte) & mask);
   }
 
-  /** Searches the whole journal. @returns nothing for a request that is new or still open. */
+  /** Searches the journal. @returns nothing for a request that is new or still open. */
   async lookUp(requestId: string): Promise<{ output?: EngineOutput } | undefined> {
-    let accepted = false;
-    for (const record of (await this.readJournal?.()) ?? []) {
-      if (record.type === 'output' && record.requestId === requestId) return { output: record.output };
-      if (record.type !== 'request') continue;
-      if (accepted) return {};
-      accepted = record.requestId === requestId;
-    }
+    for await (const { request, output, isOpen } of this.readJournal?.() ?? [])
+      if (request.requestId === requestId) return isOpen ? undefined : { output };
     return undefined;
   }
 

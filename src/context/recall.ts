@@ -1,3 +1,4 @@
+import { createHash } from 'node:crypto';
 import type { Config } from '../config/config.js';
 import { GanglionError } from '../protocol/errors.js';
 import { randomId } from '../protocol/ids.js';
@@ -18,8 +19,10 @@ const BATCH = 128;
 const MAX_EMBEDDERS = 100;
 /** How many candidates are fetched for each memory wanted, since some turn out irrelevant or repeated. */
 const OVERFETCH = 4;
+/** A text that was said in many sessions has a memory in each, so a search may have to widen, up to this. */
+const MAX_CANDIDATES = 1_000;
 
-/** Memories belong to the user within their organisation, or to the session when there is no user. */
+/** Memories belong to the session's user within their organisation, or to the session when it has no user. */
 export interface MemoryOwner {
   userId?: string;
   orgId?: string;
@@ -37,6 +40,11 @@ export interface RecalledMemory extends Memory {
   score: number;
 }
 
+/** Each session has its own memory of a text, which goes when that session is deleted. */
+export function memoryIdOf(sessionId: string, digest: string): string {
+  return createHash('sha256').update(`${digest} ${sessionId}`).digest('hex').slice(0, 32);
+}
+
 /**
  * Long-term memory by vector search. An owner has one index for each embedder, and a directory of those.
  * A run can do without its memories, so `remember` and `search` log a failure rather than reject.
@@ -51,10 +59,10 @@ export class Recall {
     private readonly newId = randomId,
   ) {}
 
-  /** Stores texts. One with the id of an earlier one replaces it. */
-  async remember(owner: MemoryOwner, entries: readonly Memory[]): Promise<void> {
+  /** Stores texts. One with the id of an earlier one replaces it. Nothing is stored once `signal` has aborted. */
+  async remember(owner: MemoryOwner, entries: readonly Memory[], signal?: AbortSignal): Promise<void> {
     try {
-      await this.#memoriesOf(owner).add(entries);
+      await this.#memoriesOf(owner).add(entries, signal);
     } catch (err) {
       this.log.warn({ err, sessionId: owner.sessionId }, 'could not store memories');
     }
@@ -70,9 +78,9 @@ export class Recall {
     }
   }
 
-  /** Deletes all of the owner's memories, whichever embedder made them. */
-  forget(owner: MemoryOwner): Promise<void> {
-    return this.#memoriesOf(owner).clear();
+  /** Deletes the owner's memories with these ids, or else all of them, whichever embedder made them. */
+  forget(owner: MemoryOwner, ids?: readonly string[]): Promise<void> {
+    return this.#memoriesOf(owner).remove(ids);
   }
 
   #memoriesOf(owner: MemoryOwner): Memories {
@@ -97,17 +105,19 @@ class Memories {
     this.#context = context ?? { traceId: newId(), sessionId, userId, tenant: orgId };
   }
 
-  async add(entries: readonly Memory[]): Promise<void> {
+  async add(entries: readonly Memory[], signal?: AbortSignal): Promise<void> {
     const { id } = this.embedder;
     const memories = entries.filter(({ text }) => this.#canEmbed(text));
     for (let start = 0; start < memories.length; start += BATCH) {
       const batch = memories.slice(start, start + BATCH);
       const vectors = await this.#embed(batch.map(({ text }) => text));
-      // The directory comes first, so that there is never an index that `clear` cannot find.
+      // The directory comes first, so that there is never an index that `remove` cannot find.
       const listing = { id, vector: [1], payload: String(vectors[0]?.length) };
       const embedders = await this.#embedders();
-      if (!embedders.some((known) => known.id === id))
+      if (!signal?.aborted && !embedders.some((known) => known.id === id))
         await this.vectors.upsert(this.#index(), [listing], this.#context);
+      // The session may have been deleted while the embedder worked.
+      if (signal?.aborted) return;
       const items = batch.map(({ id, text }, i) => ({ id, vector: vectors[i] ?? [], payload: text }));
       await this.vectors.upsert(this.#index(id), items, this.#context);
       // What another embedder made of the same ids is now out of date.
@@ -124,22 +134,27 @@ class Memories {
     for (const { id, payload } of embedders) if (id !== current) await this.#carryOver(id, Number(payload));
 
     const [vector = []] = await this.#embed([query]);
-    const matches = await this.vectors.search(this.#index(current), vector, limit * OVERFETCH, this.#context);
     // Hashes collide, so a lexical match counts only with a term that the texts really share.
     const terms = this.embedder === lexicalEmbedder ? termsOf(query) : undefined;
     const found = new Map<string, RecalledMemory>();
-    for (const { id, score, payload: text } of matches) {
-      if (found.size === limit || score < minScore) break;
-      if (text === undefined || found.has(text)) continue;
-      if (!terms || [...termsOf(text)].some((term) => terms.has(term))) found.set(text, { id, text, score });
+    for (let wanted = limit * OVERFETCH; ; wanted *= OVERFETCH) {
+      const matches = await this.vectors.search(this.#index(current), vector, wanted, this.#context);
+      for (const { id, score, payload: text } of matches) {
+        if (found.size === limit || score < minScore) return [...found.values()];
+        if (text === undefined || found.has(text)) continue;
+        if (!terms || [...termsOf(text)].some((term) => terms.has(term)))
+          found.set(text, { id, text, score });
+      }
+      const isCrowded =
+        matches.length === wanted && new Set(matches.map(({ payload }) => payload)).size < wanted / 2;
+      if (!isCrowded || wanted * OVERFETCH > MAX_CANDIDATES) return [...found.values()];
     }
-    return [...found.values()];
   }
 
-  async clear(): Promise<void> {
+  async remove(ids?: readonly string[]): Promise<void> {
     for (const { id } of await this.#embedders())
-      await this.vectors.delete(this.#index(id), undefined, this.#context);
-    await this.vectors.delete(this.#index(), undefined, this.#context);
+      await this.vectors.delete(this.#index(id), ids, this.#context);
+    if (!ids) await this.vectors.delete(this.#index(), undefined, this.#context);
   }
 
   /** Embeds afresh one batch of the memories that another embedder made. */

@@ -88,6 +88,9 @@ export const NOTE = valueKind('note', z.array(z.string()));
 /** The tools on offer to a thread, in order. Those of the main thread outlast the run. */
 export const OFFER = valueKind('offer', z.array(z.string()));
 
+/** The digests of texts that the run gave to its user's long-term memory, so that deleting the session can find them. */
+export const MEMORIES = valueKind('memories', z.array(z.string()));
+
 export const REPAIR = valueKind('repair', z.array(repairSchema));
 
 /** Keys are in idempotency keys and questions' ids, so how one prints must never change. */
@@ -122,6 +125,7 @@ export const keys = {
   summary: (label: string) => Key.of({ name: 'summary', label }),
 
   guidance: Key.of({ name: 'guidance' }),
+  memories: (label: string) => Key.of({ name: 'memories', label }),
   recall: Key.of({ name: 'recall' }),
   input: Key.of({ name: 'input' }),
 };

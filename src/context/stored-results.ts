@@ -5,6 +5,7 @@ import type { JournalRecord } from '../protocol/journal.js';
 import type { Store, Table } from '../store/store.js';
 import { type OpenRequest, requestsIn } from './open-request.js';
 import { TOOL } from './run-steps.js';
+import { lastTurnOf } from './stored-turns.js';
 
 const MAX_LENGTH = 50_000_000;
 const keySchema = z.tuple([z.string(), z.string()]);
@@ -72,12 +73,9 @@ export class StoredResults {
 /** Frees the expired results of every session, except those of one whose last request has not ended. */
 export async function sweepResults(store: Store, now: number): Promise<void> {
   for (const [sessionId, ids] of await idsBySession(store, now)) {
-    const last = await store.journals.read(sessionId).then(
-      (records) => requestsIn(records.slice(records.findLastIndex(({ type }) => type === 'request'))).at(-1),
-      // A journal that cannot be read now may yet be resumed.
-      () => ({ end: undefined, isCleared: false }),
-    );
-    if (!last || last.end || last.isCleared) await new StoredResults(store, sessionId).forget(ids);
+    // A journal that cannot be read now may yet be resumed.
+    const last = await lastTurnOf(store.journals, sessionId).catch(() => ({ isOpen: true }));
+    if (!last?.isOpen) await new StoredResults(store, sessionId).forget(ids);
   }
 }
 

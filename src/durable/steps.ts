@@ -245,6 +245,16 @@ export function mark({ append, requestId, clock }: RunJournal, type: 'resumed' |
   append({ type, requestId, at: clock.now() });
 }
 
+/** As {@link Steps.set}, for a value that goes with the run's ending, when its steps are over. */
+export function setValue<Input, Value>(
+  { append, requestId, clock }: RunJournal,
+  kind: Kind<Input, Value>,
+  key: Key,
+  value: Value,
+): void {
+  append({ type: `${kind.name}-result`, requestId, at: clock.now(), key: key.text, identity: {}, value });
+}
+
 function endWait({ append, requestId, clock }: RunJournal, start: StartRecord, value: unknown): void {
   const { key, identity } = start;
   append({ type: `${kindOf(start)}-result`, requestId, at: clock.now(), key, identity, value });

@@ -1,6 +1,6 @@
 import { isDeepStrictEqual } from 'node:util';
 import { omitIfRefused } from '../agent/model/resend.js';
-import { rememberTurn } from '../agent/prompt/memories.js';
+import { listMemoriesOfTurn } from '../agent/prompt/memories.js';
 import { failedOutput } from '../agent/run/request.js';
 import { cancelTasksOf } from '../agent/run/tasks.js';
 import type { PipelineRun } from '../plans/state.js';
@@ -47,10 +47,11 @@ export async function produceOutput(
   // A run that only its node's stopping or losing the session cut short stays open, so that it can be resumed.
   const staysOpen = leavesRunOpen(error ?? output.error);
   if (run.recorded) {
+    const remember = output.error ? undefined : listMemoriesOfTurn(run, output.content, stopped);
     if (!staysOpen) run.conversation.record(recordOf(run, output));
     await run.conversation.journal.flush();
     if (!staysOpen) await cancelTasksOf(run.recorded, run.services);
-    if (!output.error) await rememberTurn(run, output.content, stopped);
+    await remember?.();
   }
   // Its caller may send the next request to another node at once.
   await run.leavePlace();

@@ -1,4 +1,5 @@
 import { z } from 'zod';
+import { founderOf } from '../agent/run/request.js';
 import type { Run } from '../agent/run/run.js';
 import { cancelTasksOf } from '../agent/run/tasks.js';
 import type { Config } from '../config/config.js';
@@ -105,16 +106,8 @@ async function accept(run: Run): Promise<void> {
   const at = run.services.clock.now();
   const replaced = conversation.open;
   if (!conversation.header) {
-    const { userId, orgId } = settings.principal ?? {};
-    conversation.record({
-      type: 'session',
-      version: FORMAT_VERSION,
-      at,
-      sessionId,
-      anonymous,
-      userId,
-      orgId,
-    });
+    const founder = founderOf(run.request);
+    conversation.record({ type: 'session', version: FORMAT_VERSION, at, sessionId, anonymous, ...founder });
   }
   conversation.record({
     type: 'request',

@@ -26,12 +26,16 @@ const sessionRecord = z.object({
   anonymous: z.boolean(),
   userId: z.string().optional(),
   orgId: z.string().optional(),
+  /** Someone who is not trusted began it. */
+  confined: z.boolean().optional(),
 });
 
 const requestRecord = z.object({
   type: z.literal('request'),
   ...ofRun,
   runId: z.string(),
+  /** Its turn since the history was last cleared, from 1. Format 1 has none. */
+  number: z.number().optional(),
   message: userMessageSchema,
   settings: runSettingsSchema,
   /** An output policy was set, so the history may keep only text that passed it. */
@@ -103,6 +107,8 @@ const checkpointRecord = z.object({
   modelOverride: modelOverrideSchema.optional(),
   /** The compressed messages of every request before the open one. */
   history: z.array(messageSchema),
+  /** The number of the latest turn, if that is known. */
+  turns: z.number().optional(),
   offer: z.array(z.string()).optional(),
   repairs: z.array(routeRepairSchema).optional(),
   /** A Bloom filter of the ids of the requests that have ended. */

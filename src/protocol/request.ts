@@ -17,6 +17,8 @@ export const principalSchema = z.looseObject({ userId: z.string().optional(), or
 /** Who a request acts for. */
 export type Principal = z.output<typeof principalSchema>;
 
+export const ownerSchema = z.object({ userId: z.string().optional(), orgId: z.string().optional() });
+
 /** The part of a request's context that is stored with it, so that a resumed run has the same rights. */
 export const runSettingsSchema = z.object({
   traceId: z.string().optional(),
@@ -56,6 +58,8 @@ export const executionContextSchema = section({
   sessionId: z.string().optional(),
   /** Sending the same `sessionId` and `requestId` again joins or resumes that run. */
   requestId: z.string().optional(),
+  /** Whose session it must be, whoever the principal is. Anyone else's looks as if it did not exist, and a new one is theirs. */
+  owner: section(ownerSchema.shape).optional(),
   /** Cancels the run. */
   signal: z.instanceof(AbortSignal).optional(),
   ...runSettingsSchema.shape,

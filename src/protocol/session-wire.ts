@@ -5,7 +5,7 @@ import { errorInfoSchema } from './errors.js';
 import { decodeId, encodeId } from './ids.js';
 import { userMessageSchema } from './messages.js';
 import { engineOutputSchema } from './output.js';
-import { runSettingsSchema } from './request.js';
+import { ownerSchema, runSettingsSchema } from './request.js';
 import { isRecord, jsonObject } from './validation.js';
 
 /** Chunks come only from our own nodes, under their signature. */
@@ -13,14 +13,13 @@ export const chunkSchema = z.custom<StreamChunk>(
   (value) => isRecord(value) && typeof value.type === 'string',
 );
 
-const ownerSchema = z.object({ userId: z.string().optional(), orgId: z.string().optional() });
-
 const sentRequestSchema = z.object({
   sessionId: z.string(),
   requestId: z.string(),
   traceId: z.string(),
   deliveryMode: engineOutputSchema.shape.deliveryMode,
   anonymous: z.boolean(),
+  owner: ownerSchema.optional(),
   input: z.object({ content: z.unknown(), metadata: jsonObject.optional() }),
   message: userMessageSchema,
   settings: runSettingsSchema,

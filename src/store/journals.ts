@@ -1,4 +1,5 @@
 import type { JournalRecord, RecordOf } from '../protocol/journal.js';
+import type { SessionOwner } from '../protocol/session-wire.js';
 
 /** The right to write one session's journal. After any failed write, every later write fails too. */
 export interface Journal {
@@ -35,6 +36,18 @@ export interface OpenedJournal {
   records: JournalRecord[];
 }
 
+export interface StoredRecord {
+  record: JournalRecord;
+  /** Its size in the store. */
+  bytes: number;
+}
+
+export interface ListFilter {
+  updatedBefore?: number;
+  /** Only this owner's sessions, which an index finds without a look at anyone else's. */
+  owner?: SessionOwner;
+}
+
 export interface Journals {
   /**
    * Becomes the session's one owner, and loads its records from the last checkpoint on.
@@ -43,6 +56,8 @@ export interface Journals {
   open(sessionId: string): Promise<OpenedJournal>;
   /** Reads every record, without owning. An unknown session has no records. */
   read(sessionId: string): Promise<JournalRecord[]>;
+  /** As `read`, but the last record first, and only as far as the iteration goes. */
+  readBackward(sessionId: string): AsyncIterable<StoredRecord>;
   /** Reads the first record alone, which says whose session it is. */
   header(sessionId: string): Promise<RecordOf<'session'> | undefined>;
   /**
@@ -53,7 +68,7 @@ export interface Journals {
   /** Removes what processes left behind that died before they had recorded anything. */
   tidy?(): Promise<void>;
   /** Every session, the most recently used first. Each is read only when the iteration comes to it. */
-  list(filter?: { updatedBefore?: number }): AsyncIterable<SessionSummary>;
+  list(filter?: ListFilter): AsyncIterable<SessionSummary>;
 }
 
 /** Whether a session's run has work left once `records` are in its journal. @returns nothing if they do not say. */

@@ -49,12 +49,14 @@ test('any list of messages comes out paired, and a paired one unchanged', () => 
 });
 
 test('ended requests take fixed memory, and none is forgotten', async () => {
-  const records = [];
-  const ended = new EndedRequests(async () => records);
+  const turns = [];
+  const ended = new EndedRequests(async function* () {
+    yield* turns;
+  });
   const ids = Array.from({ length: 2_000 }, (_, n) => `r${n}`);
   for (const requestId of ids) {
     const output = requestId === 'r1' ? undefined : { content: requestId };
-    records.push({ type: 'request', requestId }, ...(output ? [{ type: 'output', requestId, output }] : []));
+    turns.unshift({ request: { requestId }, output });
     ended.set(requestId, output);
   }
   expect(ended.size).toBe(64);

@@ -6,6 +6,7 @@ import { refusalOf } from '../../phases/safety.js';
 import { errorInfo, GanglionError } from '../../protocol/errors.js';
 import type { EngineOutput } from '../../protocol/output.js';
 import { refusalOfContext } from './given-context.js';
+import { checkOwner } from './owner.js';
 import type { SessionActor } from './session-actor.js';
 import { ENGINE_STOPPED, type Ticket } from './ticket.js';
 
@@ -29,6 +30,7 @@ export async function admit(
   request: RunRequest,
   prepare: (ticket: Ticket) => void,
 ): Promise<Ticket | EngineOutput> {
+  checkOwner(session, request);
   const { requestId } = request;
   const { ended, open } = conversation;
   session.supervisor.shares.hold(session, request.settings);

@@ -1,9 +1,9 @@
 import { endingOf } from '../../agent/run/reader.js';
 import { failedOutput } from '../../agent/run/request.js';
 import type { Conversation } from '../../context/conversation.js';
+import { turnsBackward } from '../../context/stored-turns.js';
 import type { StreamChunk } from '../../protocol/chunks.js';
 import { GanglionError } from '../../protocol/errors.js';
-import type { JournalRecord } from '../../protocol/journal.js';
 import type { EngineOutput } from '../../protocol/output.js';
 import { ENDED, type FeedItem, parseEventId } from '../../protocol/session-wire.js';
 import { startOf } from '../../protocol/text.js';
@@ -39,7 +39,7 @@ export async function missedItems(
     first === conversation.open?.request.requestId ||
     (seen?.attempt === ENDED && first === session.latestRequestId) ||
     inMemory().some(({ request }) => request.requestId === first);
-  const turns = isAtHand ? [] : endedSince(await recordsOf(session, conversation), first, session.sessionId);
+  const turns = isAtHand ? [] : await endedSince(session, conversation, first);
 
   const tickets = inMemory();
   const start = tickets.findIndex(({ request }) => request.requestId === first);
@@ -75,33 +75,25 @@ function parkedQuestions(
   return seen?.requestId === requestId && seen.attempt === attempt ? items.slice(seen.seq + 1) : items;
 }
 
-async function recordsOf(session: SessionActor, conversation: Conversation): Promise<JournalRecord[]> {
-  await conversation.journal.flush();
-  return session.supervisor.services.store.journals.read(session.sessionId);
-}
-
 /** The outputs of the request `first` and of those after it that have ended. */
-function endedSince(records: JournalRecord[], first: string, sessionId: string): EngineOutput[] {
-  const start = records.findIndex((record) => record.type === 'request' && record.requestId === first);
+async function endedSince(
+  { sessionId, supervisor }: SessionActor,
+  conversation: Conversation,
+  first: string,
+): Promise<EngineOutput[]> {
+  await conversation.journal.flush();
   const outputs: EngineOutput[] = [];
-  let open: { requestId: string; traceId: string } | undefined;
-  for (const record of start < 0 ? [] : records.slice(start)) {
-    if (
-      record.type !== 'output' &&
-      record.type !== 'request' &&
-      !(record.type === 'checkpoint' && record.cleared)
-    )
-      continue;
-    if (record.type === 'output') outputs.push(record.output);
-    else if (open) outputs.push(failedOutput({ ...open, sessionId, deliveryMode: 'streaming' }, REPLACED));
-    open =
-      record.type === 'request'
-        ? { requestId: record.requestId, traceId: record.settings.traceId ?? '' }
-        : undefined;
+  for await (const { request, output, isOpen } of turnsBackward(
+    supervisor.services.store.journals,
+    sessionId,
+  )) {
+    const { requestId, settings } = request;
+    const ids = { sessionId, requestId, traceId: settings.traceId ?? '', deliveryMode: 'streaming' } as const;
+    if (!isOpen && (outputs.length < MAX_MISSED_TURNS || requestId === first))
+      outputs.push(output ?? failedOutput(ids, REPLACED));
+    if (requestId === first) return outputs.reverse();
   }
-  return outputs.length > MAX_MISSED_TURNS
-    ? [...outputs.slice(0, 1), ...outputs.slice(-MAX_MISSED_TURNS)]
-    : outputs;
+  return [];
 }
 
 /** The items that stand in for a run of which only the output is left. */

@@ -3,6 +3,7 @@ import type { Conversation } from '../../context/conversation.js';
 import type { OpenRequest } from '../../context/open-request.js';
 import { Recall } from '../../context/recall.js';
 import { APPROVAL } from '../../context/run-steps.js';
+import { memoryIdsOf } from '../../context/session-memories.js';
 import { StoredResults } from '../../context/stored-results.js';
 import { expire, type RunJournal, settle } from '../../durable/steps.js';
 import { GanglionError, leavesRunOpen } from '../../protocol/errors.js';
@@ -43,7 +44,7 @@ export async function perform(
       // Whoever took the session may have gone since. Only loading it again tells whether it has an owner.
       return { later: perform(session, command, owner) };
     }
-    if (session.owner && !belongsTo(session.owner, owner)) throw unknownSession(session.sessionId);
+    if (session.founder && !belongsTo(session.founder, owner)) throw unknownSession(session.sessionId);
     return carryOut(session, conversation, command);
   });
   return 'later' in outcome ? outcome.later : outcome;
@@ -169,7 +170,7 @@ async function catchUp(
   conversation: Conversation,
   command: { after?: string; requestId?: string },
 ): Promise<Receipt> {
-  if (!session.owner) throw unknownSession(session.sessionId);
+  if (!session.founder) throw unknownSession(session.sessionId);
   const { open } = conversation;
   const isWaiting = open !== undefined && open.log.waits.size > 0;
   // Someone waits for this very run, so it need not wait for the next sweep of orphans.
@@ -204,12 +205,15 @@ async function destroy(
   await abandonRuns(session, conversation);
   const { header, journal } = conversation;
   if (!header) return false;
+  const { userId, orgId, anonymous } = header;
+  const recall = new Recall(semantics, config, log, newId);
+  // Retention leaves a user their memories.
+  const ofUser = userId && idleSince === undefined ? await memoryIdsOf(store.journals, sessionId, log) : [];
   // The journal goes last, so that a deletion that fails halfway can be made again.
   await Promise.all([
     forgetToolState(store, sessionId),
-    header.anonymous
-      ? undefined
-      : new Recall(semantics, config, log, newId).forget({ sessionId, orgId: header.orgId }),
+    anonymous ? undefined : recall.forget({ sessionId, orgId }),
+    ofUser.length > 0 ? recall.forget({ sessionId, userId, orgId }, ofUser) : undefined,
     idleSince === undefined ? new StoredResults(store, sessionId).forgetAll() : undefined,
   ]);
   await journal.destroy().finally(() => session.distrustMemory());

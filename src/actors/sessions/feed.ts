@@ -12,11 +12,11 @@ export class Feed {
   constructor(private readonly host: Host) {}
 
   publish(
-    session: { sessionId: string; owner?: SessionOwner; epoch?: number },
+    session: { sessionId: string; founder?: SessionOwner; epoch?: number },
     ticket: { attempt: string; request: { requestId: string } },
     { seq, chunk }: Pick<FeedItem, 'seq' | 'chunk'>,
   ): void {
-    const { sessionId } = session;
+    const { sessionId, founder } = session;
     const listeners = this.#listeners.get(sessionId);
     const isShared = this.host.peers.exist;
     if (!listeners && !isShared) return;
@@ -26,7 +26,7 @@ export class Feed {
       seq,
       chunk,
       epoch: session.epoch,
-      owner: session.owner,
+      owner: founder && { userId: founder.userId, orgId: founder.orgId },
     };
     for (const listener of listeners ?? []) listener(item);
     if (isShared) this.#outgoing.add({ sessionId, item });

@@ -3,18 +3,25 @@ import { GanglionError } from '../../protocol/errors.js';
 import type { JournalRecord, RecordOf } from '../../protocol/journal.js';
 import type { Host } from '../host.js';
 import { copyToolState } from '../tool-host.js';
-import { isUnopenable } from './library.js';
+import { isUnopenable, unknownSession } from './library.js';
+import type { ForkOptions } from './manager.js';
 
-/** Makes the session `sessionId` from another's header and later records, up to the turn `at`. */
+/** Makes the session `sessionId` from another's records, up to the turn `at`. */
 export async function forkSession(
   host: Host,
   original: RecordOf<'session'>,
-  records: JournalRecord[],
-  { at, sessionId }: { at: string | number | undefined; sessionId: string },
+  { at, sessionId, confined, maxBytes }: ForkOptions & { sessionId: string },
 ): Promise<void> {
   const from = original.sessionId;
+  const records = await recordsOf(host, original, maxBytes);
   const kept = records.slice(0, endOfTurn(from, records, at));
-  const header = { ...original, sessionId, anonymous: false, at: host.clock.now() };
+  const header = {
+    ...original,
+    sessionId,
+    anonymous: false,
+    at: host.clock.now(),
+    confined: confined || original.confined,
+  };
   const taken = () =>
     new GanglionError('INVALID_INPUT', `The session "${sessionId}" exists already. Fork into a new id.`);
   const { journal, records: existing } = await host.store.journals.open(sessionId).catch((error: unknown) => {
@@ -32,6 +39,29 @@ export async function forkSession(
   } finally {
     await journal.close();
   }
+}
+
+/** All but the header. They are held at once, so that the copy is written whole or not at all. */
+async function recordsOf(
+  { store }: Host,
+  { sessionId, userId, orgId }: RecordOf<'session'>,
+  maxBytes = Number.POSITIVE_INFINITY,
+): Promise<JournalRecord[]> {
+  const records: JournalRecord[] = [];
+  let size = 0;
+  for await (const { record, bytes } of store.journals.readBackward(sessionId)) {
+    // The header is read again with the rest, since the id may have passed to someone else.
+    if (record.type === 'session' && record.userId === userId && record.orgId === orgId)
+      return records.reverse();
+    records.push(record);
+    size += bytes;
+    if (size > maxBytes)
+      throw new GanglionError(
+        'PAYLOAD_TOO_LARGE',
+        `The session "${sessionId}" has more than the ${maxBytes} bytes that a fork may copy. Start a new session.`,
+      );
+  }
+  throw unknownSession(sessionId);
 }
 
 function movedTo(header: RecordOf<'session'>, record: JournalRecord): JournalRecord {

@@ -78,11 +78,11 @@ export class SessionLibrary {
       'session filter',
     );
     const found: SessionInfo[] = [];
-    for await (const { header, updatedAt } of (await this.journals()).list({ updatedBefore })) {
-      const fits =
-        (userId ?? header.userId) === header.userId &&
-        (orgId ?? header.orgId) === header.orgId &&
-        (anonymous || !header.anonymous);
+    for await (const { header, updatedAt } of (await this.journals()).list({
+      updatedBefore,
+      owner: { userId, orgId },
+    })) {
+      const fits = anonymous || !header.anonymous;
       if (fits && found.push(infoOf(header, updatedAt)) === limit) break;
     }
     return found;
@@ -105,7 +105,7 @@ export class SessionLibrary {
   }
 }
 
-function infoOf(
+export function infoOf(
   { sessionId, userId, orgId, anonymous, at }: RecordOf<'session'>,
   updatedAt: number,
 ): SessionInfo {

@@ -1,7 +1,8 @@
 import { idsOf, parseRequest, type RunRequest } from '../../agent/run/request.js';
+import { lastTurnOf, type PageOptions, pageOf } from '../../context/stored-turns.js';
 import { type Turn, turnsOf } from '../../context/transcript.js';
 import type { StreamChunk } from '../../protocol/chunks.js';
-import type { JournalRecord, RecordOf } from '../../protocol/journal.js';
+import type { RecordOf } from '../../protocol/journal.js';
 import type { EngineOutput } from '../../protocol/output.js';
 import type { ExecutionContext, InputEnvelope } from '../../protocol/request.js';
 import {
@@ -13,9 +14,10 @@ import {
 } from '../../protocol/session-wire.js';
 import type { Timeline } from '../../protocol/timeline.js';
 import { through } from '../../tools/approvals.js';
+import type { Host } from '../host.js';
 import type { Following, SessionEvent } from './follower.js';
 import { forkSession } from './fork.js';
-import { refuse, type SessionInfo, SessionLibrary, unknownSession } from './library.js';
+import { infoOf, refuse, type SessionInfo, SessionLibrary, unknownSession } from './library.js';
 import { commandFor, type SessionRouter } from './router.js';
 import { timelineOf } from './timeline.js';
 
@@ -29,6 +31,10 @@ export interface ForkOptions extends OwnerOption {
   at?: string | number;
   /** Default: a new random id. */
   sessionId?: string;
+  /** Someone who is not trusted asks for it, so the copy takes no other principal's requests. */
+  confined?: boolean;
+  /** Refuse a session whose journal is larger than this. */
+  maxBytes?: number;
 }
 
 export interface DecideOptions extends OwnerOption {
@@ -46,12 +52,7 @@ export interface Sent {
   output?: EngineOutput;
 }
 
-export interface InspectOptions extends OwnerOption {
-  /** How many turns to give, counting back from the newest. Default: 100. */
-  limit?: number;
-  /** Give only turns whose `number` is below this. */
-  before?: number;
-}
+export interface InspectOptions extends OwnerOption, PageOptions {}
 
 /** A session, with some of its turns. */
 export interface InspectedSession extends SessionInfo {
@@ -72,31 +73,22 @@ export class SessionManager extends SessionLibrary {
   }
 
   /** A session's latest turns, each with a timeline of its model and tool calls. @throws if there is no such session. */
-  async inspect(
-    sessionId: string,
-    { owner, limit = 100, before }: InspectOptions = {},
-  ): Promise<InspectedSession> {
-    const [{ userId, orgId, anonymous, at: createdAt }, records] = await this.#journalOf(sessionId, owner);
-    const turns = turnsOf(records);
-    const starts = records
-      .flatMap(({ type }, index) => (type === 'request' ? index : []))
-      .slice(-turns.length);
-    const end = Math.min(turns.length, (before ?? Number.POSITIVE_INFINITY) - 1);
-    const first = Math.max(0, end - limit);
-    return {
-      sessionId,
-      userId,
-      orgId,
-      anonymous,
-      createdAt,
-      updatedAt: Math.max(createdAt, records.at(-1)?.at ?? 0),
-      turnCount: turns.length,
-      turns: turns.slice(first, end).map((turn, index) => ({
-        number: first + index + 1,
-        ...turn,
-        timeline: timelineOf(records.slice(starts[first + index], starts[first + index + 1])),
-      })),
-    };
+  async inspect(sessionId: string, { owner, ...options }: InspectOptions = {}): Promise<InspectedSession> {
+    return this.#reading(sessionId, owner, async ({ store }, header) => {
+      const { turnCount, updatedAt, turns } = await pageOf(store.journals, sessionId, options);
+      return {
+        ...infoOf(header, Math.max(header.at, updatedAt)),
+        turnCount,
+        turns: turns.flatMap(({ number, records, isOpen }) =>
+          turnsOf(records).map((turn) => ({
+            number,
+            ...turn,
+            questions: isOpen ? turn.questions : [],
+            timeline: timelineOf(records),
+          })),
+        ),
+      };
+    });
   }
 
   /** The `approval-request` and `plan-preview` chunks that wait for {@link decide}. @throws if there is no such session. */
@@ -104,15 +96,19 @@ export class SessionManager extends SessionLibrary {
     sessionId: string,
     { owner }: OwnerOption = {},
   ): Promise<{ requestId: string; chunk: StreamChunk }[]> {
-    const [, records] = await this.#journalOf(sessionId, owner);
-    const [turn] = turnsOf(records.slice(records.findLastIndex(({ type }) => type === 'request')));
+    const last = await this.#reading(sessionId, owner, ({ store }) => lastTurnOf(store.journals, sessionId));
+    const [turn] = turnsOf(last?.isOpen ? last.records : []);
     return turn?.questions.map((chunk) => ({ requestId: turn.requestId, chunk })) ?? [];
   }
 
   /** Starts a request that needs no caller to wait for it. Once this resolves with no `output`, the request survives a crash. */
-  async send(input: Input, context: Context = {}, { owner }: OwnerOption = {}): Promise<Sent> {
-    const request = detached(input, context, this.newId);
-    const { output } = await (await this.router()).dispatch(request.sessionId, commandFor(request), owner);
+  async send(input: Input, context: Context = {}, options: OwnerOption = {}): Promise<Sent> {
+    const request = detached(input, context, options, this.newId);
+    const { output } = await (await this.router()).dispatch(
+      request.sessionId,
+      commandFor(request),
+      request.owner,
+    );
     return { sessionId: request.sessionId, requestId: request.requestId, output };
   }
 
@@ -122,12 +118,16 @@ export class SessionManager extends SessionLibrary {
     context: Context = {},
     options: Omit<Following, 'requestId'> = {},
   ): Promise<Sent & { events: AsyncIterable<SessionEvent> }> {
-    const request = detached(input, context, this.newId);
-    const { sessionId, requestId } = request;
+    const request = detached(input, context, options, this.newId);
+    const { sessionId, requestId, owner } = request;
     return {
       sessionId,
       requestId,
-      events: await (await this.router()).follow(sessionId, { ...options, requestId }, commandFor(request)),
+      events: await (await this.router()).follow(
+        sessionId,
+        { ...options, requestId, owner },
+        commandFor(request),
+      ),
     };
   }
 
@@ -180,19 +180,32 @@ export class SessionManager extends SessionLibrary {
   }
 
   /** Copies a session up to one of its turns. The two then go their own ways. @returns the copy's id. */
-  async fork(from: string, { at, sessionId = this.newId(), owner }: ForkOptions = {}): Promise<string> {
-    const [header, records] = await this.#journalOf(from, owner);
-    await forkSession((await this.router()).sessions.host, header, records, { at, sessionId });
+  async fork(
+    from: string,
+    { sessionId = this.newId(), owner, ...options }: ForkOptions = {},
+  ): Promise<string> {
+    await this.#reading(from, owner, (host, header) => forkSession(host, header, { ...options, sessionId }));
     return sessionId;
   }
 
-  async #journalOf(sessionId: string, owner?: SessionOwner): Promise<[RecordOf<'session'>, JournalRecord[]]> {
+  /** Runs `read` on a session that is `owner`'s. */
+  async #reading<T>(
+    sessionId: string,
+    owner: SessionOwner | undefined,
+    read: (host: Host, header: RecordOf<'session'>) => Promise<T>,
+  ): Promise<T> {
     const { host } = (await this.router()).sessions;
-    const [header, ...rest] = await host.store.journals
-      .read(sessionId)
-      .catch((error: unknown) => refuse(host, sessionId, owner, error));
-    if (header?.type !== 'session' || !belongsTo(header, owner)) throw unknownSession(sessionId);
-    return [header, rest];
+    const checkedHeader = async () => {
+      const header = await host.store.journals
+        .header(sessionId)
+        .catch((error: unknown) => refuse(host, sessionId, owner, error));
+      if (!header || !belongsTo(header, owner)) throw unknownSession(sessionId);
+      return header;
+    };
+    const result = await read(host, await checkedHeader());
+    // It may have been deleted meanwhile, and its id taken by someone else.
+    await checkedHeader();
+    return result;
   }
 
   async #command(sessionId: string, command: SessionCommand, owner?: SessionOwner): Promise<boolean> {
@@ -201,6 +214,7 @@ export class SessionManager extends SessionLibrary {
 }
 
 /** Its questions wait for an answer, as those of a stream do. */
-function detached(input: Input, context: Context, newId: () => string): RunRequest {
-  return parseRequest(input, context, idsOf(context, 'streaming', newId));
+function detached(input: Input, context: Context, { owner }: OwnerOption, newId: () => string): RunRequest {
+  const request = parseRequest(input, context, idsOf(context, 'streaming', newId));
+  return owner ? { ...request, owner: { userId: owner.userId, orgId: owner.orgId } } : request;
 }

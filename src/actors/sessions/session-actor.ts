@@ -1,9 +1,10 @@
 import { type Actor, createActor, fromPromise } from 'xstate';
 import { journalOf } from '../../agent/run/journal.js';
-import { failedOutput, type RunRequest } from '../../agent/run/request.js';
+import { failedOutput, founderOf, type RunRequest } from '../../agent/run/request.js';
 import type { Services } from '../../agent/run/services.js';
 import { Conversation } from '../../context/conversation.js';
 import type { OpenRequest } from '../../context/open-request.js';
+import { turnsBackward } from '../../context/stored-turns.js';
 import { mark, type RunJournal } from '../../durable/steps.js';
 import { type SessionEvent, sessionMachine } from '../../machines/session.js';
 import { composeOutput } from '../../phases/compose.js';
@@ -16,7 +17,6 @@ import {
   toErrorInfo,
 } from '../../protocol/errors.js';
 import type { EngineOutput } from '../../protocol/output.js';
-import type { SessionOwner } from '../../protocol/session-wire.js';
 import { ChartOwners } from '../../util/chart-owners.js';
 import { actorClock } from '../../util/clock.js';
 import { deferred } from '../../util/waiting.js';
@@ -37,6 +37,8 @@ export interface Supervisor {
   isDraining: boolean;
   /** Takes other nodes' commands for a session. @returns a function that stops it. */
   serve(session: SessionActor): () => void;
+  /** Hears how much history a session that has just been used holds in memory. */
+  onUsed(session: SessionActor, bytes: number): void;
   onGone(session: SessionActor): void;
 }
 
@@ -119,10 +121,8 @@ export class SessionActor {
   }
 
   /** Whose session it is: that of its first request, be that in the journal or on its way there. */
-  get owner(): SessionOwner | undefined {
-    const first = this.#conversation?.header ? undefined : this.live[0];
-    const found = this.#conversation?.header ?? (first && (first.request.settings.principal ?? {}));
-    return found && { userId: found.userId, orgId: found.orgId };
+  get founder(): ReturnType<typeof founderOf> | undefined {
+    return this.#conversation?.header ?? this.live.map(({ request }) => founderOf(request))[0];
   }
 
   /** That of its claim on the journal, while it has one. */
@@ -227,7 +227,12 @@ export class SessionActor {
     } = this.supervisor.services;
     try {
       const { journal, records } = await journals.open(this.sessionId);
-      this.#conversation = new Conversation(journal, records, () => journals.read(this.sessionId), clock);
+      this.#conversation = new Conversation(
+        journal,
+        records,
+        () => turnsBackward(journals, this.sessionId),
+        clock,
+      );
       this.latestRequestId = records.findLast((record) => record.type === 'request')?.requestId;
       // A run that was made for its screening has waited through the reload.
       for (const { run } of this.live) if (run) run.conversation = this.#conversation;
@@ -328,6 +333,7 @@ export class SessionActor {
     this.arrivals.delete(ticket.runId);
     this.supervisor.tickets.delete(ticket);
     if (this.live.length === 0) this.supervisor.shares.end(this);
+    this.supervisor.onUsed(this, this.#conversation?.historyBytes ?? 0);
   }
 
   /** Tells the chart when a run has come to wait with no caller or handler in this process, and when that is over. */

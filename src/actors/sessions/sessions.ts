@@ -1,3 +1,4 @@
+import { getHeapStatistics } from 'node:v8';
 import type { Services } from '../../agent/run/services.js';
 import { GanglionError, toErrorInfo } from '../../protocol/errors.js';
 import {
@@ -17,6 +18,8 @@ import { DISOWNED, ENGINE_STOPPED, type Ticket } from './ticket.js';
 
 const DRAIN_CHECK_MS = 50;
 const MAX_RECEIPTS = 10_000;
+/** The share of the heap that the histories of idle sessions may take. */
+const HISTORY_SHARE = 0.125;
 /** Done again, these could hit a later run, or deny what the first did. */
 const DONE_ONCE: SessionCommand['kind'][] = ['cancel', 'approval', 'clear', 'delete'];
 
@@ -30,6 +33,9 @@ export class Sessions implements Supervisor {
   isDraining = false;
   /** What other nodes' latest commands came to, by their ids. */
   readonly #receipts = new Map<string, Promise<Receipt>>();
+  /** The bytes of each session's history, the least recently used first. */
+  readonly #histories = new Map<SessionActor, number>();
+  #room = getHeapStatistics().heap_size_limit * HISTORY_SHARE;
 
   constructor(
     readonly host: Host,
@@ -100,9 +106,29 @@ export class Sessions implements Supervisor {
     }
   }
 
+  /** When histories fill their share of the heap, sessions leave memory before their idle time is up. */
+  onUsed(session: SessionActor, bytes: number): void {
+    this.#uncount(session);
+    if (this.actors.get(session.sessionId) !== session) return;
+    this.#histories.set(session, bytes);
+    this.#room -= bytes;
+    if (this.#room >= 0) return;
+    for (const oldest of this.#histories.keys()) {
+      if (this.#room >= 0 || oldest === session) break;
+      this.#uncount(oldest);
+      void oldest.passivate();
+    }
+  }
+
   onGone(session: SessionActor): void {
+    this.#uncount(session);
     this.actors.delete(session.sessionId);
     this.shares.forget(session);
+  }
+
+  #uncount(session: SessionActor): void {
+    this.#room += this.#histories.get(session) ?? 0;
+    this.#histories.delete(session);
   }
 
   /** Lets go of each session as it falls idle. Resolves when no run is at work; one that waits for a person is not. */

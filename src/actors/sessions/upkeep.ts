@@ -1,5 +1,6 @@
 import { ACCOUNTS_TABLE, HOLDERS_TABLE } from '../../auth/quotas/accounts.js';
 import { resultIdsIn, StoredResults, sweepResults } from '../../context/stored-results.js';
+import { turnsBackward } from '../../context/stored-turns.js';
 import { hasCode } from '../../protocol/errors.js';
 import { perform } from './commands.js';
 import type { SessionRouter } from './router.js';
@@ -152,7 +153,9 @@ export class Upkeep {
   async #remove(sessionId: string, idleSince: number): Promise<void> {
     const { store } = this.sessions.host;
     // To find a session's stored results otherwise takes a search of them all.
-    const ids = resultIdsIn(await store.journals.read(sessionId));
+    const ids: string[] = [];
+    for await (const { records } of turnsBackward(store.journals, sessionId))
+      ids.push(...resultIdsIn(records));
     const { acted } = await this.sessions.with(sessionId, false, (session) =>
       perform(session, { kind: 'delete', idleSince }),
     );

@@ -1,12 +1,15 @@
-import { createHash } from 'node:crypto';
 import { lineOf } from '../../context/compression.js';
 import { notesIn } from '../../context/notes.js';
-import { type Memory, type MemoryOwner, Recall } from '../../context/recall.js';
-import { keys, NOTE } from '../../context/run-steps.js';
+import { type Memory, type MemoryOwner, memoryIdOf, Recall } from '../../context/recall.js';
+import { keys, MEMORIES, NOTE } from '../../context/run-steps.js';
 import { upperBound } from '../../context/tokens.js';
+import { digestOf } from '../../durable/keys.js';
+import { setValue } from '../../durable/steps.js';
 import { type Message, textOf } from '../../protocol/messages.js';
+import { belongsTo } from '../../protocol/session-wire.js';
 import { startOf } from '../../protocol/text.js';
 import { untilAborted } from '../../util/waiting.js';
+import { journalOf } from '../run/journal.js';
 import type { Run } from '../run/run.js';
 import type { Scope } from '../run/scope.js';
 import type { Services } from '../run/services.js';
@@ -32,6 +35,8 @@ export async function noteMemories({ run }: Scope): Promise<void> {
   // Memories must not be what makes a large request too large.
   if (upperBound.messages([message]) > window / 2) return;
   if (!owner.userId && isFirstTurn(run)) return;
+  // A guest in a user's session is told nothing of that user's other sessions.
+  if (owner.userId && !belongsTo(owner, run.request.settings.principal)) return;
   const found = await untilAborted(
     recallOf(run).search(owner, textOf(message), 2 * MAX_RECALLED),
     run.signal,
@@ -53,26 +58,37 @@ export async function noteMemories({ run }: Scope): Promise<void> {
   if (fresh.length > 0) run.steps.set(NOTE, keys.recall, [[HEADING, ...fresh].join('\n')]);
 }
 
-/** Adds messages to long-term memory. A run that is stopped does not wait for it. */
-export async function remember(
+/** Stores some memories. A run that is stopped does not wait for it. */
+type Remembering = () => Promise<void>;
+
+/**
+ * Records which memories `messages` make, so that deleting the session can find them.
+ * @returns what stores them, to be called once that record is durable.
+ */
+export function listMemories(
   { run, signal }: Pick<Scope, 'run' | 'signal'>,
   messages: Message[],
-): Promise<void> {
+): Remembering | undefined {
+  const { conversation, recorded, services } = run;
   const owner = ownerOf(run);
-  if (!owner || signal.aborted) return;
-  const memories = [...new Set(messages.flatMap(passagesOf))].map(
-    (text): Memory => ({ id: createHash('sha256').update(text).digest('hex').slice(0, 32), text }),
+  const texts = new Map(owner && messages.flatMap(passagesOf).map((text) => [digestOf(text), text]));
+  if (!owner || !recorded || signal.aborted || texts.size === 0) return undefined;
+  const digests = [...texts.keys()];
+  const journal = journalOf(owner.sessionId, conversation, recorded, services);
+  if (owner.userId) setValue(journal, MEMORIES, keys.memories(digestOf(digests)), digests);
+  const memories = [...texts].map(
+    ([digest, text]): Memory => ({ id: memoryIdOf(owner.sessionId, digest), text }),
   );
-  await untilAborted(recallOf(run).remember(owner, memories), signal).catch(() => {});
+  return async () => {
+    if (!signal.aborted)
+      await untilAborted(recallOf(run).remember(owner, memories, signal), signal).catch(() => {});
+  };
 }
 
 /** With an embedder, a finished turn is remembered at once, so that the user's other sessions can recall it. */
-export async function rememberTurn(run: Run, answer: string, signal: AbortSignal): Promise<void> {
-  if (!run.services.semantics.embedder) return;
-  await remember({ run, signal }, [
-    run.request.message,
-    { role: 'assistant', content: [{ type: 'text', text: answer }] },
-  ]);
+export function listMemoriesOfTurn(run: Run, answer: string, signal: AbortSignal): Remembering | undefined {
+  const said: Message = { role: 'assistant', content: [{ type: 'text', text: answer }] };
+  return run.services.semantics.embedder && listMemories({ run, signal }, [run.request.message, said]);
 }
 
 /** A session is begun together with its first request, and has no memories of its own until then. */
@@ -86,8 +102,12 @@ function passagesOf(message: Message): string[] {
 }
 
 /** A run with neither a user nor a session has nobody to remember for. */
-function ownerOf({ request: { anonymous, sessionId, settings }, callContext }: Run): MemoryOwner | undefined {
-  const { userId, orgId } = settings.principal ?? {};
+function ownerOf({
+  request: { anonymous, sessionId },
+  conversation,
+  callContext,
+}: Run): MemoryOwner | undefined {
+  const { userId, orgId } = conversation.header ?? {};
   return anonymous && !userId ? undefined : { userId, orgId, sessionId, context: callContext };
 }
 

@@ -10,7 +10,7 @@ import { callModel } from '../model/model-call.js';
 import type { Fit } from '../model/resend.js';
 import { cutBy } from '../model/unfinished.js';
 import { emitIn, type Scope } from '../run/scope.js';
-import { remember } from './memories.js';
+import { listMemories } from './memories.js';
 
 const CAPABILITY = 'fast-cheap';
 
@@ -74,18 +74,20 @@ function summaryIn(reply: ModelReply): string {
 }
 
 async function preserve(scope: Scope, messages: Message[]): Promise<void> {
-  const { conversation, services, callContext, request } = scope.run;
+  const { conversation, services, request } = scope.run;
+  const { userId, orgId } = conversation.header ?? {};
   const { archivePath } = services.config.memory;
   const fresh = messages.filter((message) => !isSummary(message) && !archived.has(message));
+  const remember = listMemories(scope, fresh);
   await conversation.journal.flush();
   if (archivePath)
     await archive(
       archivePath,
-      { at: services.clock.now(), sessionId: request.sessionId, userId: callContext.userId },
+      { at: services.clock.now(), sessionId: request.sessionId, userId, orgId },
       fresh,
     );
   for (const message of fresh) archived.add(message);
-  await remember(scope, fresh);
+  await remember?.();
 }
 
 /** `loop` says what a summary of a loop stands for, so that a resumed run finds it. @returns an empty text if the model gives none. */

@@ -11,6 +11,7 @@ import {
   type RunSettings,
   toUserMessage,
 } from '../../protocol/request.js';
+import type { SessionOwner } from '../../protocol/session-wire.js';
 import type { TypedSchema } from '../../protocol/standard-schema.js';
 import { parseOrThrow } from '../../protocol/validation.js';
 import { describeSchema, isTyped } from '../../tools/schemas.js';
@@ -22,6 +23,8 @@ export type RunIds = Pick<EngineOutput, 'sessionId' | 'requestId' | 'traceId' | 
 export interface RunRequest extends RunIds {
   /** The caller gave no `sessionId`. */
   anonymous: boolean;
+  /** Whose session the caller says that it is. */
+  owner?: SessionOwner;
   input: InputEnvelope;
   message: UserMessage;
   settings: RunSettings;
@@ -49,7 +52,7 @@ export function parseRequest(
   context: ExecutionContext | undefined,
   ids: RunIds,
 ): RunRequest {
-  const { sessionId, requestId, signal, outputSchema, ...settings } = parseOrThrow(
+  const { sessionId, requestId, owner, signal, outputSchema, ...settings } = parseOrThrow(
     executionContextSchema,
     context ?? {},
     'INVALID_INPUT',
@@ -60,6 +63,7 @@ export function parseRequest(
   return {
     ...ids,
     anonymous: sessionId === undefined,
+    owner,
     input,
     message: toUserMessage(input),
     settings: {
@@ -71,6 +75,12 @@ export function parseRequest(
     typedOutput,
     signal,
   };
+}
+
+/** Whose a session is that this request begins. */
+export function founderOf({ owner, settings }: RunRequest): SessionOwner & { confined?: boolean } {
+  const { userId = settings.principal?.userId, orgId = settings.principal?.orgId } = owner ?? {};
+  return { userId, orgId, confined: settings.confined || undefined };
 }
 
 /** A recorded message as the input that it was made from. */

@@ -41,6 +41,9 @@ ${routes.join('\n')}
 
   // Rules, skills, tools and agents, as Markdown files.
   registry: { descriptorPaths: ['.ganglion'] },
+
+  // A session takes no request of another user than its own.
+  sessions: { strictOwners: true },
 ${template === 'full' ? commonSettings() : ''}};
 
 export default config;

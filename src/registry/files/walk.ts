@@ -19,7 +19,17 @@ const SAVED_AS_TEXT = /\.md\.txt$/i;
 const SKILL_FILE = /^skill\.md$/i;
 const ABOUT_THE_FOLDER = /^(readme|changelog|license|contributing)(\.[\w-]+)?\.(md|markdown)$/i;
 const NEVER_OURS = ['node_modules', '.git', '__pycache__', '__MACOSX'];
-const STORE_FOLDERS = ['sessions', 'tasks', 'tables', 'servers', 'blobs', 'vectors', 'memory', 'archive'];
+const STORE_FOLDERS = [
+  'sessions',
+  'owners',
+  'tasks',
+  'tables',
+  'servers',
+  'blobs',
+  'vectors',
+  'memory',
+  'archive',
+];
 
 const kindOfFolder = (path: string) =>
   DESCRIPTOR_KINDS.find((kind) => `${kind}s` === basename(resolve(path)).toLowerCase());

@@ -9,6 +9,7 @@ import { listAt } from '../../providers/plugin/fields.js';
 import type { Approvals } from '../../tools/approvals.js';
 import { discloseAndLog } from '../disclosure.js';
 import { headersOf, statusOf } from '../errors.js';
+import { isCustomer } from '../routes/reach.js';
 import { onlyAllowed } from './allowed-models.js';
 import { type ProviderCall, respond } from './call.js';
 import { type ChatRequest, readChatRequest } from './chat-request.js';
@@ -98,6 +99,7 @@ function requestOf(
     agent,
     scopes,
     principal: { userId, orgId },
+    confined: isCustomer(identity) || undefined,
     requestId,
     traceId,
     traceparent,

@@ -1,9 +1,28 @@
 import { z } from 'zod';
+import { forgottenSchema, userSchema } from '../../actors/forget.js';
 import { capabilityTypeSchema } from '../../protocol/frames.js';
 import { section } from '../../protocol/validation.js';
-import { route } from '../route.js';
+import { type Call, route } from '../route.js';
+import { checkWithin, narrowed } from './reach.js';
 
 const ok = z.object({ ok: z.literal(true) });
+
+/** A token is known to be an organisation's by its signature, or by the neuron that has registered with it. */
+function checkToken({ node, identity }: Call, given: string): Promise<void> {
+  return checkWithin(identity, 'that token', async (orgId) => {
+    if (node.gateway.directory.list(orgId).some(({ tokenId }) => tokenId === given)) return true;
+    const holder = await node.tokens.identify(given).catch(() => undefined);
+    return holder?.orgId === orgId && !holder.service;
+  });
+}
+
+function checkCapability({ identity }: Call, type: string): Promise<void> {
+  return checkWithin(
+    identity,
+    `"${type}"`,
+    (orgId) => type.startsWith('org/') && type.split('/')[1] === orgId,
+  );
+}
 
 export const adminRoutes = [
   route({
@@ -12,7 +31,7 @@ export const adminRoutes = [
     summary: 'Lists the neurons connected to any node',
     use: 'admin',
     response: z.object({ neurons: z.array(z.looseObject({ neuronId: z.string() })) }),
-    handle: async ({ node }) => ({ neurons: node.gateway.directory.list() }),
+    handle: async ({ node, identity }) => ({ neurons: node.gateway.directory.list(identity.orgId) }),
   }),
   route({
     method: 'POST',
@@ -21,7 +40,10 @@ export const adminRoutes = [
     use: 'admin',
     body: section({ token: z.string().min(1) }),
     response: z.object({ tokenId: z.string() }),
-    handle: async ({ node, body }) => ({ tokenId: await node.tokens.revoke(body.token) }),
+    async handle(call) {
+      await checkToken(call, call.body.token);
+      return { tokenId: await call.node.tokens.revoke(call.body.token) };
+    },
   }),
   route({
     method: 'POST',
@@ -30,8 +52,11 @@ export const adminRoutes = [
     use: 'admin',
     body: section({ type: capabilityTypeSchema, reason: z.string().max(1_000).optional() }),
     response: ok,
-    handle: ({ node, body }) =>
-      node.revocations.revokeCapability(body.type, body.reason).then(() => ({ ok: true })),
+    async handle(call) {
+      await checkCapability(call, call.body.type);
+      await call.node.revocations.revokeCapability(call.body.type, call.body.reason);
+      return { ok: true };
+    },
   }),
   route({
     method: 'POST',
@@ -40,6 +65,20 @@ export const adminRoutes = [
     use: 'admin',
     body: section({ type: capabilityTypeSchema }),
     response: ok,
-    handle: ({ node, body }) => node.revocations.restoreCapability(body.type).then(() => ({ ok: true })),
+    async handle(call) {
+      await checkCapability(call, call.body.type);
+      await call.node.revocations.restoreCapability(call.body.type);
+      return { ok: true };
+    },
+  }),
+  route({
+    method: 'POST',
+    url: '/v1/users/forget',
+    summary: "Revokes a user's tokens, and erases all that is stored of them",
+    use: 'admin',
+    body: userSchema,
+    response: forgottenSchema,
+    handle: ({ node, identity, body }) =>
+      node.eraser.forget({ ...body, orgId: narrowed(identity, body).orgId }),
   }),
 ];

@@ -3,6 +3,7 @@ import { METRICS_CONTENT_TYPE } from '../../observe/metrics.js';
 import { jsonObject } from '../../protocol/validation.js';
 import type { Monitor } from '../monitor.js';
 import type { OpenRoute, Route } from '../route.js';
+import { checkWithin } from './reach.js';
 
 /** The routes that need no token. They say nothing of users, settings or what has failed. */
 export function openRoutes(monitor: Monitor, describeApi: () => unknown): OpenRoute[] {
@@ -44,7 +45,8 @@ export function metricsRoute(monitor: Monitor): Route {
     use: 'admin',
     response: z.string(),
     mediaType: 'text/plain',
-    async handle({ reply }) {
+    async handle({ identity, reply }) {
+      await checkWithin(identity, 'what the metrics count');
       const text = await monitor.scrape();
       reply.type(METRICS_CONTENT_TYPE);
       return text;

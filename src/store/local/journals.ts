@@ -1,4 +1,4 @@
-import { lstatSync, statSync, writeFileSync } from 'node:fs';
+import { existsSync, lstatSync, statSync, writeFileSync } from 'node:fs';
 import { readdir } from 'node:fs/promises';
 import { join } from 'node:path';
 import { setImmediate } from 'node:timers/promises';
@@ -11,16 +11,20 @@ import {
   type RecordOf,
 } from '../../protocol/journal.js';
 import type { Logger } from '../../protocol/logger.js';
+import { belongsTo, type SessionOwner } from '../../protocol/session-wire.js';
 import { Batch } from '../../util/batch.js';
 import {
   isAtWorkAfter,
   type Journal,
   type Journals,
+  type ListFilter,
   type OpenedJournal,
   type Orphan,
   type SessionSummary,
+  type StoredRecord,
 } from '../journals.js';
 import { diskError, fileNameFor, onDisk, PRIVATE_FILE, removeIfExists } from './files.js';
+import { JournalIndex } from './journal-index.js';
 import { LineFile } from './line-file.js';
 import { isHeld, type Lock, tryLock } from './lock.js';
 
@@ -28,6 +32,8 @@ import { isHeld, type Lock, tryLock } from './lock.js';
 const NAMES_PER_SECOND = 20_000;
 /** Files that a listing looks at in one turn of the event loop. */
 const FILES_PER_TURN = 200;
+/** How much of a journal is read in one turn of the event loop. */
+const BYTES_PER_TURN = 1024 * 1024;
 /** A lock from another host counts as held until it has gone this long without renewal. */
 export const LOCK_TTL_MS = 15_000;
 const RENEWAL_MS = LOCK_TTL_MS / 3;
@@ -37,13 +43,16 @@ export class FileJournals implements Journals {
   readonly #open = new Set<FileJournal>();
   /** Each damaged journal with the time of its last change. It is no orphan until it changes again. */
   readonly #damaged = new Map<string, number | undefined>();
+  readonly #owners: JournalIndex;
   #nextSearchAt = 0;
   #renewals: NodeJS.Timeout | undefined;
 
   constructor(
     private readonly folder: string,
     private readonly log: Logger,
-  ) {}
+  ) {
+    this.#owners = new JournalIndex(folder);
+  }
 
   async open(sessionId: string): Promise<OpenedJournal> {
     const file = this.#fileOf(sessionId);
@@ -68,6 +77,7 @@ export class FileJournals implements Journals {
       const journal: FileJournal = new FileJournal(
         file,
         lock,
+        this.#owners,
         isAtWorkAfter(records) ?? false,
         (unfinished, isOwned) => {
           this.#open.delete(journal);
@@ -98,13 +108,26 @@ export class FileJournals implements Journals {
     return this.#fileOf(sessionId).read(parseRecord, parseHeader);
   }
 
+  async *readBackward(sessionId: string): AsyncIterable<StoredRecord> {
+    const parse = (text: string, where: string) => ({ record: parseRecord(text, where), bytes: text.length });
+    let bytes = 0;
+    for (const stored of this.#fileOf(sessionId).readBackward(parse)) {
+      yield stored;
+      bytes += stored.bytes;
+      if (bytes >= BYTES_PER_TURN) bytes = await setImmediate(0);
+    }
+  }
+
   async header(sessionId: string): Promise<RecordOf<'session'> | undefined> {
     return this.#fileOf(sessionId).readFirst(parseHeader);
   }
 
-  async *list({ updatedBefore = Number.POSITIVE_INFINITY } = {}): AsyncIterable<SessionSummary> {
+  async *list({
+    updatedBefore = Number.POSITIVE_INFINITY,
+    owner,
+  }: ListFilter = {}): AsyncIterable<SessionSummary> {
     const files: { path: string; updatedAt: number }[] = [];
-    for (const [index, name] of (await this.#names()).entries()) {
+    for (const [index, name] of (await this.#names(await this.#folderListing(owner))).entries()) {
       if (index % FILES_PER_TURN === 0) await setImmediate();
       const path = join(this.folder, name);
       const stats = name.endsWith('.jsonl') && this.#ifReadable(path, () => statSync(path));
@@ -114,7 +137,7 @@ export class FileJournals implements Journals {
     for (const [index, { path, updatedAt }] of files.sort((a, b) => b.updatedAt - a.updatedAt).entries()) {
       if (index % FILES_PER_TURN === 0) await setImmediate();
       const header = this.#ifReadable(path, () => new LineFile(path).readFirst(parseHeader));
-      if (header) yield { header, updatedAt };
+      if (header && belongsTo(header, owner)) yield { header, updatedAt };
     }
   }
 
@@ -139,6 +162,23 @@ export class FileJournals implements Journals {
   async close(): Promise<void> {
     clearInterval(this.#renewals);
     await Promise.all([...this.#open].map((journal) => journal.close()));
+  }
+
+  /** The folder whose names include those of `owner`'s journals. The first listing of an owner indexes older journals. */
+  async #folderListing(owner: SessionOwner | undefined): Promise<string> {
+    if (!owner || belongsTo(undefined, owner) || !existsSync(this.folder)) return this.folder;
+    try {
+      if (!this.#owners.isComplete) {
+        for await (const { header } of this.list())
+          this.#owners.add(this.#fileOf(header.sessionId).path, header);
+        this.#owners.markComplete();
+      }
+      return this.#owners.folderOf(owner);
+    } catch (err) {
+      // A full or read-only disk must still serve reads.
+      this.log.warn({ err }, 'could not index the sessions by owner');
+      return this.folder;
+    }
   }
 
   #ifReadable<T>(path: string, read: () => T): T | undefined {
@@ -183,10 +223,10 @@ export class FileJournals implements Journals {
     return undefined;
   }
 
-  #names(): Promise<string[]> {
-    return readdir(this.folder).catch((error: unknown) => {
+  #names(folder = this.folder): Promise<string[]> {
+    return readdir(folder).catch((error: unknown) => {
       if (hasCode(error, 'ENOENT')) return [];
-      throw diskError(error, this.folder);
+      throw diskError(error, folder);
     });
   }
 
@@ -210,12 +250,15 @@ class FileJournal implements Journal {
   readonly epoch = 0;
   readonly #lines = new Batch<string>((lines) => this.#write(lines));
   #failure: unknown;
+  /** That of a new session, until it is in the index. */
+  #header: RecordOf<'session'> | undefined;
   #closed = false;
   #renewedAt = Date.now();
 
   constructor(
     private readonly file: LineFile,
     private readonly lock: Lock,
+    private readonly owners: JournalIndex,
     private isAtWork: boolean,
     private readonly release: (unfinished: boolean, isOwned: boolean) => void,
   ) {}
@@ -228,6 +271,7 @@ class FileJournal implements Journal {
     if (this.#closed)
       this.#failure ??= new GanglionError('STORE_UNAVAILABLE', `${this.file.path} is closed.`);
     else this.#lines.add(JSON.stringify(record));
+    if (record.type === 'session') this.#header = record;
     this.isAtWork = isAtWorkAfter([record]) ?? this.isAtWork;
   }
 
@@ -258,7 +302,9 @@ class FileJournal implements Journal {
       await this.flush().catch(() => {});
       if (!(await this.isOwned()))
         throw new GanglionError('SESSION_LOCKED', `This process no longer owns ${this.file.path}.`);
+      const header = this.file.readFirst(parseHeader);
       this.file.remove();
+      if (header) this.owners.remove(this.file.path, header);
     } finally {
       await this.close();
     }
@@ -278,7 +324,10 @@ class FileJournal implements Journal {
           'SESSION_LOCKED',
           `This process no longer owns ${this.file.path}.`,
         );
-      if (!this.#failure) this.file.append(lines);
+      if (this.#failure) return;
+      if (this.#header) this.owners.add(this.file.path, this.#header);
+      this.#header = undefined;
+      this.file.append(lines);
     } catch (error) {
       this.#failure = error;
     }

@@ -48,19 +48,25 @@ export class LineFile {
   /** As `read`, but from the last line that `isStart` accepts. Those before it are not read. */
   readFromLast<T>(isStart: (item: T) => boolean, parse: Parse<T>): T[] {
     const items: T[] = [];
+    for (const item of this.readBackward(parse)) {
+      items.push(item);
+      if (isStart(item)) break;
+    }
+    return items.reverse();
+  }
+
+  /** Parses the last line first, and only as far as the iteration goes. */
+  *readBackward<T>(parse: Parse<T>): Generator<T> {
     try {
       for (const { bytes } of this.#lines(linesBackward)) {
         const text = textOf(bytes, this.path);
-        if (text === '') continue;
-        const item = parse(text, this.path);
-        items.push(item);
-        if (isStart(item)) break;
+        if (text !== '') yield parse(text, this.path);
       }
-    } catch {
+    } catch (error) {
       // Only a reading from the top can say which line is at fault.
-      return this.read(parse);
+      this.read((text, where) => void parse(text, where));
+      throw diskError(error, this.path);
     }
-    return items.reverse();
   }
 
   /** Moves a last line that a crash cut short into a file beside this one. Only the owner may, after `read`. */

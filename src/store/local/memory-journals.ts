@@ -6,8 +6,17 @@ import {
   parseRecord,
   type RecordOf,
 } from '../../protocol/journal.js';
+import { belongsTo, type SessionOwner } from '../../protocol/session-wire.js';
 import type { Clock } from '../../util/clock.js';
-import type { Journal, Journals, OpenedJournal, Orphan, SessionSummary } from '../journals.js';
+import type {
+  Journal,
+  Journals,
+  ListFilter,
+  OpenedJournal,
+  Orphan,
+  SessionSummary,
+  StoredRecord,
+} from '../journals.js';
 
 interface Kept {
   /** As JSON, so that what is read back is a copy, just as it would be from a file. */
@@ -15,6 +24,7 @@ interface Kept {
   /** The index of the last record that the session can be loaded from. */
   start: number;
   updatedAt: number;
+  owner: SessionOwner | undefined;
 }
 
 const placeOf = (sessionId: string) => `the session "${sessionId}"`;
@@ -58,16 +68,26 @@ export class MemoryJournals implements Journals {
     return this.#recordsOf(sessionId);
   }
 
+  async *readBackward(sessionId: string): AsyncIterable<StoredRecord> {
+    for (const line of this.#sessions.get(sessionId)?.lines.toReversed() ?? [])
+      yield { record: parseRecord(line, placeOf(sessionId)), bytes: line.length };
+  }
+
   async header(sessionId: string): Promise<RecordOf<'session'> | undefined> {
     const first = this.#sessions.get(sessionId)?.lines[0];
     return first === undefined ? undefined : parseHeader(first, placeOf(sessionId));
   }
 
-  async *list({ updatedBefore = Number.POSITIVE_INFINITY } = {}): AsyncIterable<SessionSummary> {
-    const newestFirst = [...this.#sessions].sort(([, a], [, b]) => b.updatedAt - a.updatedAt);
+  async *list({
+    updatedBefore = Number.POSITIVE_INFINITY,
+    owner,
+  }: ListFilter = {}): AsyncIterable<SessionSummary> {
+    const newestFirst = [...this.#sessions]
+      .filter(([, kept]) => belongsTo(kept.owner, owner))
+      .sort(([, a], [, b]) => b.updatedAt - a.updatedAt);
     for (const [sessionId, { updatedAt }] of newestFirst) {
       const header = updatedAt < updatedBefore && (await this.header(sessionId));
-      if (header) yield { header, updatedAt };
+      if (header && belongsTo(header, owner)) yield { header, updatedAt };
     }
   }
 
@@ -81,12 +101,13 @@ export class MemoryJournals implements Journals {
   }
 
   #append(sessionId: string, record: JournalRecord): void {
-    const { lines = [], start = 0 } = this.#sessions.get(sessionId) ?? {};
+    const { lines = [], start = 0, owner } = this.#sessions.get(sessionId) ?? {};
     const index = lines.push(JSON.stringify(record)) - 1;
     this.#sessions.set(sessionId, {
       lines,
       start: isStartingPoint(record) ? index : start,
       updatedAt: this.clock.now(),
+      owner: record.type === 'session' ? record : owner,
     });
   }
 

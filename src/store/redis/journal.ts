@@ -1,5 +1,6 @@
 import { GanglionError } from '../../protocol/errors.js';
 import type { JournalRecord } from '../../protocol/journal.js';
+import type { SessionOwner } from '../../protocol/session-wire.js';
 import { Batch } from '../../util/batch.js';
 import { untilAborted } from '../../util/waiting.js';
 import { isAtWorkAfter, type Journal } from '../journals.js';
@@ -20,9 +21,9 @@ export interface Claim {
   replicated?(keepWaiting: () => boolean): Promise<number>;
   /** @returns nothing if the node has been deposed. */
   mark(): Promise<OpenMark | undefined>;
-  /** Moves the session to the front of the list of sessions, or takes it off. */
-  touch(options: CallOptions): Promise<unknown>;
-  unlist(): Promise<unknown>;
+  /** Moves the session to the front of its lists, or takes it off them. */
+  touch(owner: SessionOwner | undefined, options: CallOptions): Promise<unknown>;
+  unlist(owner: SessionOwner | undefined): Promise<unknown>;
   /** Does `work`, and goes on trying in the background if it fails. It resolves after the first try. */
   insist(work: () => Promise<unknown>): Promise<void>;
   closed(): void;
@@ -30,6 +31,8 @@ export interface Claim {
 
 /** One claim on a session's stream. A run at work is marked in the store before its records go there. */
 export class RedisJournal implements Journal {
+  /** Whose lists have the session. */
+  owner: SessionOwner | undefined;
   readonly #records = new Batch<JournalRecord>((records) => this.#write(records));
   /** Aborts once the claim is known to be void, so that nothing waits for Redis any longer. */
   readonly #void = new AbortController();
@@ -49,6 +52,7 @@ export class RedisJournal implements Journal {
   }
 
   append(record: JournalRecord): void {
+    if (record.type === 'session') this.owner = record;
     if (this.#ended) this.disown();
     else this.#records.add(record);
   }
@@ -80,7 +84,7 @@ export class RedisJournal implements Journal {
       const released = this.claim.insist(async () => {
         await this.#written.catch(() => {});
         // An empty journal is listed if a node died halfway through deleting it.
-        if ((await this.claim.run('release')) === NO_JOURNAL) await this.claim.unlist();
+        if ((await this.claim.run('release')) === NO_JOURNAL) await this.claim.unlist(this.owner);
         await this.#mark?.handOver();
       });
       await untilAborted(released, this.#void.signal).catch(() => {});
@@ -113,7 +117,7 @@ export class RedisJournal implements Journal {
       if (isAtWork) await this.markOpen();
       const [length] = await Promise.all([
         this.claim.run(isNew ? 'admit' : 'append', args, options),
-        marksTime && this.claim.touch(options),
+        marksTime && this.claim.touch(this.owner, options),
       ]);
       if (length === RECORDS_LOST) throw this.#lost();
       if (length < 0) throw this.#disowned();

@@ -1,6 +1,6 @@
 import { z } from 'zod';
-import { GanglionError } from '../../protocol/errors.js';
-import { decodeId, encodeId, randomId } from '../../protocol/ids.js';
+import { GanglionError, hasCode } from '../../protocol/errors.js';
+import { encodeId, randomId } from '../../protocol/ids.js';
 import {
   isStartingPoint,
   type JournalRecord,
@@ -13,40 +13,47 @@ import type { Clock } from '../../util/clock.js';
 import {
   isAtWorkAfter,
   type Journals,
+  type ListFilter,
   type OpenedJournal,
   type Orphan,
   type SessionSummary,
+  type StoredRecord,
 } from '../journals.js';
 import type { RedisClient, Script } from './client.js';
 import { type Claim, REFUSED, RedisJournal } from './journal.js';
 import { type Liveness, nodeOf } from './liveness.js';
 import type { Replicas } from './replicas.js';
-import { JOURNAL_SCRIPT, SCORE_SCRIPT } from './scripts.js';
+import { JOURNAL_SCRIPT, PAGE_SCRIPT } from './scripts.js';
+import { SessionLists } from './session-lists.js';
 
-const PAGE = 500;
-/** Records fetched at a time in the search, from the end, for a checkpoint. */
-const TAIL_PAGE = 32;
-
+const pageSchema = z.array(z.tuple([z.string(), z.array(z.string())]));
 const claimedSchema = z.tuple([z.number(), z.number()]);
 
 /** A stream for each session. Its owner is a member of the cluster, and each write needs the token of that owner's claim. */
 export class RedisJournals implements Journals {
+  readonly lists: SessionLists;
   readonly #script: Script;
-  readonly #score: Script;
+  readonly #page: Script;
   readonly #open = new Map<string, RedisJournal | undefined>();
-  readonly #index: string;
 
   constructor(
     private readonly client: RedisClient,
     private readonly prefix: string,
     private readonly liveness: Liveness,
     private readonly replicas: Replicas | undefined,
-    private readonly log: Logger,
-    private readonly clock: Clock,
+    log: Logger,
+    clock: Clock,
   ) {
     this.#script = client.script('ganglionJournal', JOURNAL_SCRIPT);
-    this.#score = client.script('ganglionScore', SCORE_SCRIPT);
-    this.#index = `${prefix}:sessions`;
+    this.#page = client.script('ganglionPage', PAGE_SCRIPT);
+    this.lists = new SessionLists(client, prefix, clock, (sessionId) =>
+      this.header(sessionId).catch((err: unknown) => {
+        // A session that is left out because Redis is away would be missed by whoever indexes or erases them.
+        if (hasCode(err, 'STORE_UNAVAILABLE')) throw err;
+        log.warn({ err, sessionId }, 'left an unreadable session out of the list');
+        return null;
+      }),
+    );
     liveness.watch(({ type }) => {
       if (type === 'deposed') for (const journal of this.#open.values()) journal?.disown();
     });
@@ -65,6 +72,7 @@ export class RedisJournals implements Journals {
       this.#open.set(sessionId, journal);
       if (member !== this.liveness.member || this.liveness.safeUntil === 0) journal.disown();
       const records = await this.#tail(sessionId, length);
+      journal.owner = headerIn(records);
       if (isAtWorkAfter(records)) await journal.markOpen();
       await journal.flush();
       return { journal, records };
@@ -81,29 +89,28 @@ export class RedisJournals implements Journals {
     return entries.map((entry, index) => parseEntry(stream, entry, index === 0 ? parseHeader : parseRecord));
   }
 
+  /** Record `n` has the entry id `n-0`. */
+  async *readBackward(sessionId: string, last: number | '+' = '+'): AsyncIterable<StoredRecord> {
+    const [, stream] = this.#keysOf(sessionId);
+    while (last !== 0) {
+      const entries = pageSchema.parse(await this.#page([stream], [last]));
+      for (const entry of entries)
+        yield parseEntry(stream, entry, (text, where) => ({
+          record: parseRecord(text, where),
+          bytes: text.length,
+        }));
+      last = Number.parseInt(entries.at(-1)?.[0] ?? '1', 10) - 1;
+    }
+  }
+
   async header(sessionId: string): Promise<RecordOf<'session'> | undefined> {
     const [, stream] = this.#keysOf(sessionId);
     const [first] = await this.client.call((redis) => redis.xrange(stream, '-', '+', 'COUNT', 1));
     return first && parseEntry(stream, first, parseHeader);
   }
 
-  async *list({ updatedBefore = Number.POSITIVE_INFINITY } = {}): AsyncIterable<SessionSummary> {
-    for (let before = updatedBefore; ; ) {
-      const below = Number.isFinite(before) ? `(${before}` : '+inf';
-      const page = await this.client.call((redis) =>
-        redis.zrevrangebyscore(this.#index, below, '-inf', 'WITHSCORES', 'LIMIT', 0, PAGE),
-      );
-      if (page.length === 0) return;
-      before = Number(page.at(-1));
-      // The next page begins before this one's last millisecond, so this one must have all of that.
-      const flat = await this.client.call((redis) =>
-        redis.zrevrangebyscore(this.#index, below, before, 'WITHSCORES'),
-      );
-      const summaries = flat.flatMap((token, i) =>
-        i % 2 === 0 ? this.#summary(decodeId(token), Number(flat[i + 1])) : [],
-      );
-      for (const summary of await Promise.all(summaries)) if (summary) yield summary;
-    }
+  list(filter?: ListFilter): AsyncIterable<SessionSummary> {
+    return this.lists.list(filter);
   }
 
   orphans(limit: number): Promise<Orphan[]> {
@@ -119,7 +126,7 @@ export class RedisJournals implements Journals {
     member: string,
     token: string,
   ): Omit<Claim, 'epoch'> & { make(): Promise<[length: number, epoch: number]> } {
-    const { client, liveness, replicas } = this;
+    const { client, liveness, replicas, lists } = this;
     const keys = this.#keysOf(sessionId);
     const run: Claim['run'] = async (operation, args = [], options) =>
       Number(await this.#script(keys, [operation, token, ...args], options));
@@ -149,34 +156,19 @@ export class RedisJournals implements Journals {
           return holder === token ? Number(length) : REFUSED;
         }),
       mark: () => liveness.mark(member, sessionId),
-      touch: (options) => this.#score([this.#index], [this.clock.now(), encodeId(sessionId)], options),
-      unlist: () => client.call((redis) => redis.zrem(this.#index, encodeId(sessionId))),
+      touch: (owner, options) => lists.touch(sessionId, owner, options),
+      unlist: (owner) => lists.remove(sessionId, owner),
       insist: (work) => client.insist(work),
       closed: () => this.#open.delete(sessionId),
     };
   }
 
-  async #summary(sessionId: string, updatedAt: number): Promise<SessionSummary | undefined> {
-    try {
-      const header = await this.header(sessionId);
-      return header && { header, updatedAt };
-    } catch (err) {
-      this.log.warn({ err, sessionId }, 'left an unreadable session out of the list');
-      return undefined;
-    }
-  }
-
-  /** The records from the last checkpoint on. Record `n` has the entry id `n-0`. */
+  /** The records from the last checkpoint on. */
   async #tail(sessionId: string, length: number): Promise<JournalRecord[]> {
-    const [, stream] = this.#keysOf(sessionId);
     const records: JournalRecord[] = [];
-    for (let last = length; last > 0; last -= TAIL_PAGE) {
-      const first = Math.max(1, last - TAIL_PAGE + 1);
-      for (const entry of await this.client.call((redis) => redis.xrevrange(stream, last, first))) {
-        const record = parseEntry(stream, entry, parseRecord);
-        records.push(record);
-        if (isStartingPoint(record)) return records.reverse();
-      }
+    for await (const { record } of this.readBackward(sessionId, length)) {
+      records.push(record);
+      if (isStartingPoint(record)) break;
     }
     return records.reverse();
   }
@@ -185,6 +177,11 @@ export class RedisJournals implements Journals {
     const tag = `{${this.prefix}:session:${encodeId(sessionId)}}`;
     return [`${tag}:owner`, `${tag}:journal`];
   }
+}
+
+/** That of records which begin at a starting point. */
+function headerIn([first]: JournalRecord[]): RecordOf<'session'> | undefined {
+  return first?.type === 'checkpoint' ? first.header : first?.type === 'session' ? first : undefined;
 }
 
 function parseEntry<T>(

@@ -3,6 +3,7 @@ import { readFileSync } from 'node:fs';
 
 export const JOURNAL_SCRIPT = readFileSync(new URL('./lua/journal.lua', import.meta.url), 'utf8');
 export const LIVENESS_SCRIPT = readFileSync(new URL('./lua/liveness.lua', import.meta.url), 'utf8');
+export const PAGE_SCRIPT = readFileSync(new URL('./lua/page.lua', import.meta.url), 'utf8');
 export const REPLICAS_SCRIPT = readFileSync(new URL('./lua/replicas.lua', import.meta.url), 'utf8');
 export const SCORE_SCRIPT = readFileSync(new URL('./lua/score.lua', import.meta.url), 'utf8');
 export const TABLE_SCRIPT = readFileSync(new URL('./lua/table.lua', import.meta.url), 'utf8');

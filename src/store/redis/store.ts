@@ -59,6 +59,7 @@ export class RedisStore implements Store {
       await store.tasks.migrate();
       await Promise.all([
         store.membership.rejoin(),
+        store.journals.lists.start(),
         takeOverFromOldNodes(client, options.prefix, (tokens) => store.membership.markUnheld(tokens)),
         warnOfWeakSettings(client, options.log),
       ]);

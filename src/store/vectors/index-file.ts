@@ -70,7 +70,8 @@ export class IndexFile {
   remove(ids: readonly string[]): void {
     const present = ids.filter((id) => this.index.has(id));
     for (const id of present) this.index.remove(id);
-    if (present.length > 0) this.#save([], present);
+    // The file is written afresh, so that what was removed is no longer on the disk.
+    if (present.length > 0) this.#save([], present, true);
   }
 
   destroy(): void {
@@ -78,12 +79,12 @@ export class IndexFile {
     this.#reset();
   }
 
-  #save(put: Entry[], remove: string[]): void {
+  #save(put: Entry[], remove: string[], erases = false): void {
     this.#records += put.length;
     const wasteful = this.#records > 2 * this.index.size + COMPACTION_SLACK;
     try {
       if (this.index.size === 0) this.destroy();
-      else if (this.#generation === undefined || wasteful) this.#rewrite();
+      else if (this.#generation === undefined || wasteful || erases) this.#rewrite();
       else this.#append(putLines(put).concat(remove.length > 0 ? JSON.stringify({ remove }) : []));
     } catch (error) {
       this.#reset();

@@ -4,7 +4,7 @@ import { belongsTo } from '../../../protocol/session-wire.js';
 import { count, section } from '../../../protocol/validation.js';
 import { discloseIn } from '../../disclosure.js';
 import { type Call, route } from '../../route.js';
-import { ownerWithin } from '../reach.js';
+import { isCustomer, ownerWithin } from '../reach.js';
 import {
   approvalsIn,
   changedSchema,
@@ -14,6 +14,10 @@ import {
   sessionParams,
   sessionSchema,
 } from './schemas.js';
+
+/** How much of a journal one request may load: for a page of turns, which always has one, and for a fork. */
+const MAX_PAGE_BYTES = 16 * 1024 * 1024;
+const MAX_FORK_BYTES = 32 * 1024 * 1024;
 
 /** One page of the sessions that a token reaches. `next` is the `updatedBefore` of the page after it. */
 export async function pageOfSessions({
@@ -62,7 +66,11 @@ const read = route({
   }),
   response: sessionSchema,
   async handle({ node, identity, params, query }) {
-    const session = await node.sessions.inspect(params.id, { ...query, owner: ownerWithin(identity) });
+    const session = await node.sessions.inspect(params.id, {
+      ...query,
+      owner: ownerWithin(identity),
+      maxBytes: MAX_PAGE_BYTES,
+    });
     const turns = session.turns.map(({ questions, output, ...turn }) => ({
       ...turn,
       output: output && discloseIn(identity, output),
@@ -85,7 +93,12 @@ const fork = route({
   response: z.object({ sessionId: z.string() }),
   statuses: [201],
   async handle({ node, identity, params, body, reply }) {
-    const sessionId = await node.sessions.fork(params.id, { ...body, owner: ownerWithin(identity) });
+    const sessionId = await node.sessions.fork(params.id, {
+      ...body,
+      owner: ownerWithin(identity),
+      confined: isCustomer(identity),
+      maxBytes: MAX_FORK_BYTES,
+    });
     reply.status(201);
     return { sessionId };
   },

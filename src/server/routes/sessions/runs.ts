@@ -9,7 +9,7 @@ import { discloseIn } from '../../disclosure.js';
 import { headersOf, statusOf } from '../../errors.js';
 import { refuseStoredState } from '../../providers/stored-state.js';
 import { type Call, route } from '../../route.js';
-import { ownerWithin } from '../reach.js';
+import { isCustomer, ownerWithin } from '../reach.js';
 import { watch } from '../watch.js';
 import { changeTo } from './library.js';
 import { relay } from './relay.js';
@@ -47,7 +47,13 @@ async function sendMessage(
   refuseStoredState(identity, { parts: content });
   const { userId, orgId, scopes } = identity;
   const ids = { sessionId, requestId };
-  const context = { ...settings, ...ids, principal: { userId, orgId }, scopes };
+  const context = {
+    ...settings,
+    ...ids,
+    principal: { userId, orgId },
+    scopes,
+    confined: isCustomer(identity) || undefined,
+  };
   const owner = ownerWithin(identity);
   const answer = (state: Omit<RunState, keyof typeof ids>): RunState => {
     const output = state.output && discloseIn(identity, state.output);

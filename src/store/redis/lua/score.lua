@@ -1,7 +1,11 @@
--- Sets a member's score in a sorted set. The removal comes first, since a script that has removed something may write
--- though Redis is full.
+-- Sets a member's score in some sorted sets, or removes it from them. The removal comes first, since a script that has
+-- removed something may write though Redis is full.
 --
--- KEYS: the set. ARGV: the score, the member.
+-- KEYS: the sets. ARGV: the score or '', the member, and 'NX' to keep a score that it has.
 
-redis.call('ZREM', KEYS[1], ARGV[2])
-return redis.call('ZADD', KEYS[1], ARGV[1], ARGV[2])
+local score, member, keeps = ARGV[1], ARGV[2], ARGV[3] == 'NX'
+for _, key in ipairs(KEYS) do
+  redis.call('ZREM', key, keeps and '' or member)
+  if score ~= '' then redis.call('ZADD', key, 'NX', score, member) end
+end
+return 0
