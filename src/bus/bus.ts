@@ -13,6 +13,8 @@ export interface RequestOptions {
 export interface SubscribeOptions {
   /** Members of one queue share its messages between them. */
   queue?: string;
+  /** After unsubscribing, still handles what was on its way, so that no sender waits for its timeout. */
+  drains?: boolean;
   /** The answer to a message that is too heavy to parse. Default: none. */
   refuse?(error: ErrorInfo): unknown;
   /** Parses messages of any weight, such as leases, whose inputs the embedding code may have given. */

@@ -1,6 +1,12 @@
 import type { Logger } from '../protocol/logger.js';
 import { Batch } from '../util/batch.js';
-import { type Bus, type BusHandler, REQUEST_TIMEOUT_MS, type RequestOptions } from './bus.js';
+import {
+  type Bus,
+  type BusHandler,
+  REQUEST_TIMEOUT_MS,
+  type RequestOptions,
+  type SubscribeOptions,
+} from './bus.js';
 import { closed, noResponders, timedOut } from './errors.js';
 
 interface Subscriber {
@@ -56,7 +62,11 @@ export class InProcessBus implements Bus {
     });
   }
 
-  subscribe(subject: string, handler: BusHandler, { queue }: { queue?: string } = {}): () => void {
+  subscribe(
+    subject: string,
+    handler: BusHandler,
+    { queue, drains = false }: SubscribeOptions = {},
+  ): () => void {
     const tokens = subject.split('.');
     const subscriber: Subscriber = { handler, queue, active: true };
     let branch = this.#root;
@@ -67,7 +77,7 @@ export class InProcessBus implements Bus {
     }
     branch.subscribers.add(subscriber);
     return () => {
-      subscriber.active = false;
+      subscriber.active = drains;
       branch.subscribers.delete(subscriber);
       prune(this.#root, tokens);
     };

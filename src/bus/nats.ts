@@ -50,7 +50,7 @@ export class NatsBus implements Bus {
     inbox: string,
   ) {
     this.#inbox = `${INBOX}.${inbox}.${randomId()}`;
-    this.#listen(`${this.#inbox}.*`, undefined, (message) => this.#receiveReply(message));
+    this.#listen(`${this.#inbox}.*`, {}, (message) => this.#receiveReply(message));
     void this.#followStatus();
     void connection.closed().then((err) => {
       if (err) log.error({ err }, 'NATS closed the connection for good');
@@ -76,7 +76,7 @@ export class NatsBus implements Bus {
 
   subscribe(subject: string, handler: BusHandler, options: SubscribeOptions = {}): () => void {
     if (this.connection.isClosed()) return () => {};
-    return this.#listen(subject, options.queue, async (message) => {
+    return this.#listen(subject, options, async (message) => {
       const text = this.#textOf(message);
       if (text === undefined) return;
       const refusal = options.takesAnyWeight ? undefined : refusalOf(text);
@@ -119,13 +119,13 @@ export class NatsBus implements Bus {
     }
   }
 
-  #listen(subject: string, queue: string | undefined, receive: (message: Msg) => void): () => void {
+  #listen(subject: string, { queue, drains }: SubscribeOptions, receive: (message: Msg) => void): () => void {
     const subscription = this.connection.subscribe(subject, {
       queue,
       callback: (err, message) =>
         err ? this.log.error({ err, subject }, 'NATS refused a subscription') : receive(message),
     });
-    return () => subscription.unsubscribe();
+    return () => (drains ? void subscription.drain().catch(() => {}) : subscription.unsubscribe());
   }
 
   #send(subject: string, message: unknown, reply?: string, whole = false): void {

@@ -36,6 +36,15 @@ describe.each([
     expect([exact.got, wild.got, other.got]).toEqual([[{ n: 1 }], [{ n: 1 }, { n: 2 }], []]);
   });
 
+  test('a subscriber that drains answers what was on its way, and nothing later', async () => {
+    const bus = await openOne();
+    const unsubscribe = bus.subscribe('a', (message) => message, { drains: true });
+    const answer = bus.request('a', 1);
+    unsubscribe();
+    expect(await answer).toBe(1);
+    await expect(bus.request('a', 2)).rejects.toMatchObject({ code: 'NO_RESPONDERS' });
+  });
+
   test('stops delivering after unsubscribe', async () => {
     const bus = await openOne();
     const [gone, kept] = [inbox(bus, 'a'), inbox(bus, 'a')];

@@ -112,7 +112,11 @@ export class NeuronActor implements LeaseHolder {
       },
     });
     this.#subscriptions = LATER_FRAME_TYPES.map((type) =>
-      bus.subscribe(subjects.neuron(neuronId, type), (message) => this.#receive(type, message), { refuse }),
+      bus.subscribe(subjects.neuron(neuronId, type), (message) => this.#receive(type, message), {
+        refuse,
+        // A result that crosses the farewell still counts.
+        drains: type === 'ack' || type === 'nack',
+      }),
     );
   }
 
