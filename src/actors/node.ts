@@ -24,7 +24,8 @@ import { Sessions } from './sessions/sessions.js';
 import { Upkeep } from './sessions/upkeep.js';
 import { Standing } from './standing.js';
 import { TaskBoard } from './tasks/board.js';
-import { Tasks } from './tasks/tasks.js';
+import { TaskGate } from './tasks/task-gate.js';
+import { type Submitter, Tasks } from './tasks/tasks.js';
 import { createToolHost } from './tool-host.js';
 
 /** How long a stopping node waits for its journals before it closes the store under them. */
@@ -86,14 +87,28 @@ export class EngineNode {
     this.#semantics.vectors ??= store.vectors;
     this.revocations = new Revocations(store, host.peers, clock);
     this.tokens = new Tokens(config.gateway, store, this.revocations, clock);
-    this.board = new TaskBoard(host);
+    this.board = new TaskBoard(
+      host,
+      new TaskGate(host, parts.toolPolicies, (type, principal) => neuronTools.capabilityFor(type, principal)),
+    );
     this.gateway = new Gateway(host, this.board, this.tokens, this.revocations);
     this.edge = new NeuronEdge(host, this.gateway, this.tokens);
-    this.tasks = new Tasks(async () => this.board, config.gateway, newId);
-    this.#toolHost = createToolHost(host, this.gateway.directory, this.tasks, new Models(parts));
+    this.tasks = this.tasksOf();
+    this.#toolHost = createToolHost(
+      host,
+      this.gateway.directory,
+      (submitter) => this.tasksOf(submitter),
+      new Models(parts),
+    );
     const { directory } = this.gateway;
     const toolsOf = (offered: ConstructorParameters<typeof NeuronTools>[0]) =>
       new NeuronTools(offered, this.#toolHost.neurons.run, config.runtime.defaultTaskTimeoutMs);
+    const neuronTools: NeuronTools = toolsOf({
+      get version() {
+        return directory.version;
+      },
+      entries: () => directory.withExpected(),
+    });
     const recentNeuronTools: Services['recentNeuronTools'] = async (principal) => {
       const [remembered, revoked] = await Promise.all([
         this.gateway.recent.offeredTo(audiencesOf(principal)),
@@ -108,21 +123,18 @@ export class EngineNode {
       quotas: host.quotas,
       standing: host.standing,
       cancelTask: (taskId) => this.board.withdraw(taskId),
-      toolSources: [
-        parts.registry,
-        toolsOf({
-          get version() {
-            return directory.version;
-          },
-          entries: () => directory.withExpected(),
-        }),
-      ],
+      toolSources: [parts.registry, neuronTools],
       recentNeuronTools,
     };
     this.router = new SessionRouter(new Sessions(host, this.services));
     this.sessions = new SessionManager(async () => this.router, newId);
     this.upkeep = new Upkeep(this.router);
     this.eraser = new Eraser(this);
+  }
+
+  /** The tasks, for one who is held to more than trusted code is. */
+  tasksOf(submitter?: Submitter): Tasks {
+    return new Tasks(async () => this.board, this.host.config.gateway, this.host.newId, submitter);
   }
 
   #watchStanding(): void {

@@ -5,7 +5,7 @@ import type { Store } from '../store/store.js';
 import type { ToolHost } from '../tools/host.js';
 import type { Host } from './host.js';
 import type { Directory } from './neurons/directory.js';
-import type { Tasks } from './tasks/tasks.js';
+import type { Submitter, Tasks } from './tasks/tasks.js';
 
 const STATE_TTL_MS = 30 * 24 * 3_600_000;
 const STATE_NAMES = ['cwd', 'todos'] as const;
@@ -15,7 +15,7 @@ const stateOf = (store: Store) => store.table('tool-state', { ofSessions: true }
 export function createToolHost(
   { config, log, store }: Host,
   directory: Directory,
-  tasks: Tasks,
+  tasksOf: (submitter?: Submitter) => Tasks,
   models: Models,
 ): ToolHost {
   return {
@@ -39,7 +39,9 @@ export function createToolHost(
               capability.type === type && audiencesOf(principal).includes(audience),
           ),
       run: (type, input, { idempotencyKey, principal, signal, progress, traceparent }) =>
-        tasks.run(type, input, {
+        tasksOf(
+          (principal.userId ?? principal.orgId) === undefined ? undefined : { by: 'run', principal },
+        ).run(type, input, {
           taskId: idempotencyKey,
           onBehalfOf: principal.userId,
           orgId: principal.orgId,

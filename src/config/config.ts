@@ -144,6 +144,8 @@ export const configSchema = section({
     maxSettledTasks: count.default(100_000),
     /** Tasks that may be waiting or running at once. */
     maxQueuedTasks: count.default(250_000),
+    /** Store a task that a confined token names under an id of its owner's alone, so that it cannot take one that your code will use. */
+    privateTaskIds: z.boolean().default(false),
     /** Neurons that one node accepts, and neuron streams that it keeps open. One confined owner gets half. */
     maxNeurons: count.default(50_000),
     /** About how much of a node's memory the capabilities of one confined owner's neurons may take. */

@@ -1,7 +1,8 @@
 import type { EngineNode } from '../actors/node.js';
-import { boundedLabel, type Metrics } from '../observe/metrics.js';
+import type { Metrics } from '../observe/metrics.js';
 import type { TaskState } from '../protocol/tasks.js';
 import { withTimeout } from '../util/waiting.js';
+import { TaskLabels } from './task-labels.js';
 
 /** A scrape reads no more than this many open tasks, and as many parked ones. */
 const MAX_COUNTED_TASKS = 5_000;
@@ -33,11 +34,14 @@ export function nodeGauges(metrics: Metrics, { host, router, board, gateway }: E
 }
 
 /** Defines the gauges of the store's queues. @returns a function that reads them, or leaves them out if it cannot. */
-export function queueGauges(metrics: Metrics, { host }: EngineNode): (isStoreUp: boolean) => Promise<void> {
+export function queueGauges(
+  metrics: Metrics,
+  { host, gateway }: EngineNode,
+): (isStoreUp: boolean) => Promise<void> {
   const tasks = metrics.gauge('tasks', 'Open and parked tasks in the store.', 'type', 'status');
   const oldest = metrics.gauge('queue_oldest_seconds', 'Age of the oldest pending task.', 'type');
   const complete = metrics.gauge('tasks_all_counted', '1 if ganglion_tasks counts every such task.');
-  const typeLabel = boundedLabel();
+  const labels = new TaskLabels();
 
   async function read(group: 'open' | 'parked', signal: AbortSignal): Promise<TaskState[]> {
     const found: TaskState[] = [];
@@ -58,8 +62,11 @@ export function queueGauges(metrics: Metrics, { host }: EngineNode): (isStoreUp:
     oldest.reset();
     complete.set(Number(groups?.every(({ length }) => length < MAX_COUNTED_TASKS) ?? false));
     const since = new Map<string, number>();
-    for (const { status, createdAt, ...task } of groups?.flat() ?? []) {
-      const type = typeLabel(task.type.replace(/^(user|org)\/[^/]+\//, '$1/*/'));
+    const found = groups?.flat() ?? [];
+    labels.learn(found, gateway.directory.withExpected());
+    for (const task of found) {
+      const { status, createdAt } = task;
+      const type = labels.of(task);
       tasks.inc({ type, status });
       if (status === 'pending') since.set(type, Math.min(createdAt, since.get(type) ?? createdAt));
     }

@@ -51,7 +51,9 @@ test("a token reaches only its own user's or organisation's tasks", async () => 
       expect((await stranger(`/tasks/t${path}`)).status).toBe(404);
     for (const path of ['cancel', 'retry']) expect((await stranger(`/tasks/t/${path}`, {})).status).toBe(404);
     expect((await stranger('/tasks')).body.tasks).toEqual([]);
-    expect((await stranger('/tasks', { type: 'core/echo', taskId: 't', wait: true })).status).toBe(400);
+    expect((await stranger('/tasks', { type: 'core/own', taskId: 't' })).status).toBe(202);
+    expect((await stranger('/tasks/t')).body.type).toBe('core/own');
+    expect((await stranger('/tasks/t/cancel', {})).body).toEqual({ changed: true });
     for (const claim of [
       { onBehalfOf: 'alice' },
       { orgId: 'acme' },

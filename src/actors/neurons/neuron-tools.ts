@@ -1,4 +1,4 @@
-import type { SideEffect } from '../../protocol/descriptors.js';
+import type { SideEffect, ToolDescriptor } from '../../protocol/descriptors.js';
 import type { Capability } from '../../protocol/frames.js';
 import { audiencesOf } from '../../protocol/identity.js';
 import type { Principal } from '../../protocol/request.js';
@@ -33,6 +33,17 @@ export class NeuronTools implements ToolSource {
       .map((capability) => this.#toolOf(capability));
   }
 
+  /** What the neurons that serve a principal say of a type, whether or not it is a tool. */
+  capabilityFor(type: string, principal: Principal): Capability | undefined {
+    if (this.#version !== this.offered.version) this.#index();
+    const found = new Map<string, Capability>();
+    for (const audience of audiencesOf(principal)) {
+      const capability = this.#byAudience.get(audience)?.get(type);
+      if (capability) merge(found, capability);
+    }
+    return found.get(type);
+  }
+
   #index(): void {
     this.#version = this.offered.version;
     this.#byAudience = new Map();
@@ -44,22 +55,13 @@ export class NeuronTools implements ToolSource {
   }
 
   #toolOf(capability: Capability): Tool {
-    const { type, description = '', inputSchema: own = ANY_OBJECT, checksInput } = capability;
+    const { type, inputSchema: own = ANY_OBJECT, checksInput } = capability;
     const wrapped = isWrapped(own);
-    const inputSchema = wrapped ? wrapperOf(own) : own;
+    const descriptor = descriptorOf(capability, this.timeoutMs);
+    const { inputSchema } = descriptor;
     return {
       rejoinable: true,
-      descriptor: {
-        kind: 'tool',
-        name: type,
-        description,
-        inputSchema,
-        sideEffect: capability.sideEffect ?? 'write',
-        idempotent: capability.idempotent ?? true,
-        requiresApproval: capability.requiresApproval ?? false,
-        timeout: this.timeoutMs,
-        fromNeuron: true,
-      },
+      descriptor,
       ...(checksInput && { prepareInput: (given, isShown) => leaveToNeuron(inputSchema, given, isShown) }),
       execute: (input, context) =>
         this.runTask(type, wrapped ? input.input : input, context).catch((error: unknown) => {
@@ -69,6 +71,22 @@ export class NeuronTools implements ToolSource {
   }
 }
 
+/** A capability as the gate sees it. */
+export function descriptorOf(capability: Capability, timeout: number): ToolDescriptor {
+  const { type, description = '', inputSchema = ANY_OBJECT } = capability;
+  return {
+    kind: 'tool',
+    name: type,
+    description,
+    inputSchema: isWrapped(inputSchema) ? wrapperOf(inputSchema) : inputSchema,
+    sideEffect: capability.sideEffect ?? 'write',
+    idempotent: capability.idempotent ?? true,
+    requiresApproval: capability.requiresApproval ?? false,
+    timeout,
+    fromNeuron: true,
+  };
+}
+
 /** A task may go to any neuron that serves its type, so the strictest claim of any of them holds. */
 function merge(into: Map<string, Capability>, next: Capability): void {
   const known = into.get(next.type);
@@ -76,7 +94,8 @@ function merge(into: Map<string, Capability>, next: Capability): void {
   const severityOf = ({ sideEffect = 'write' }: Capability) => SEVERITY.indexOf(sideEffect);
   into.set(next.type, {
     ...(known.description ? known : next),
-    sideEffect: SEVERITY[Math.max(severityOf(known), severityOf(next))],
+    sideEffect:
+      (known.sideEffect ?? next.sideEffect) && SEVERITY[Math.max(severityOf(known), severityOf(next))],
     idempotent: known.idempotent !== false && next.idempotent !== false,
     checksInput: known.checksInput && next.checksInput,
     requiresApproval: known.requiresApproval || next.requiresApproval,

@@ -4,7 +4,7 @@ import { encodePayload } from '../../protocol/tasks.js';
 import { startOf } from '../../protocol/text.js';
 import type { AttemptResult } from '../../store/tasks.js';
 
-const MAX_REASON_LENGTH = 2_000;
+export const MAX_REASON_LENGTH = 2_000;
 
 /** What an ack or a nack means for its task. */
 export function resultOf(frame: Frame<'ack' | 'nack'>): AttemptResult {

@@ -2,13 +2,16 @@ import { z } from 'zod';
 import { GanglionError } from '../../protocol/errors.js';
 import { type Progress, progressSchema } from '../../protocol/frames.js';
 import { audiencesOf } from '../../protocol/identity.js';
+import type { Principal } from '../../protocol/request.js';
 import { isSettled, type TaskSpec, type TaskState } from '../../protocol/tasks.js';
 import type { Table } from '../../store/store.js';
-import type { AttemptResult, TaskChange, TaskStore } from '../../store/tasks.js';
+import type { AttemptResult, Grant, TaskChange, TaskStore } from '../../store/tasks.js';
 import type { Host } from '../host.js';
 import { Contact } from './contact.js';
-import { Dispatcher } from './dispatcher.js';
+import { Dispatcher, type Offer } from './dispatcher.js';
 import { Reaper } from './reaper.js';
+import { noRoom, type Room, roomOf } from './room.js';
+import type { TaskGate } from './task-gate.js';
 import { Waiters } from './waiters.js';
 
 const noticeSchema = z.discriminatedUnion('kind', [
@@ -46,11 +49,20 @@ export class TaskBoard {
   readonly #toWithdraw: string[] = [];
   readonly #tellPeers: (notice: Notice) => void;
 
-  constructor(private readonly host: Host) {
+  constructor(
+    private readonly host: Host,
+    readonly gate: TaskGate,
+  ) {
     const { store, log, peers, clock, newId } = host;
     this.store = store.tasks;
     this.contact = new Contact(host, () => this.dispatcher.resume());
-    this.dispatcher = new Dispatcher(this.store, log, newId, () => this.contact.isUp);
+    this.dispatcher = new Dispatcher(
+      this.store,
+      log,
+      newId,
+      () => this.contact.isUp,
+      (offer, leaseId, grant) => this.#screen(offer, leaseId, grant),
+    );
     this.waiters = new Waiters(this.store, log, clock, (busy) => this.reaper.keepAlive(busy));
     this.reaper = new Reaper(
       { reap: () => this.contact.probe((steadyForMs) => this.store.reap(steadyForMs)) },
@@ -69,14 +81,19 @@ export class TaskBoard {
     this.#tellPeers = peers.topic('tasks', noticeSchema, (notice) => this.#hear(notice));
   }
 
+  /** The limits on a principal's open tasks. `keepsToShare` is false for trusted code, which only quotas bind. */
+  roomOf(principal: Principal, keepsToShare: boolean): Promise<Room> {
+    return roomOf(this.host, principal, keepsToShare);
+  }
+
   /** @returns false if a task with this id exists already. */
-  async submit(spec: TaskSpec, input: string): Promise<boolean> {
-    const submitted = this.store.submit(spec, input);
+  async submit(spec: TaskSpec, input: string, room?: Room): Promise<boolean> {
+    const submitted = this.store.submit(spec, input, room?.limits);
     const waiting = { kind: 'waiting', type: spec.type, userId: spec.onBehalfOf, orgId: spec.orgId } as const;
     this.dispatcher.wake(spec.type, audiencesOf(waiting));
     const outcome = await submitted;
-    if (outcome.endsWith('full')) throw this.#queueIsFull();
     if (outcome === 'exists') return false;
+    if (outcome !== 'created' && outcome !== 'leased') throw noRoom(this.host, outcome, room);
     if (outcome === 'created') this.#tellPeers(waiting);
     this.reaper.hurry(spec.timeoutMs);
     return true;
@@ -111,9 +128,10 @@ export class TaskBoard {
     }
   }
 
-  async retry(taskId: string): Promise<boolean> {
-    const change = await this.store.retry(taskId);
-    if (typeof change === 'string') throw this.#queueIsFull();
+  /** A `spec` takes the place of the task's own. */
+  async retry(taskId: string, room?: Room, spec?: TaskSpec): Promise<boolean> {
+    const change = await this.store.retry(taskId, { limits: room?.limits, spec });
+    if (typeof change === 'string') throw noRoom(this.host, change, room);
     if (change) this.#tellAll({ kind: 'waiting', type: change.type });
     return change !== undefined;
   }
@@ -139,12 +157,28 @@ export class TaskBoard {
     );
   }
 
-  #queueIsFull(): GanglionError {
-    const limit = this.host.config.gateway.maxQueuedTasks;
-    return new GanglionError(
-      'OVERLOADED',
-      `${limit} tasks are queued already. Wait, add neurons, or raise gateway.maxQueuedTasks.`,
+  /** Fails a task that the gate refuses. If that cannot be done, its lease expires, and no neuron has seen it. */
+  async #screen(
+    { capability, neuronId, ttlMs }: Offer,
+    leaseId: string,
+    grant: Grant,
+  ): Promise<Grant | undefined> {
+    const { clock, log } = this.host;
+    // A policy may take longer than a lease lasts.
+    const stopRenewing = clock.every(
+      ttlMs / 3,
+      () => void this.store.renew(leaseId, neuronId).catch(() => {}),
     );
+    try {
+      const verdict = await this.gate.pass(capability, grant);
+      if (!('failure' in verdict)) return verdict;
+      await this.finish(leaseId, neuronId, verdict);
+    } catch (err) {
+      log.warn({ err, taskId: grant.spec.id }, 'could not gate a task; its lease is left to expire');
+    } finally {
+      stopRenewing();
+    }
+    return undefined;
   }
 
   #announce({ taskId, status, leaseId }: TaskChange, expired: boolean): void {

@@ -20,6 +20,12 @@ export interface Offer {
   accept(leaseId: string, grant: Grant): void;
 }
 
+/**
+ * Judges a confined token's task, whose lease the store has granted and the neuron has not heard of. It never rejects.
+ * @returns what to pass on, or nothing if it has dealt with the lease itself.
+ */
+export type Screen = (offer: Offer, leaseId: string, grant: Grant) => Promise<Grant | undefined>;
+
 /** The offers that draw on the same tasks. */
 interface Pool {
   type: string;
@@ -47,6 +53,7 @@ export class Dispatcher {
     private readonly newId: () => string,
     /** Whether this node may grant leases just now. */
     private readonly mayGrant: () => boolean = () => true,
+    private readonly screen: Screen = async () => undefined,
   ) {}
 
   /** Call when it may grant leases again. */
@@ -155,17 +162,23 @@ export class Dispatcher {
 
     for (const [index, { offer, leaseId }] of reserved.entries()) {
       const grant = leased?.grants[index];
-      const isLive = this.#asked.delete(leaseId);
-      if (grant && isLive && offer.open && this.mayGrant()) {
-        offer.accept(leaseId, grant);
-        continue;
-      }
-      // A request that failed may have been granted all the same.
-      if (grant || !leased) this.#handBack(leaseId, offer.neuronId);
-      offer.taken--;
-      this.update(offer);
+      if (grant?.spec.gate)
+        void this.screen(offer, leaseId, grant).then((passed) => this.#passOn(offer, leaseId, passed));
+      else this.#passOn(offer, leaseId, grant, !leased);
     }
     this.#schedule(pool);
+  }
+
+  /** Gives a neuron its lease, or frees its slot. A request that failed may have been granted all the same. */
+  #passOn(offer: Offer, leaseId: string, grant: Grant | undefined, hasFailed = false): void {
+    const isLive = this.#asked.delete(leaseId);
+    if (grant && isLive && offer.open && this.mayGrant()) {
+      offer.accept(leaseId, grant);
+      return;
+    }
+    if (grant || hasFailed) this.#handBack(leaseId, offer.neuronId);
+    offer.taken--;
+    this.update(offer);
   }
 }
 

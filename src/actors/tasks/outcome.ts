@@ -9,7 +9,8 @@ export function unknownTask(taskId: string): GanglionError {
 }
 
 /** What the caller of a submission that the store did not confirm is told. Only its `cause` names a server. */
-export function unconfirmed({ id, type }: TaskSpec, cause: unknown): GanglionError {
+export function unconfirmed(spec: TaskSpec, cause: unknown): GanglionError {
+  const { type, chosenId: id = spec.id } = spec;
   return new GanglionError(
     'OUTCOME_UNKNOWN',
     `The store did not confirm the task for ${type}, so its outcome is unknown: it may have run, or may still run. Look it up by its id, "${id}", before repeating it.`,

@@ -2,18 +2,23 @@ import { z } from 'zod';
 import type { Config } from '../../config/config.js';
 import { GanglionError, hasCode, leavesRunOpen } from '../../protocol/errors.js';
 import { capabilityTypeSchema, type Progress } from '../../protocol/frames.js';
+import type { Principal } from '../../protocol/request.js';
 import {
   encodePayload,
   isSettled,
+  principalOf,
   type TaskSpec,
   type TaskState,
+  taskSpecSchema,
   taskStatusSchema,
 } from '../../protocol/tasks.js';
 import { callback, count, parseOrThrow, section } from '../../protocol/validation.js';
 import { isUnanswered, type TaskGroup } from '../../store/tasks.js';
 import { deferred, untilAborted } from '../../util/waiting.js';
 import type { TaskBoard } from './board.js';
+import { isSameOwner, storedIdOf } from './chosen-ids.js';
 import { unconfirmed } from './outcome.js';
+import type { Room } from './room.js';
 import type { Waiter } from './waiters.js';
 
 const submitShape = {
@@ -53,12 +58,16 @@ export type WaitOptions = z.input<typeof waitSchema>;
 export type RunTaskOptions = z.input<typeof runSchema>;
 export type TaskFilter = z.input<typeof filterSchema>;
 
+/** Who submits, if it is not trusted code: a confined token, or a run for its principal. */
+export type Submitter = { by: 'token'; scopes: string[] } | { by: 'run'; principal: Principal };
+
 /** Work for neurons, without a model in between. A task runs at least once and settles exactly once. */
 export class Tasks {
   constructor(
     private readonly openBoard: () => Promise<TaskBoard>,
     private readonly config: Config['gateway'],
     private readonly newId: () => string,
+    private readonly submitter?: Submitter,
   ) {}
 
   /**
@@ -67,12 +76,10 @@ export class Tasks {
    */
   async run(type: string, input?: unknown, options: RunTaskOptions = {}): Promise<unknown> {
     const { signal, onProgress, ...rest } = parseOrThrow(runSchema, options, 'INVALID_INPUT', 'task options');
-    const spec = this.#specOf(type, rest);
-    const json = encodePayload(input, `The input for ${type}`);
-    const board = await this.#board();
+    const { board, spec, json, room } = await this.#prepare(type, input, rest);
     signal?.throwIfAborted();
     try {
-      return await wait(board, spec.id, { signal, onProgress }, () => submit(board, spec, json));
+      return await wait(board, spec.id, { signal, onProgress }, () => submit(board, spec, json, room));
     } catch (error) {
       // A run that is only interrupted leaves the task in the store, for the run that resumes to rejoin.
       if (signal?.aborted && !leavesRunOpen(signal.reason) && !hasCode(signal.reason, 'STORE_UNAVAILABLE'))
@@ -84,12 +91,25 @@ export class Tasks {
   /**
    * Queues a task. Once this resolves, the task survives a restart. @returns its id.
    * @throws `OUTCOME_UNKNOWN`, with `details.taskId`, if the store did not answer and may have queued it.
+   * @throws `QUOTA_EXCEEDED` if its user or organisation has `queuedTasks` already.
    */
   async submit(type: string, input?: unknown, options: SubmitOptions = {}): Promise<string> {
-    const spec = this.#specOf(type, parseOrThrow(submitSchema, options, 'INVALID_INPUT', 'task options'));
-    const json = encodePayload(input, `The input for ${type}`);
-    await submit(await this.#board(), spec, json);
-    return spec.id;
+    const parsed = parseOrThrow(submitSchema, options, 'INVALID_INPUT', 'task options');
+    const { board, spec, json, room } = await this.#prepare(type, input, parsed);
+    const { chosenId } = spec;
+    if (chosenId === undefined) {
+      await submit(board, spec, json, room);
+      return spec.id;
+    }
+    const place = async () => {
+      const id = await storedIdOf(board.store, chosenId, spec, this.config.privateTaskIds);
+      await submit(board, { ...spec, id }, json, room);
+      return id;
+    };
+    // Another owner may take the id between the look and the submission.
+    return place().catch((error: unknown) =>
+      hasCode(error, 'INVALID_INPUT') ? place() : Promise.reject(error),
+    );
   }
 
   /** Waits for a task's output, from any node. Aborting `signal` ends only the wait. */
@@ -111,10 +131,17 @@ export class Tasks {
 
   /**
    * Gives a parked or failed task its attempts and time anew.
-   * @returns false for any other task. @throws `OVERLOADED` if the queue is full.
+   * @returns false for any other task. @throws `OVERLOADED` if the queue is full, or `QUOTA_EXCEEDED`.
    */
   async retry(taskId: string): Promise<boolean> {
-    return (await this.#board()).retry(idOf(taskId));
+    const board = await this.#board();
+    const task = (await board.store.get(idOf(taskId)))?.state;
+    if (task?.status !== 'parked' && task?.status !== 'failed') return false;
+    const room = await this.#roomFor(board, task);
+    if (this.submitter?.by !== 'token') return board.retry(taskId, room);
+    // Whoever submitted it, it now goes on the token's word.
+    const spec = this.#withinDefaults(taskSpecSchema.parse(task));
+    return board.retry(taskId, room, await board.gate.admit(spec, this.submitter.scopes));
   }
 
   /**
@@ -126,9 +153,10 @@ export class Tasks {
     const board = await this.#board();
     const fits = (task: TaskState) =>
       Object.entries(wanted).every(([key, value]) => value === undefined || Reflect.get(task, key) === value);
+    const owner = (wanted.onBehalfOf ?? wanted.orgId) === undefined ? undefined : principalOf(wanted);
     const found = new Map<string, TaskState>();
     for (const group of groupsFor(wanted.status)) {
-      for await (const task of board.store.scan(group)) {
+      for await (const task of board.store.scan(group, owner)) {
         if (fits(task) && found.set(task.id, task).size === limit)
           return board.markUnserved([...found.values()]);
       }
@@ -141,6 +169,35 @@ export class Tasks {
     const board = await this.openBoard();
     board.reaper.start();
     return board;
+  }
+
+  async #prepare(type: string, input: unknown, options: SubmitOptions) {
+    let spec = this.#specOf(type, options);
+    const json = encodePayload(input, `The input for ${type}`);
+    const board = await this.#board();
+    const { submitter } = this;
+    if (submitter) spec.submittedBy = submitter.by;
+    if (submitter?.by === 'token') {
+      const asked = this.#withinDefaults({ ...spec, chosenId: options.taskId });
+      spec = await board.gate.admit(asked, submitter.scopes, json);
+    }
+    return { board, spec, json, room: await this.#roomFor(board, spec) };
+  }
+
+  #roomFor(board: TaskBoard, task: TaskSpec): Promise<Room> | undefined {
+    if (task.onBehalfOf === undefined && task.orgId === undefined) return undefined;
+    const { submitter } = this;
+    const principal = { ...(submitter?.by === 'run' && submitter.principal), ...principalOf(task) };
+    return board.roomOf(principal, submitter !== undefined);
+  }
+
+  /** A confined token may shorten a task's life, and never lengthen it. */
+  #withinDefaults(spec: TaskSpec): TaskSpec {
+    return {
+      ...spec,
+      maxAttempts: Math.min(spec.maxAttempts, this.config.maxAttempts),
+      timeoutMs: Math.min(spec.timeoutMs, this.config.taskTimeoutMs),
+    };
   }
 
   #specOf(type: string, options: SubmitOptions): TaskSpec {
@@ -174,10 +231,10 @@ function groupsFor(status: TaskState['status'] | undefined): TaskGroup[] {
 }
 
 /** @returns whether the task is new. An id that names different work is refused. */
-async function submit(board: TaskBoard, spec: TaskSpec, input: string): Promise<boolean> {
+async function submit(board: TaskBoard, spec: TaskSpec, input: string, room?: Room): Promise<boolean> {
   let unanswered: unknown;
   try {
-    if (await board.submit(spec, input)) return true;
+    if (await board.submit(spec, input, room)) return true;
   } catch (error) {
     if (!isUnanswered(error)) throw error;
     unanswered = error;
@@ -188,11 +245,12 @@ async function submit(board: TaskBoard, spec: TaskSpec, input: string): Promise<
   });
   if (!stored && unanswered) throw unconfirmed(spec, unanswered);
   const existing = stored?.state ?? spec;
-  if (existing.type === spec.type && existing.onBehalfOf === spec.onBehalfOf && existing.orgId === spec.orgId)
-    return false;
+  // A token could otherwise take an id ahead of trusted code, and pass its own input off as that code's.
+  const isPlanted = existing.chosenId !== undefined && spec.submittedBy !== 'token';
+  if (existing.type === spec.type && isSameOwner(existing, spec) && !isPlanted) return false;
   throw new GanglionError(
     'INVALID_INPUT',
-    `The task id "${spec.id}" belongs to a different task. Choose another.`,
+    `The task id "${spec.chosenId ?? spec.id}" belongs to a different task. Choose another.`,
   );
 }
 

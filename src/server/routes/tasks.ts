@@ -1,8 +1,10 @@
 import { z } from 'zod';
-import { unknownTask } from '../../actors/tasks/outcome.js';
+import { isSameOwner, privateIdOf } from '../../actors/tasks/chosen-ids.js';
+import { failureOf, unknownTask } from '../../actors/tasks/outcome.js';
+import type { Tasks } from '../../actors/tasks/tasks.js';
 import { GanglionError, toErrorInfo } from '../../protocol/errors.js';
 import type { Progress } from '../../protocol/frames.js';
-import type { Identity } from '../../protocol/identity.js';
+import { type Identity, isConfined } from '../../protocol/identity.js';
 import {
   type TaskEvent,
   type TaskOutcome,
@@ -40,6 +42,22 @@ function reachOf(identity: Identity): Owner {
   return { onBehalfOf: userId, orgId };
 }
 
+function tasksOf({ node, identity }: Call): Tasks {
+  return isConfined(identity) ? node.tasksOf({ by: 'token', scopes: identity.scopes }) : node.tasks;
+}
+
+/** A task's id in the store, and the one that the caller knows it by. */
+interface Handle {
+  id: string;
+  taskId: string;
+}
+
+/** A task under the id that its owner chose, if the owner is who asks. */
+function shownTo(identity: Identity, task: TaskState): TaskState {
+  const isOwner = isConfined(identity) && isSameOwner(reachOf(identity), task);
+  return isOwner ? { ...task, id: task.chosenId ?? task.id } : task;
+}
+
 /** Narrows `asked` to `owner`, and refuses it if it names anyone else. */
 function within(owner: Owner, asked: Owner): Owner {
   const { onBehalfOf = asked.onBehalfOf, orgId = asked.orgId } = owner;
@@ -62,7 +80,7 @@ function ownerOf(identity: Identity, type: string, asked: Owner): Owner {
     onBehalfOf: namespace === 'user' ? holder : undefined,
     orgId: namespace === 'org' ? holder : undefined,
   });
-  if (identity.service || identity.uses.includes('admin') || covers(owner, reach)) return owner;
+  if (!isConfined(identity) || covers(owner, reach)) return owner;
   throw outOfReach();
 }
 
@@ -75,33 +93,39 @@ function outOfReach(): GanglionError {
 
 /** Another's task looks the same as one that does not exist. */
 async function ownTask({ node, identity }: Call, taskId: string): Promise<TaskState> {
-  const task = await node.tasks.get(taskId);
-  if (task && covers(reachOf(identity), task)) return task;
+  const ids = isConfined(identity) ? [privateIdOf(taskId, reachOf(identity)), taskId] : [taskId];
+  for (const task of await Promise.all(ids.map((id) => node.tasks.get(id))))
+    if (task && covers(reachOf(identity), task)) return task;
   throw unknownTask(taskId);
+}
+
+async function handleOf(call: Call, taskId: string): Promise<Handle> {
+  return { id: (await ownTask(call, taskId)).id, taskId };
 }
 
 /** Waits for a task to end. A task that failed is an answer like any other, not a failed request. */
 async function outcomeOf(
   { node, identity }: Call,
-  taskId: string,
+  { id, taskId }: Handle,
   signal: AbortSignal,
   onProgress?: (update: Progress) => void,
 ): Promise<TaskOutcome> {
   try {
-    return { taskId, status: 'completed', output: await node.tasks.result(taskId, { signal, onProgress }) };
+    return { taskId, status: 'completed', output: await node.tasks.result(id, { signal, onProgress }) };
   } catch (error) {
-    const status = signal.aborted ? undefined : (await node.tasks.get(taskId))?.status;
-    if (!status || !isSettled(status) || status === 'completed') throw error;
-    return { taskId, status, error: disclose(identity, toErrorInfo(error)) };
+    const task = signal.aborted ? undefined : await node.tasks.get(id);
+    if (!task || !isSettled(task.status) || task.status === 'completed') throw error;
+    const failure = toErrorInfo(failureOf({ ...task, id: taskId }));
+    return { taskId, status: task.status, error: disclose(identity, failure) };
   }
 }
 
 /** Answers with the task's progress, then its outcome. Leaving ends only the wait. */
-async function streamTask(call: Call, taskId: string, signal: AbortSignal): Promise<void> {
+async function streamTask(call: Call, handle: Handle, signal: AbortSignal): Promise<void> {
   const stream = new EventStream(call.reply, MAX_PROGRESS_BACKLOG_BYTES);
   const send = (event: TaskEvent) => stream.send(event);
-  send({ type: 'accepted', taskId });
-  await outcomeOf(call, taskId, signal, (update) => send({ ...update, type: 'progress' })).then(
+  send({ type: 'accepted', taskId: handle.taskId });
+  await outcomeOf(call, handle, signal, (update) => send({ ...update, type: 'progress' })).then(
     (outcome) => send({ type: 'outcome', ...outcome }),
     (error: unknown) => send({ type: 'error', error: disclose(call.identity, toErrorInfo(error)) }),
   );
@@ -137,12 +161,15 @@ const submit = route({
   async handle(call) {
     const { type, input, wait, stream, ...options } = call.body;
     const owner = ownerOf(call.identity, type, options);
-    const queue = () => call.node.tasks.submit(type, input, { ...options, ...owner });
+    const queue = async (): Promise<Handle> => {
+      const id = await tasksOf(call).submit(type, input, { ...options, ...owner });
+      return { id, taskId: options.taskId ?? id };
+    };
     if (stream) return watch(call, async (signal) => streamTask(call, await queue(), signal));
     if (wait) return watch(call, async (signal) => outcomeOf(call, await queue(), signal));
-    const taskId = await queue();
+    const { id, taskId } = await queue();
     call.reply.status(202);
-    return { taskId, status: (await call.node.tasks.get(taskId))?.status ?? 'pending' };
+    return { taskId, status: (await call.node.tasks.get(id))?.status ?? 'pending' };
   },
 });
 
@@ -159,9 +186,10 @@ const list = route({
     limit: z.coerce.number().int().min(1).max(1_000).optional(),
   }),
   response: taskListSchema,
-  handle: async ({ node, identity, query }) => ({
-    tasks: await node.tasks.list({ ...query, ...within(reachOf(identity), query) }),
-  }),
+  async handle({ node, identity, query }) {
+    const tasks = await node.tasks.list({ ...query, ...within(reachOf(identity), query) });
+    return { tasks: tasks.map((task) => shownTo(identity, task)) };
+  },
 });
 
 const read = route({
@@ -171,7 +199,7 @@ const read = route({
   use: 'tasks',
   params,
   response: taskStateSchema,
-  handle: (call) => ownTask(call, call.params.id),
+  handle: async (call) => shownTo(call.identity, await ownTask(call, call.params.id)),
 });
 
 const result = route({
@@ -182,7 +210,7 @@ const result = route({
   params,
   response: taskOutcomeSchema,
   handle: (call) =>
-    watch(call, async (signal) => outcomeOf(call, (await ownTask(call, call.params.id)).id, signal)),
+    watch(call, async (signal) => outcomeOf(call, await handleOf(call, call.params.id), signal)),
 });
 
 const events = route({
@@ -193,7 +221,7 @@ const events = route({
   params,
   events: taskEventSchema,
   handle: (call) =>
-    watch(call, async (signal) => streamTask(call, (await ownTask(call, call.params.id)).id, signal)),
+    watch(call, async (signal) => streamTask(call, await handleOf(call, call.params.id), signal)),
 });
 
 const changes = (['cancel', 'retry'] as const).map((action) =>
@@ -206,7 +234,7 @@ const changes = (['cancel', 'retry'] as const).map((action) =>
     params,
     response: taskChangeSchema,
     handle: async (call) => ({
-      changed: await call.node.tasks[action]((await ownTask(call, call.params.id)).id),
+      changed: await tasksOf(call)[action]((await ownTask(call, call.params.id)).id),
     }),
   }),
 );
