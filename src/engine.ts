@@ -20,10 +20,9 @@ import { BusTransport } from './neuron/bus-transport.js';
 import type { AuthCallback, Transport } from './neuron/transport.js';
 import { Events } from './observe/events.js';
 import { createLogger } from './observe/log.js';
-import { secretsOf } from './observe/mask.js';
 import type { StreamChunk } from './protocol/chunks.js';
 import { GanglionError, toErrorInfo } from './protocol/errors.js';
-import type { Emitter } from './protocol/events.js';
+import type { EmittedEvent, Emitter } from './protocol/events.js';
 import type { HookRegistry, OutputPolicy, SafetyPolicy } from './protocol/hooks.js';
 import type { TokenOptions } from './protocol/identity.js';
 import { randomId } from './protocol/ids.js';
@@ -49,6 +48,7 @@ import { Approvals, decisionOnCall, decisionOnPlan } from './tools/approvals.js'
 import { ToolPolicies } from './tools/policy.js';
 import { systemClock } from './util/clock.js';
 import { guardInspector } from './util/inspector.js';
+import { secretsOf } from './util/secrets.js';
 
 /**
  * Runs agents inside your process. With no settings it needs no server;
@@ -211,13 +211,21 @@ export class Engine {
   }
 
   /** Sends every event to `emitter`. @returns a function that stops it. */
-  useEmitter(emitter: Emitter): () => void {
+  useEmitter(emitter: Emitter<EmittedEvent>): () => void {
     return this.#parts.events.add(emitter);
   }
 
   /** Issues a signed token. By default it is good for registering a neuron and nothing else. */
   async issueToken(options: TokenOptions): Promise<string> {
     return (await this.#started()).tokens.issue(options);
+  }
+
+  /**
+   * Issues a code for the link `<url>/console/#code=<code>`, which signs its first visitor in to the console
+   * with a token of these options. It lasts ten minutes.
+   */
+  async issueSignInCode(options: TokenOptions): Promise<string> {
+    return (await this.#started()).signInCodes.issue(options);
   }
 
   /** Revokes a token, given whole or by its id. Its neurons, streams and waits end on every node, and its neuron ids are free. */
@@ -291,7 +299,7 @@ export class Engine {
 
   /** The main-process half of `IpcTransport`. `auth` supplies the token that the other side never sees. */
   neuronBridge({ auth }: { auth: AuthCallback }): NeuronIpcBridge {
-    return createIpcBridge(async () => (await this.#started()).edge, auth);
+    return createIpcBridge(async () => (await this.#started()).edge, auth, this.#parts.log);
   }
 
   /** A transport for a neuron in this process, onto the engine's own bus. By default it registers as a service. */

@@ -25,11 +25,13 @@ export {
   type ConsoleEmitterOptions,
   JsonlEmitter,
   type JsonlEmitterOptions,
+  maskedId,
   OtelEmitter,
   type OtelEmitterOptions,
 } from './observe/index.js';
 export type { Relay, RelayOptions } from './observe/inspector/relay.js';
 export { startInspectorRelay } from './observe/inspector/start.js';
+export type { AuditRecord } from './protocol/audit.js';
 export { PHASES, type Phase, type StreamChunk } from './protocol/chunks.js';
 export type {
   AgentDescriptor,
@@ -45,7 +47,15 @@ export type {
   ToolDescriptor,
 } from './protocol/descriptors.js';
 export { type ErrorCode, type ErrorInfo, GanglionError } from './protocol/errors.js';
-export type { Emitter, EngineEvent, EngineEventType } from './protocol/events.js';
+export {
+  type AuditEvent,
+  type AuditPayload,
+  type EmittedEvent,
+  type Emitter,
+  type EngineEvent,
+  type EngineEventType,
+  isAuditEvent,
+} from './protocol/events.js';
 export {
   type CheckContext,
   HOOK_POINTS,

@@ -24,10 +24,27 @@ async function call(path: string, { headers, ...init }: RequestInit): Promise<Re
     headers: { ...headers, authorization: `Bearer ${token()}` },
   });
   if (response.ok) return response;
+  const refusal = await refusalIn(response);
+  if (refusal.status === 401) signOut(refusal.message);
+  throw refusal;
+}
+
+async function refusalIn(response: Response): Promise<Refusal> {
   const refusal = refusalSchema.safeParse(await response.json().catch(() => undefined)).data;
-  const message = refusal?.error.message ?? `The server answered ${response.status}.`;
-  if (response.status === 401) signOut(message);
-  throw new Refusal(response.status, message);
+  return new Refusal(response.status, refusal?.error.message ?? `The server answered ${response.status}.`);
+}
+
+const posting = (body: object): RequestInit => ({
+  method: 'POST',
+  headers: { 'content-type': 'application/json' },
+  body: JSON.stringify(body),
+});
+
+/** The token that a sign-in link's code stands for. */
+export async function exchange(code: string): Promise<string> {
+  const response = await fetch('sign-in', posting({ code }));
+  if (!response.ok) throw await refusalIn(response);
+  return z.object({ token: z.string() }).parse(await response.json()).token;
 }
 
 export async function get<T>(path: string, schema: z.ZodType<T>, signal?: AbortSignal): Promise<T> {
@@ -35,8 +52,7 @@ export async function get<T>(path: string, schema: z.ZodType<T>, signal?: AbortS
 }
 
 export async function post(path: string, body: object = {}): Promise<unknown> {
-  const headers = { 'content-type': 'application/json' };
-  return (await call(path, { method: 'POST', headers, body: JSON.stringify(body) })).json();
+  return (await call(path, posting(body))).json();
 }
 
 /** Opens an event stream, after the event `lastId` if there is one. */

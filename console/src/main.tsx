@@ -1,7 +1,7 @@
 import './theme.css';
 import { render } from 'preact';
 import { App } from './App.js';
-import { signInFromLink } from './token.js';
+import { signInFromLink } from './link.js';
 
 signInFromLink();
 addEventListener('hashchange', signInFromLink);

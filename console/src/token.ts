@@ -15,11 +15,3 @@ export function signOut(reason?: string): void {
   sessionStorage.removeItem(KEY);
   dispatchEvent(new CustomEvent(TOKEN_CHANGED, { detail: reason }));
 }
-
-/** Takes the token of a sign-in link, and removes it from the address bar. */
-export function signInFromLink(): void {
-  const given = new URLSearchParams(location.hash.slice(1)).get('token');
-  if (!given) return;
-  history.replaceState(null, '', location.pathname);
-  signIn(given);
-}

@@ -3,6 +3,8 @@ import type { Parts, Services } from '../agent/run/services.js';
 import { storedKey } from '../auth/keys.js';
 import { Quotas } from '../auth/quotas/quotas.js';
 import { Revocations } from '../auth/revocations.js';
+import { SignInCodes } from '../auth/sign-in-codes.js';
+import { checkKeyAtStart } from '../auth/signing-key.js';
 import { Tokens } from '../auth/tokens.js';
 import { openBus } from '../bus/open.js';
 import { Peers } from '../bus/peers.js';
@@ -34,6 +36,7 @@ const STOP_TIMEOUT_MS = 5_000;
 /** A running engine: its connections, and the actors that work over them. */
 export class EngineNode {
   readonly tokens: Tokens;
+  readonly signInCodes: SignInCodes;
   readonly revocations: Revocations;
   readonly board: TaskBoard;
   readonly tasks: Tasks;
@@ -53,6 +56,7 @@ export class EngineNode {
   /** Connects to the bus and the store. On failure it leaves nothing open. */
   static async start(parts: Parts): Promise<EngineNode> {
     const { config, log, clock, newId } = parts;
+    checkKeyAtStart(config, log);
     const nodeId = newId();
     const opening = [openBus(config.bus, log), openStore(config, nodeId, log)] as const;
     let node: EngineNode | undefined;
@@ -87,6 +91,7 @@ export class EngineNode {
     this.#semantics.vectors ??= store.vectors;
     this.revocations = new Revocations(store, host.peers, clock);
     this.tokens = new Tokens(config.gateway, store, this.revocations, clock);
+    this.signInCodes = new SignInCodes(store, this.tokens, clock);
     this.board = new TaskBoard(
       host,
       new TaskGate(host, parts.toolPolicies, (type, principal) => neuronTools.capabilityFor(type, principal)),

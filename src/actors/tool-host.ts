@@ -1,8 +1,8 @@
 import type { Models } from '../agent/model/models.js';
-import { secretsOf } from '../observe/mask.js';
 import { audiencesOf } from '../protocol/identity.js';
 import type { Store } from '../store/store.js';
 import type { ToolHost } from '../tools/host.js';
+import { secretsOf } from '../util/secrets.js';
 import type { Host } from './host.js';
 import type { Directory } from './neurons/directory.js';
 import type { Submitter, Tasks } from './tasks/tasks.js';

@@ -132,7 +132,8 @@ export class Tokens {
         ).payload;
       }
       this.#remoteKeys ??= reportingOutages(createRemoteJWKSet(new URL(jwksUrl)));
-      return (await jwtVerify(token, this.#remoteKeys, { audience, issuer, currentDate })).payload;
+      const checks = { audience, issuer, currentDate, requiredClaims: ['exp'] };
+      return (await jwtVerify(token, this.#remoteKeys, checks)).payload;
     } catch (error) {
       throw error instanceof GanglionError ? error : invalid(messageOf(error));
     }

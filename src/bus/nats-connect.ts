@@ -3,7 +3,7 @@ import { checkServerIdentity, type PeerCertificate } from 'node:tls';
 import { type ConnectionOptions, connect, credsAuthenticator, type NatsConnection } from 'nats';
 import type { Config } from '../config/config.js';
 import { GanglionError, messageOf } from '../protocol/errors.js';
-import { withoutCredentials } from '../util/address.js';
+import { addressesIn, withoutCredentials } from '../util/address.js';
 
 const CONNECT_TIMEOUT_MS = 3_000;
 
@@ -67,14 +67,6 @@ async function readCredentials(path: string): Promise<Buffer> {
     const message = `Cannot read bus.credsFile (${messageOf(error)}). Give the path of a .creds file.`;
     throw new GanglionError('INVALID_CONFIG', message);
   }
-}
-
-/** Splits at each comma that comes before a scheme, or after which no credentials end. */
-function addressesIn(text: string): string[] {
-  return text
-    .split(/,(?=\s*[a-z]+:\/\/|[^@]*$)/i)
-    .map((url) => url.trim())
-    .filter(Boolean);
 }
 
 /**

@@ -3,6 +3,7 @@ import { createServer } from 'node:http';
 import { Engine } from '../engine.js';
 import { METRICS_CONTENT_TYPE } from '../observe/metrics.js';
 import { GanglionError, messageOf } from '../protocol/errors.js';
+import { isLoopback } from '../util/address.js';
 import { type ConfigFlags, loadConfig } from './config-file.js';
 import { type InspectFlags, withInspector } from './inspect.js';
 import { interrupted } from './interrupt.js';
@@ -48,25 +49,24 @@ export async function serve(flags: ServeFlags): Promise<void> {
   }
 }
 
-const LOOPBACK = /^(127(\.\d+){3}|localhost|::1)$/;
 const LIFETIME_MS = 12 * 3_600_000;
 
 /**
- * The console's address, which signs the local user in. A server that others can reach gives no token,
- * since its output may go to a shared log; nor does one whose tokens are issued elsewhere.
+ * The console's address, which signs the local user in once. A server that others can reach gives no code,
+ * since its output may go to a shared log.
  */
 async function consoleLink(engine: Engine, url: string, host = '127.0.0.1'): Promise<string> {
   const page = `${url}/console/`;
-  if (!LOOPBACK.test(host)) return page;
+  if (!isLoopback(host)) return page;
   return engine
-    .issueToken({
+    .issueSignInCode({
       userId: 'console',
       uses: ['sessions', 'tasks', 'admin'],
       scopes: ['read', 'write'],
       expiresInMs: LIFETIME_MS,
     })
     .then(
-      (token) => `${page}#token=${token}`,
+      (code) => `${page}#code=${code}`,
       () => page,
     );
 }

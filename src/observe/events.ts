@@ -2,7 +2,8 @@ import { createHash } from 'node:crypto';
 import type { Config } from '../config/config.js';
 import type { Emitter, EngineEvent } from '../protocol/events.js';
 import type { Logger } from '../protocol/logger.js';
-import { Masker, secretsOf } from './mask.js';
+import { secretsOf } from '../util/secrets.js';
+import { Masker } from './mask.js';
 
 /** Hands each event to every emitter, and keeps their failures away from the run. */
 export class Events {

@@ -2,7 +2,8 @@ import { createRequire } from 'node:module';
 import type pino from 'pino';
 import type { Config } from '../config/config.js';
 import { type Logger, silentLogger } from '../protocol/logger.js';
-import { Masker, secretsOf } from './mask.js';
+import { secretsOf } from '../util/secrets.js';
+import { Masker } from './mask.js';
 
 const LEVELS = ['debug', 'info', 'warn', 'error'] as const;
 

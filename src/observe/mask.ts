@@ -1,18 +1,19 @@
+import { createHash } from 'node:crypto';
 import { GanglionError } from '../protocol/errors.js';
-import { isRecord } from '../protocol/validation.js';
+import { SECRET_FIELD } from '../util/secrets.js';
 import { maskEmails, NUMBER_RULES, REDACTED, type Rule, SECRET_RULES } from './mask-text.js';
 
 const MAX_DEPTH = 32;
 /** A shorter secret would match ordinary words. */
 const MIN_SECRET_LENGTH = 8;
 
-const SECRET_FIELD =
-  /(?:pass(?:word|wd|phrase)s?|secrets?|token|authorization|cookies?|credentials?|(?:api|access|secret|private|signing)[_-]?keys?|^(?:pass|jwt|pin))$/i;
 const PERSONAL_FIELD =
   /(?:(?:phone|mobile|credit[_-]?card)(?:[_-]?number)?|card[_-]?number|^(?:cv[vc]|ssn))$/i;
 /** What ties lines and events together, and counts under names that a planner chose. Deeper down, these names are a tool's. */
 const KEPT_FIELD = /^(?:(?:trace|session|request|run|call|step)Id|usageByStep)$/;
 const ID_FIELD = /(?:^id|[_-]id|Id|ID)s?$/;
+const OWNER_FIELD = /^(?:(?:user|org|organization)(?:Id|_id)|onBehalfOf|tenant)$/;
+const PSEUDONYM = '[id:';
 
 /** Makes copies of values with secrets and personal data taken out. */
 export class Masker {
@@ -31,6 +32,13 @@ export class Masker {
 
   text(text: string): string {
     return apply(this.#rules, text);
+  }
+
+  /** A user's or an organisation's id. One that must be masked gets a pseudonym, so that it stays apart from the others. */
+  id(id: string): string {
+    // Nobody can pass for another by taking their pseudonym as an id.
+    if (apply(this.#idRules, id) === id && !id.startsWith(PSEUDONYM)) return id;
+    return `${PSEUDONYM}${createHash('sha256').update(id).digest('hex').slice(0, 24)}]`;
   }
 
   /** Never changes `fields`, and never throws. */
@@ -56,6 +64,7 @@ export class Masker {
     if (depth === 0 && KEPT_FIELD.test(name)) return value;
     if (SECRET_FIELD.test(name)) return typeof value === 'number' && /token$/i.test(name) ? value : REDACTED;
     if (PERSONAL_FIELD.test(name)) return REDACTED;
+    if (typeof value === 'string' && OWNER_FIELD.test(name)) return this.id(value);
     if (typeof value === 'string') return apply(ID_FIELD.test(name) ? this.#idRules : this.#rules, value);
     if (typeof value !== 'object' || value instanceof Date) return value;
     if (seen.has(value)) return seen.get(value);
@@ -91,22 +100,14 @@ export class Masker {
   }
 }
 
-function apply(rules: readonly Rule[], text: string): string {
-  return rules.reduce((masked, rule) => rule(masked), text);
+/**
+ * How a user's or an organisation's id appears in masked events and logs: as itself, or for an e-mail address
+ * as a pseudonym that is the same on every node.
+ */
+export function maskedId(id: string): string {
+  return new Masker().id(id);
 }
 
-/** The keys and passwords that a configuration and the environment hold. */
-export function secretsOf(config: object, env: Record<string, string | undefined> = process.env): string[] {
-  const secrets = new Set<string>();
-  const search = (settings: object, levels: number) => {
-    for (const [name, value] of Object.entries(settings)) {
-      if (typeof value === 'string' && SECRET_FIELD.test(name)) secrets.add(value.replace(/^Bearer /, ''));
-      else if (levels > 0 && name !== 'logger' && isRecord(value) && !Array.isArray(value))
-        search(value, levels - 1);
-    }
-  };
-  search(config, 4);
-  for (const [name, value] of Object.entries(env))
-    if (value && /_API_KEY$|^GANGLION_AUTH_SECRET$/.test(name)) secrets.add(value);
-  return [...secrets];
+function apply(rules: readonly Rule[], text: string): string {
+  return rules.reduce((masked, rule) => rule(masked), text);
 }

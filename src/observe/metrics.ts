@@ -16,13 +16,23 @@ const TOKEN_KINDS = {
   reasoning: 'reasoning',
 };
 
-/** A label whose values come from outside. The first hundred keep their names, and the rest are `other`. */
-export function boundedLabel(): (value: unknown) => string {
+/** Tools of neurons that anyone may start, under names of their choice that hold their ids. */
+const OWNED_TOOL = /^(user|org|desktop)\//;
+/** Other neurons' tools, whose names are chosen by whoever has a token with `allow`. */
+const GUEST_TOOL = /^(?!core\/).*\//;
+/** The failures that only a tool that exists can have. Any other may befall a name that a model made up. */
+const OF_REAL_TOOL = /^(TOOL_(?!NOT_FOUND)|TASK_|OUTCOME_UNKNOWN)/;
+
+/**
+ * A label whose values come from outside. The first hundred keep their names, and the rest are `other`.
+ * A value that is not known to be real takes no place.
+ */
+export function boundedLabel(): (value: unknown, isReal?: boolean) => string {
   const known = new Set<string>();
-  return (value) => {
+  return (value, isReal = true) => {
     const name = startOf(String(value), MAX_LABEL_LENGTH);
-    if (known.size < MAX_LABEL_VALUES) known.add(name);
-    return known.has(name) ? name : 'other';
+    if (isReal && known.size < MAX_LABEL_VALUES) known.add(name);
+    return known.has(name) ? name : isReal ? 'other' : 'unknown';
   };
 }
 
@@ -32,6 +42,7 @@ export class Metrics implements Emitter {
   readonly #provider = boundedLabel();
   readonly #model = boundedLabel();
   readonly #tool = boundedLabel();
+  readonly #guestTool = boundedLabel();
   readonly #started = this.counter('runs_started_total', 'Runs begun or resumed.', 'resumed');
   readonly #runs = this.counter('runs_total', 'Runs that ended or were suspended.', 'status');
   readonly #errors = this.counter('run_errors_total', 'Runs that ended with an error.', 'code');
@@ -59,6 +70,9 @@ export class Metrics implements Emitter {
   );
   readonly #tools = this.counter('tool_calls_total', 'Tool calls.', 'tool', 'outcome');
   readonly #toolTime = this.histogram('tool_call_duration_seconds', 'Time of tool calls.', 'tool');
+
+  /** `isConfigured` tells the models that the settings name, which keep their names whatever others are asked for. */
+  constructor(private readonly isConfigured: (model: string) => boolean) {}
 
   counter(name: string, help: string, ...labelNames: string[]): Counter {
     return new Counter(this.#options(name, help, labelNames));
@@ -100,16 +114,26 @@ export class Metrics implements Emitter {
         this.#attempts.inc({ provider: this.#provider(payload.provider_id), status: String(payload.status) });
         break;
       case 'tool_call_end': {
-        // Names that a model makes up must not use up the label's allowance.
-        const tool = payload.errorCode === 'TOOL_NOT_FOUND' ? 'unknown' : this.#tool(payload.tool);
+        const tool = this.#toolLabel(payload);
         this.#tools.inc({ tool, outcome: outcomeOf(payload) });
         this.#toolTime.observe({ tool }, seconds);
       }
     }
   }
 
+  #toolLabel({ tool, success, errorCode }: EngineEvent['payload']): string {
+    const name = String(tool);
+    if (errorCode === 'TOOL_NOT_FOUND') return 'unknown';
+    const [namespace] = OWNED_TOOL.exec(name) ?? [];
+    if (namespace) return `${namespace}*`;
+    const label = GUEST_TOOL.test(name) ? this.#guestTool : this.#tool;
+    return label(name, success === true || OF_REAL_TOOL.test(String(errorCode)));
+  }
+
   #countModelCall(payload: EngineEvent['payload'], seconds: number): void {
-    const labels = { provider: this.#provider(payload.provider), model: this.#model(payload.model) };
+    const name = String(payload.model);
+    const model = this.isConfigured(name) ? name : this.#model(name, payload.success === true);
+    const labels = { provider: this.#provider(payload.provider), model };
     this.#calls.inc({ ...labels, outcome: outcomeOf(payload) });
     this.#callTime.observe(labels, seconds);
     const usage = isRecord(payload.usage) ? payload.usage : {};

@@ -116,9 +116,10 @@ export const errorInfoSchema = z.object({
 /** A failure as plain data, as it appears in chunks, events and journals. */
 export type ErrorInfo = z.output<typeof errorInfoSchema>;
 
-/** What a model is told of a failure. Messages about the store and the bus give addresses, which are not for it. */
+/** What a model is told of a failure. Those of the service's own servers give addresses and accounts, which it could repeat. */
 export function messageForModel({ code, message }: ErrorInfo): string {
-  return /^(STORE|BUS)_/.test(code) ? `A server that the tool needs has failed (${code}).` : message;
+  const isOfServer = /^(STORE_|BUS_|PROVIDER_(?!REJECTED))/.test(code);
+  return isOfServer ? `A server that the tool needs has failed (${code}).` : message;
 }
 
 export interface ErrorOptions {

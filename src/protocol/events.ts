@@ -1,3 +1,4 @@
+import type { AuditRecord } from './audit.js';
 import type { Phase } from './chunks.js';
 
 export type EngineEventType =
@@ -47,9 +48,36 @@ export interface EngineEvent extends EventPlace {
   payload: Record<string, unknown>;
 }
 
+/** An audit record as emitters get it. */
+export interface AuditPayload extends AuditRecord {
+  /** The answer's text is left out. */
+  response?: undefined;
+  /** Who sells the model, whatever the provider is called in the settings. */
+  vendor?: string;
+  /** How the provider named its response, and the model that answered. */
+  response_id?: string;
+  response_model?: string;
+  /** What a plugin's auditor has added. */
+  [field: string]: unknown;
+}
+
+/** The event of one attempt at a model call. */
+export interface AuditEvent extends EngineEvent {
+  type: 'audit';
+  payload: AuditPayload;
+}
+
+/** An event whose `type` tells whether it holds an audit record. `engine.useEmitter` gives these. */
+export type EmittedEvent = AuditEvent | (EngineEvent & { type: Exclude<EngineEventType, 'audit'> });
+
+/** Gives an event that is held as an {@link EngineEvent} the type of its audit record. */
+export function isAuditEvent(event: EngineEvent): event is AuditEvent {
+  return event.type === 'audit';
+}
+
 /** Receives every event. An emitter that throws is logged and never affects a run. */
-export interface Emitter {
-  emit(event: EngineEvent): void | Promise<void>;
+export interface Emitter<Event extends EngineEvent = EngineEvent> {
+  emit(event: Event): void | Promise<void>;
   /** For an emitter that traces: the W3C context of an open tool call's span, so that the tool can continue it. */
   traceparentOf?(runId: string, span: string): string | undefined;
   /** Called by `engine.dispose()`. */

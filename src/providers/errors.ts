@@ -1,8 +1,9 @@
-import { type ErrorCode, GanglionError, messageOf } from '../protocol/errors.js';
+import { type ErrorCode, type ErrorOptions, GanglionError, messageOf } from '../protocol/errors.js';
 import { startOf } from '../protocol/text.js';
 import { isRecord } from '../protocol/validation.js';
 import { withoutCredentials } from '../util/address.js';
 import { listAt, stringAt, valueAt } from './plugin/fields.js';
+import { withoutKeyShapes, withoutKeys } from './quoted-keys.js';
 import { ASK_OPERATOR, explained, faultOf, refusalOf } from './refusals.js';
 
 const MAX_DETAIL_LENGTH = 1_000;
@@ -50,7 +51,13 @@ export function fromSdkError(thrown: unknown, { provider, baseURL }: Upstream): 
   const code = /timed? ?out/i.test(messageOf(thrown)) ? 'PROVIDER_TIMEOUT' : 'PROVIDER_UNAVAILABLE';
   const where = baseURL ? ` at ${withoutCredentials(baseURL)}` : '';
   const message = `The connection to ${provider}${where} failed (${messageOf(root)}). Check providers.${provider}.baseURL and the network.`;
-  return new GanglionError(code, message, { cause: thrown });
+  return unquoting(code, message, { cause: thrown });
+}
+
+/** An error whose message repeats that of its cause. If that quotes a key, the key and the cause are left out. */
+export function unquoting(code: ErrorCode, message: string, options: ErrorOptions): GanglionError {
+  const safe = withoutKeys(message);
+  return new GanglionError(code, safe, safe === message ? options : { ...options, cause: undefined });
 }
 
 /** An error object that arrived inside a stream whose status was 200. */
@@ -84,11 +91,15 @@ function fromStatus(
   provider: string,
   status: number,
   detail: string,
-  body: unknown,
+  received: unknown,
   retryAfterMs?: number,
 ): GanglionError {
   const code = codeOf(status);
-  const said = startOf(invalidFieldsIn(body) || detail.replace(/^\d{3} /, ''), MAX_DETAIL_LENGTH);
+  const body = withoutKeys(received);
+  const said = startOf(
+    invalidFieldsIn(body) || withoutKeys(detail).replace(/^\d{3} /, ''),
+    MAX_DETAIL_LENGTH,
+  );
   const message = `${provider} answered ${status}: ${said}`;
   const details = { provider, status, ...(retryAfterMs !== undefined && { retryAfterMs }) };
   const error = new GanglionError(code, message, { cause: body, details });
@@ -97,7 +108,11 @@ function fromStatus(
   const fault = code === 'PROVIDER_AUTH' ? 'key' : faultOf(error);
   // A refusal of the key tends to quote it, so its body is not kept.
   if (fault === 'key')
-    return new GanglionError('PROVIDER_AUTH', `${message} Check its API key.`, { details });
+    return new GanglionError(
+      'PROVIDER_AUTH',
+      `${provider} answered ${status}: ${withoutKeyShapes(said)} Check its API key.`,
+      { details },
+    );
   // The model wrote something that its own server could not read, and may do better next time.
   if (fault === 'generation')
     return new GanglionError('PROVIDER_UNAVAILABLE', message, { cause: body, details });

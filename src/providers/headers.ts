@@ -1,6 +1,7 @@
 import { z } from 'zod';
 import type { ProviderConfig } from '../config/settings/providers.js';
 import { GanglionError, messageOf } from '../protocol/errors.js';
+import { holdSecrets } from '../util/secrets.js';
 
 /** What an SDK that demands a key is given when the headers do the signing in. It is never sent then. */
 export const NO_KEY = 'none';
@@ -25,7 +26,7 @@ export async function headersFor(
     throw new GanglionError('PROVIDER_UNAVAILABLE', message, { cause });
   }
   const checked = headersSchema.safeParse(given).data;
-  if (checked) return checked;
+  if (checked) return holdSecrets({ headers: checked }).headers;
   // The values are not quoted, as they are likely to be secrets.
   const message = `The function in providers.${provider}.headers must return an object of header names and one-line strings.`;
   throw new GanglionError('INVALID_CONFIG', message);

@@ -1,6 +1,6 @@
 import type { ProviderConfig } from '../config/settings/providers.js';
 import { GanglionError, messageOf } from '../protocol/errors.js';
-import { brokenStream, fromSdkError } from './errors.js';
+import { brokenStream, fromSdkError, unquoting } from './errors.js';
 import { fetchFor } from './fetch.js';
 import { jsonOrText, stringAt, valueAt } from './plugin/fields.js';
 
@@ -38,7 +38,7 @@ export async function rawResponse(
     }
     if (baseURL) throw fromSdkError(cause, { provider, baseURL });
     const message = `The request to ${provider} could not be made (${messageOf(cause)}). Check it, and providers.${provider}.`;
-    throw new GanglionError('PROVIDER_REJECTED', message, { cause, details: { provider, status: 400 } });
+    throw unquoting('PROVIDER_REJECTED', message, { cause, details: { provider, status: 400 } });
   } finally {
     clearTimeout(timer);
   }

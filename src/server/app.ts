@@ -56,7 +56,7 @@ export async function createApp({ node, monitor, drain }: Served): Promise<Fasti
   });
   for (const definition of guarded) mount(app, node, definition, closing.signal);
   for (const definition of open) mountOpen(app, definition);
-  mountConsole(app);
+  mountConsole(app, node);
   await app.register(async (scope) => {
     // A relayed call has no journal and cannot be handed over, so a drain waits for it and starts no more.
     scope.addHook('preHandler', async (_request, { raw }) => {

@@ -1,30 +1,29 @@
-/** What a caller is told of a failure inside the server. */
-import type { ErrorCode, ErrorInfo } from '../protocol/errors.js';
-import type { Identity } from '../protocol/identity.js';
+/** What a caller is told of a failure, by each way out. A service or an admin is told everything. */
+import type { Turn } from '../context/transcript.js';
+import type { StreamChunk } from '../protocol/chunks.js';
+import { confine, isToldInFull } from '../protocol/disclosure.js';
+import { type ErrorCode, type ErrorInfo, errorInfo, isErrorCode } from '../protocol/errors.js';
+import { type Identity, isConfined } from '../protocol/identity.js';
 import type { Logger } from '../protocol/logger.js';
+import { type Message, textOf } from '../protocol/messages.js';
+import type { EngineOutput } from '../protocol/output.js';
+import type { TaskFailure, TaskState } from '../protocol/tasks.js';
+import type { Timeline } from '../protocol/timeline.js';
 
-/** Their messages name the server's files, addresses and processes, which no user can mend. */
-const FOR_OPERATORS = new Set<ErrorCode>([
-  'INTERNAL',
-  'INVALID_CONFIG',
-  'INVALID_DESCRIPTOR',
-  'MISSING_DEPENDENCY',
-  'GATEWAY_UNAVAILABLE',
-  'BUS_UNAVAILABLE',
-  'BUS_TIMEOUT',
-  'NO_RESPONDERS',
-  'STORE_UNAVAILABLE',
-  'STORE_CORRUPT',
-  'STORE_TOO_NEW',
-  'STORE_IN_USE',
-  'SESSION_LOCKED',
-]);
+/** The failures of a task whose reason is ours, or one that its handler chose to give. The rest repeat what it threw. */
+const TOLD_FAILURES: TaskFailure['kind'][] = [
+  'terminal',
+  'schema-mismatch',
+  'expired',
+  'interrupted',
+  'deadline',
+];
+/** Capabilities that the caller's own side serves. */
+const OWN_CAPABILITY = /^(user|org|desktop)\//;
 
-/** `error` itself, if the caller may have all of it. A service or an admin always may. */
+/** `error` itself, if the caller may have all of it. */
 export function disclose(identity: Identity | undefined, error: ErrorInfo): ErrorInfo {
-  const { code, userMessage, retryable } = error;
-  if (!FOR_OPERATORS.has(code) || identity?.service || identity?.uses.includes('admin')) return error;
-  return { code, message: userMessage, userMessage, retryable };
+  return identity && !isConfined(identity) ? error : confine(error);
 }
 
 /** As {@link disclose}, for a failure that nothing has logged. What the caller is not told goes to the log. */
@@ -40,7 +39,57 @@ export function discloseAndLog(
   return told;
 }
 
-/** As {@link disclose}, for anything that may carry an error, such as a run's output. */
-export function discloseIn<Holder extends { error?: ErrorInfo }>(identity: Identity, holder: Holder): Holder {
-  return holder.error ? { ...holder, error: disclose(identity, holder.error) } : holder;
+/** As {@link disclose}, for a run's output. With a `log`, what the caller is not told goes there. */
+export function discloseOutput(identity: Identity, output: EngineOutput, log?: Logger): EngineOutput {
+  const { error, sessionId, requestId, traceId } = output;
+  const told = error && disclose(identity, error);
+  if (told === error) return output;
+  log?.warn({ sessionId, requestId, traceId, error }, 'a run failed');
+  return { ...output, error: told };
+}
+
+export function discloseChunk(identity: Identity, chunk: StreamChunk, log: Logger): StreamChunk {
+  if (chunk.type === 'done') return { ...chunk, output: discloseOutput(identity, chunk.output, log) };
+  if (chunk.type === 'error') return { ...chunk, error: disclose(identity, chunk.error) };
+  if (chunk.type !== 'tool-call-end' || chunk.success || !isConfined(identity)) return chunk;
+  const { tool, callId, errorCode = 'TOOL_FAILED', errorMessage } = chunk;
+  if (isToldInFull(errorCode, errorMessage)) return chunk;
+  log.warn({ tool, callId, errorCode, errorMessage }, 'a tool call failed');
+  return { ...chunk, errorMessage: wordsFor(errorCode) };
+}
+
+/** A turn's output and the results of its failed calls, whose codes only the timeline has. */
+export function discloseTurn<Read extends Pick<Turn, 'messages' | 'output'> & { timeline: Timeline }>(
+  identity: Identity,
+  turn: Read,
+): Read {
+  if (!isConfined(identity)) return turn;
+  const codes = new Map<string | undefined, ErrorCode>();
+  for (const entry of turn.timeline.entries) {
+    if (entry.type !== 'tool-call' || !isErrorCode(entry.errorCode)) continue;
+    // Some models give every call the same id, and then the most guarded code counts.
+    const known = codes.get(entry.callId);
+    if (!known || isToldInFull(known)) codes.set(entry.callId, entry.errorCode);
+  }
+  const messages = turn.messages.map((message): Message => {
+    if (message.role !== 'tool' || !message.isError) return message;
+    const code = codes.get(message.callId) ?? 'TOOL_FAILED';
+    if (isToldInFull(code, textOf(message))) return message;
+    return { ...message, content: [{ type: 'text', text: `Error: ${wordsFor(code)}` }] };
+  });
+  return { ...turn, messages, output: turn.output && discloseOutput(identity, turn.output) };
+}
+
+/** `task` itself, if the caller may have the reason for each of its failures. */
+export function discloseTask(identity: Identity, task: TaskState): TaskState {
+  const isTold = ({ kind }: TaskFailure) => TOLD_FAILURES.includes(kind);
+  if (!isConfined(identity) || OWN_CAPABILITY.test(task.type) || task.failures.every(isTold)) return task;
+  const failures = task.failures.map((failure) =>
+    isTold(failure) ? failure : { kind: failure.kind, reason: 'its handler failed' },
+  );
+  return { ...task, failures };
+}
+
+function wordsFor(code: ErrorCode): string {
+  return errorInfo(code, '').userMessage;
 }

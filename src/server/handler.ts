@@ -4,10 +4,13 @@ import { setImmediate } from 'node:timers/promises';
 import type { FastifyInstance } from 'fastify';
 import { z } from 'zod';
 import { ENGINE_STOPPED } from '../actors/sessions/ticket.js';
-import { type ErrorInfo, errorInfo } from '../protocol/errors.js';
+import { checkKeyFor } from '../auth/signing-key.js';
+import { type ErrorInfo, errorInfo, toErrorInfo } from '../protocol/errors.js';
 import { parseOrThrow, section } from '../protocol/validation.js';
 import { createApp, type Served } from './app.js';
+import { discloseAndLog } from './disclosure.js';
 import { statusOf } from './errors.js';
+import { sendError } from './route.js';
 
 const optionsSchema = section({
   /** The path that the API is under, such as `/agent`. Leave it out where the host strips it, as Express does. */
@@ -34,6 +37,18 @@ export async function createHandler(served: Served, options: HandlerOptions): Pr
   const open = new Set<ServerResponse>();
   let isClosed = false;
 
+  // The host chose where to listen, so only a request can tell. A Unix socket has no address.
+  app.addHook(
+    'onRequest',
+    async ({ socket: { localAddress = 'localhost' }, routeOptions: { url } }, reply) => {
+      try {
+        checkKeyFor(localAddress, node.host.config.gateway);
+      } catch (err) {
+        sendError(reply, discloseAndLog(undefined, toErrorInfo(err), node.host.log, { err, url }));
+        await reply;
+      }
+    },
+  );
   app.addHook('preParsing', async ({ raw }, _reply, payload) => bodyReadByHost(raw) ?? payload);
   await app.ready();
 

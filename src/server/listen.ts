@@ -1,4 +1,5 @@
 import { z } from 'zod';
+import { checkKeyFor } from '../auth/signing-key.js';
 import { GanglionError, messageOf } from '../protocol/errors.js';
 import { parseOrThrow, section } from '../protocol/validation.js';
 import { createApp, type Served } from './app.js';
@@ -21,6 +22,7 @@ export interface Listener {
 export async function listen(served: Served, options: ListenOptions): Promise<Listener> {
   const { port, host } = parseOrThrow(optionsSchema, options, 'INVALID_CONFIG', 'listen options');
   const { node } = served;
+  checkKeyFor(host, node.host.config.gateway);
   const app = await createApp(served);
   try {
     const listener = {

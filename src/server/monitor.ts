@@ -7,7 +7,7 @@ import { type Probe, probesOf } from './readiness.js';
 
 /** A node's readiness and metrics, shared by all its servers. Nothing is measured until one exists. */
 export class Monitor {
-  readonly #metrics = new Metrics();
+  readonly #metrics = new Metrics((model) => this.#isConfigured(model));
   readonly #ready = this.#metrics.gauge('ready', '1 while this node should get traffic.');
   readonly #up = this.#metrics.gauge('dependency_up', '1 while the dependency answers.', 'dependency');
   readonly #requests = this.#metrics.counter('http_requests_total', 'HTTP requests.', 'route', 'status');
@@ -51,6 +51,14 @@ export class Monitor {
       stop();
       this.#requests.inc({ route, status: raw.headersSent ? raw.statusCode : 'abandoned' });
     });
+  }
+
+  #isConfigured(model: string): boolean {
+    const { config, models } = this.node.services;
+    return (
+      Object.values(config.models.capabilityMapping).some((route) => route.model === model) ||
+      models.adapters().some(({ defaultModel }) => defaultModel === model)
+    );
   }
 
   get #takesWork(): boolean {

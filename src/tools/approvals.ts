@@ -1,3 +1,4 @@
+import { HANDLER_FAILED } from '../protocol/disclosure.js';
 import { GanglionError, messageOf } from '../protocol/errors.js';
 import {
   type PlanReview,
@@ -73,7 +74,7 @@ export class Approvals {
             if (this.#waiting.has(id)) resolve(through('handler', await consult(unneeded.signal)));
           })
           .catch((error: unknown) =>
-            resolve({ approved: false, reason: `the approval handler failed: ${messageOf(error)}` }),
+            resolve({ approved: false, reason: `${HANDLER_FAILED}: ${messageOf(error)}` }),
           );
       }
       announce();

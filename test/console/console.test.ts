@@ -129,15 +129,31 @@ test('a wrong token leads back to the form, and only the built files are served'
   expect((await fetch(`${listener.url}/console/..%2Findex.js`)).status).toBe(404);
 });
 
-test('ganglion inspect prints the inspector, and a link that signs in', async () => {
+test('ganglion inspect prints the inspector, and a link that signs in once', async (context) => {
+  const page = await newPage(context);
   const server = spawn(process.execPath, [...CLI, 'inspect', '--port', '0'], { cwd: scratchFolder() });
   onTestFinished(() => void server.kill('SIGKILL'));
   const lines = [];
   createInterface(server.stderr).on('line', (line) => lines.push(line));
   const [url] = await once(createInterface(server.stdout), 'line');
   await expect.poll(() => lines.join('\n')).toMatch(/Stately inspector: http.*Console: http/s);
-  const [, token] = /#token=(\S+)/.exec(lines.join('\n'));
-  expect((await fetch(`${url}/v1/sessions`, { headers: { authorization: `Bearer ${token}` } })).status).toBe(
-    200,
-  );
+  const [, link, code] = /Console: (\S+#code=(\S+))/.exec(lines.join('\n'));
+  const statusWith = async (token) =>
+    (await fetch(`${url}/v1/neurons`, { headers: { authorization: `Bearer ${token}` } })).status;
+  expect(await statusWith(code)).toBe(401);
+
+  await page.goto(link);
+  await page.getByText('No sessions yet.').waitFor();
+  expect(page.url()).toBe(`${url}/console/`);
+  const token = await page.evaluate(() => sessionStorage.getItem('ganglion-token'));
+  expect(await statusWith(token)).toBe(200);
+  expect(lines.join('\n')).not.toContain(token);
+
+  await Promise.all([page.waitForResponse('**/sign-in'), page.goto(link)]);
+  await page.reload();
+  await page.getByText('No sessions yet.').waitFor();
+
+  const latecomer = await newPage(context);
+  await latecomer.goto(link);
+  await latecomer.getByText('This sign-in link has been used').waitFor();
 });

@@ -89,6 +89,8 @@ export const CONSTANTS = {
   'A stalled reader of session events': 'server/event-stream STALL_MS',
   'Unread progress of a task': 'server/routes/tasks MAX_PROGRESS_BACKLOG_BYTES',
   'Unread events of any other stream': 'server/event-stream MAX_BACKLOG_BYTES',
+  'Secrets remembered from adapters and header functions': 'util/secrets MAX_HELD',
+  'Life of a sign-in code': 'auth/sign-in-codes CODE_TTL_MS',
   'Values of a metric label': 'observe/metrics MAX_LABEL_VALUES',
   'Tasks counted in a scrape': 'server/node-gauges MAX_COUNTED_TASKS',
   'A span attribute': 'observe/otel/attributes MAX_VALUE_LENGTH',

@@ -43,12 +43,14 @@ describe('tokens', () => {
     const { engine, url, join } = await testGateway({
       gateway: { jwksUrl: `http://127.0.0.1:${server.address().port}`, issuer: 'idp' },
     });
-    const sign = (iss, { privateKey }) =>
-      new SignJWT({ sub: 'ann', aud: 'ganglion', iss }).setProtectedHeader({ alg: 'ES256' }).sign(privateKey);
+    const sign = (iss, { privateKey }, expiry = { exp: Date.now() / 1000 + 600 }) =>
+      new SignJWT({ sub: 'ann', aud: 'ganglion', iss, ...expiry })
+        .setProtectedHeader({ alg: 'ES256' })
+        .sign(privateKey);
     const token = await sign('idp', keys);
     expect((await openStream(url, token, 'n')).response.status).toBe(503);
     up = true;
-    for (const bad of [await sign('other', keys), await sign('idp', strangers)])
+    for (const bad of [await sign('other', keys), await sign('idp', strangers), await sign('idp', keys, {})])
       expect((await openStream(url, bad, 'n')).response.status).toBe(401);
     const neuron = await openStream(url, token, 'n');
     expect((await neuron.register([{ type: 'user/ann/x', scope: ann }])).status).toBe(200);

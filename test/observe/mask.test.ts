@@ -1,6 +1,7 @@
 import { expect, test } from 'vitest';
 import { Events } from '../../src/observe/events.js';
-import { Masker, secretsOf } from '../../src/observe/mask.js';
+import { Masker } from '../../src/observe/mask.js';
+import { secretsOf } from '../../src/util/secrets.js';
 import { addTool, callTo, recordingLogger, scriptedEngine } from '../support/engine.js';
 
 const masker = new Masker();

@@ -36,7 +36,9 @@ const candidate = (text, finishReason) => ({
 async function serve(engine, scopes = ['read', 'write']) {
   const { url } = await engine.listen({ port: 0 });
   const token = await engine.issueToken({ userId: 'u1', uses: ['providers'], scopes });
-  return { url, token, client: openai(url, token) };
+  // Only a service is told an upstream's own words for its failures.
+  const service = await engine.issueToken({ service: true, uses: ['providers'], scopes });
+  return { url, token, client: openai(url, token), service, serviceClient: openai(url, service) };
 }
 
 async function relaying(name, step, config = {}) {
@@ -113,7 +115,11 @@ describe.each(Object.entries(families))(
 
     it('throws an error that comes in mid-stream', async () => {
       const read = deferred();
-      const { url, token, audits } = await through(async (_, response) => {
+      const {
+        url,
+        service: token,
+        audits,
+      } = await through(async (_, response) => {
         write(response, events.slice(0, 1));
         await read.promise;
         sending([failure])(_, response);
@@ -126,9 +132,12 @@ describe.each(Object.entries(families))(
     });
 
     it('throws when the upstream falls silent', async () => {
-      const { url, token } = await through((_, response) => void write(response, events.slice(0, 1)), {
-        runtime: { llmWaitFirstTokenMs: 100 },
-      });
+      const { url, service: token } = await through(
+        (_, response) => void write(response, events.slice(0, 1)),
+        {
+          runtime: { llmWaitFirstTokenMs: 100 },
+        },
+      );
       await expect(open(url, token).then(collect)).rejects.toThrow('sent nothing for 100 ms');
     });
 
@@ -267,7 +276,7 @@ describe('a relay', () => {
   });
 
   it('makes the SDK throw when a Responses stream fails', async () => {
-    const { client } = await relaying('openai', [
+    const { serviceClient: client } = await relaying('openai', [
       { type: 'response.output_text.delta', delta: 'Hel' },
       { type: 'error', code: 'server_error', message: 'melted' },
     ]);
@@ -323,7 +332,11 @@ describe('a relay', () => {
       createWireAdapter: (options) => new FramedWireAdapter(framing, options),
       auditor: createAuditor('acme', () => ({})),
     };
-    const { url, token, audits } = await relaying('acme', [], {
+    const {
+      url,
+      service: token,
+      audits,
+    } = await relaying('acme', [], {
       plugins: [plugin],
       runtime: { llmWaitFirstTokenMs: 50 },
     });
@@ -394,8 +407,8 @@ describe('the engine as a streaming model', () => {
   });
 
   it("throws the run's own error", async () => {
-    const error = new GanglionError('PROVIDER_REJECTED', 'melted');
-    await expect(textIn(await open([{ text: 'A', error }]))).rejects.toThrow('melted');
+    const error = new GanglionError('PROVIDER_REJECTED', 'melted', { userMessage: 'Too hot.' });
+    await expect(textIn(await open([{ text: 'A', error }]))).rejects.toThrow('Too hot.');
   });
 
   it('holds a structured answer until it is final', async () => {
@@ -431,7 +444,7 @@ describe('the engine as a model', () => {
       { models: { maxRetries: 0 } },
     );
     await addTool(engine, 'pay', () => 'paid');
-    const { client } = await serve(engine);
+    const { serviceClient: client } = await serve(engine);
     await expect(
       client.chat.completions.create({ model: 'ganglion', messages }, { maxRetries: 1 }),
     ).rejects.toThrow('melted');

@@ -2,7 +2,8 @@ import { z } from 'zod';
 import type { Revocations, User } from '../../auth/revocations.js';
 import { type TokenEnd, TokenWatch } from '../../auth/token-watch.js';
 import type { Tokens } from '../../auth/tokens.js';
-import { GanglionError, toErrorInfo } from '../../protocol/errors.js';
+import { errorForNeuron } from '../../protocol/disclosure.js';
+import { GanglionError } from '../../protocol/errors.js';
 import { type Capability, clientFrameSchemas, envelopeSchemas, type Frame } from '../../protocol/frames.js';
 import { audienceOf, type Identity } from '../../protocol/identity.js';
 import { randomId } from '../../protocol/ids.js';
@@ -89,7 +90,9 @@ export class Gateway {
     this.#unsubscribe ??= bus.subscribe(
       subjects.anyNeuron('register'),
       (message, subject) =>
-        this.#register(message, subject).catch((error: unknown) => ({ error: toErrorInfo(error) })),
+        this.#register(message, subject).catch((error: unknown) => ({
+          error: errorForNeuron(error, this.host.log),
+        })),
       { queue: 'gateway', refuse: (error) => ({ error }) },
     );
   }

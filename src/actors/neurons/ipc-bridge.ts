@@ -1,3 +1,4 @@
+import { errorForNeuron } from '../../protocol/disclosure.js';
 import { GanglionError } from '../../protocol/errors.js';
 import {
   CLIENT_FRAME_TYPES,
@@ -8,6 +9,7 @@ import {
 import { randomId } from '../../protocol/ids.js';
 import { type NeuronIpcBridge, toIpcError } from '../../protocol/ipc.js';
 import { checkJsonValue } from '../../protocol/json-limits.js';
+import type { Logger } from '../../protocol/logger.js';
 import { excerptOf } from '../../protocol/text.js';
 import { isRecord } from '../../protocol/validation.js';
 import { withToken } from '../../util/with-token.js';
@@ -24,8 +26,18 @@ interface Attachment {
 export function createIpcBridge(
   edge: () => Promise<NeuronEdge>,
   auth: () => string | Promise<string>,
+  log: Logger,
 ): NeuronIpcBridge {
   const channels = new Map<string, Attachment>();
+
+  const onEdge = <T>(use: (edge: NeuronEdge, token: string) => Promise<T>) =>
+    withToken(auth, async (token) => {
+      try {
+        return await use(await edge(), token);
+      } catch (error) {
+        throw GanglionError.fromInfo(errorForNeuron(error, log));
+      }
+    });
 
   const release = (neuronId: string, farewell?: ServerToNeuronFrame) => {
     for (const [channel, attachment] of channels) {
@@ -46,7 +58,7 @@ export function createIpcBridge(
       if (frame.type === 'disconnect' && frame.reconnect === false && channels.has(channel))
         release(neuronId);
     };
-    const open = () => withToken(auth, async (token) => (await edge()).open(token, neuronId, onFrame));
+    const open = () => onEdge((edge, token) => edge.open(token, neuronId, onFrame));
     const stream = await open();
     release(neuronId, {
       type: 'disconnect',
@@ -73,7 +85,7 @@ export function createIpcBridge(
       throw new GanglionError('INVALID_FRAME', `"${excerptOf(String(path), 0, 100)}" is not a neuron route.`);
     checkJsonValue(frame, 'The frame');
     if (type === 'register' && isRecord(frame)) await reopen(frame.neuronId);
-    return withToken(auth, async (token) => (await edge()).post(token, type, frame));
+    return onEdge((edge, token) => edge.post(token, type, frame));
   };
 
   return {

@@ -2,7 +2,8 @@ import { type Actor, createActor } from 'xstate';
 import { Downlink } from '../../bus/downlink.js';
 import { sameSecret } from '../../bus/peers.js';
 import { type Departure, type NeuronEvent, neuronMachine } from '../../machines/neuron.js';
-import { type ErrorInfo, errorInfo, toErrorInfo } from '../../protocol/errors.js';
+import { errorForNeuron } from '../../protocol/disclosure.js';
+import { type ErrorInfo, errorInfo } from '../../protocol/errors.js';
 import { type ClientFrame, clientFrameSchema, envelopeSchemas, type Frame } from '../../protocol/frames.js';
 import { encodePayload } from '../../protocol/tasks.js';
 import { startOf } from '../../protocol/text.js';
@@ -218,7 +219,7 @@ export class NeuronActor implements LeaseHolder {
       return refuse(errorInfo('PAYLOAD_TOO_LARGE', problem));
     }
     const answers = envelope.frames.map((raw) =>
-      this.#handle(type, raw).catch((error: unknown) => toErrorInfo(error)),
+      this.#handle(type, raw).catch((error: unknown) => errorForNeuron(error, this.host.log)),
     );
     this.#send({ type: 'HEARD' });
     return { errors: await Promise.all(answers) };

@@ -1,4 +1,5 @@
 import { ACCOUNTS_TABLE, HOLDERS_TABLE } from '../../auth/quotas/accounts.js';
+import { SIGN_IN_TABLE } from '../../auth/sign-in-codes.js';
 import { resultIdsIn, StoredResults, sweepResults } from '../../context/stored-results.js';
 import { turnsBackward } from '../../context/stored-turns.js';
 import { hasCode } from '../../protocol/errors.js';
@@ -20,6 +21,7 @@ const SELDOM_READ = [
   'recent-tools',
   'revoked-tokens',
   'tool-state',
+  SIGN_IN_TABLE,
   ACCOUNTS_TABLE,
   HOLDERS_TABLE,
 ];

@@ -1,7 +1,6 @@
-import { secretsOf } from '../../observe/mask.js';
 import type { AuditRecord } from '../../protocol/audit.js';
 import { hasCode } from '../../protocol/errors.js';
-import type { EngineEvent } from '../../protocol/events.js';
+import type { AuditEvent, EngineEvent } from '../../protocol/events.js';
 import type { AdapterCallContext, NativeRequest, Usage } from '../../protocol/model.js';
 import { createAuditor } from '../../providers/plugin/auditor.js';
 import { CallLog } from '../../providers/plugin/exchange.js';
@@ -9,6 +8,7 @@ import { pluginFor } from '../../providers/plugins.js';
 import { responseNamesIn } from '../../providers/response-names.js';
 import type { CallWatcher } from '../../providers/retry.js';
 import type { Route } from '../../providers/router.js';
+import { secretsOf } from '../../util/secrets.js';
 import type { Parts } from '../run/services.js';
 
 type Listeners = Pick<Parts, 'config' | 'events' | 'log' | 'clock' | 'newId'>;
@@ -45,7 +45,7 @@ export async function reportCall(
       phase: 'execution',
       ...place,
       payload: { ...payload, vendor, response_id: id, response_model: model },
-    });
+    } satisfies AuditEvent);
   }
   const plugin = pluginFor(request?.protocol.split('.')[0], config.plugins);
   if (config.record === undefined || !request || !plugin || hasCode(error, 'CANCELLED')) return;

@@ -7,6 +7,8 @@ import { nearest } from '../../protocol/validation.js';
 import { readSkillFile } from '../../registry/discovery/skill-files.js';
 import { isDiscoverable } from '../../registry/discovery/triggers.js';
 import type { ToolGate } from '../../tools/gate.js';
+import { withoutSecrets } from '../../tools/secrets.js';
+import { secretsOf } from '../../util/secrets.js';
 import type { Scope } from '../run/scope.js';
 import { activationFor } from './activation.js';
 
@@ -40,9 +42,11 @@ export async function offerSkills(scope: Scope, gate: ToolGate, query: string): 
   if (skills.length === 0) return;
   gate.reserve({
     descriptor,
-    execute({ name, path }) {
+    async execute({ name, path }) {
       const skill = skills.find((candidate) => candidate.name === name);
-      if (skill) return path ? readSkillFile(skill, String(path)) : skillText(skill);
+      if (skill && !path) return skillText(skill);
+      if (skill)
+        return withoutSecrets(await readSkillFile(skill, String(path)), secretsOf(scope.run.services.config));
       const given = startOf(String(name), 200);
       const hint = nearest(
         given,

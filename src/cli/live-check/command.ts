@@ -1,10 +1,11 @@
 import { mkdtemp, rm } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { Masker, secretsOf } from '../../observe/mask.js';
+import { Masker } from '../../observe/mask.js';
 import type { Effort } from '../../protocol/routes.js';
 import { chatRoutesOf, ModelRouter } from '../../providers/router.js';
 import { printable, printableJson } from '../../util/printable.js';
+import { secretsOf } from '../../util/secrets.js';
 import { type ConfigFlags, loadConfig } from '../config-file.js';
 import { onInterrupt } from '../interrupt.js';
 import { type ModelFlags, withModelFlags } from '../model-flags.js';

@@ -11,6 +11,7 @@ import type {
   PlainCall,
   ProviderAdapter,
 } from '../../protocol/model.js';
+import { holdSecrets } from '../../util/secrets.js';
 import { callRules } from '../call-rules.js';
 import { DEFAULT_MODELS } from '../catalogue/defaults.js';
 import { brokenStream, fromSdkError, fromStreamError, missingKey } from '../errors.js';
@@ -52,11 +53,11 @@ export class AnthropicProviderAdapter implements ProviderAdapter {
     this.id = id;
     this.#needsKey = !isElsewhere && !signsInByHeaders(options);
     this.defaultModel = options.defaultModel ?? DEFAULT_MODELS.anthropic;
-    this.#options = {
+    this.#options = holdSecrets({
       ...options,
       apiKey: options.apiKey || (isElsewhere ? undefined : process.env.ANTHROPIC_API_KEY),
       baseURL: options.baseURL || process.env.ANTHROPIC_BASE_URL,
-    };
+    });
   }
 
   checkReady(): void {

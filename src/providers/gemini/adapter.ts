@@ -10,6 +10,7 @@ import type {
   PlainCall,
   ProviderAdapter,
 } from '../../protocol/model.js';
+import { holdSecrets } from '../../util/secrets.js';
 import { callRules } from '../call-rules.js';
 import { DEFAULT_MODELS } from '../catalogue/defaults.js';
 import { brokenStream, missingKey } from '../errors.js';
@@ -42,11 +43,11 @@ export class GeminiProviderAdapter implements ProviderAdapter {
     const apiKey = options.apiKey || (elsewhere ? undefined : GEMINI_API_KEY || GOOGLE_API_KEY);
     this.id = id;
     this.defaultModel = options.defaultModel ?? DEFAULT_MODELS.gemini;
-    this.#options = {
+    this.#options = holdSecrets({
       ...options,
       apiKey: apiKey || (elsewhere || signsInByHeaders(options) ? NO_KEY : undefined),
       baseURL: options.baseURL || GEMINI_BASE_URL || GOOGLE_GEMINI_BASE_URL,
-    };
+    });
     this.#client = new GeminiClient(id, this.#options);
   }
 

@@ -9,6 +9,7 @@ import type {
   PlainCall,
   ProviderAdapter,
 } from '../../protocol/model.js';
+import { holdSecrets } from '../../util/secrets.js';
 import { callRules } from '../call-rules.js';
 import { DEFAULT_MODELS, OLLAMA_WINDOW } from '../catalogue/defaults.js';
 import { brokenStream } from '../errors.js';
@@ -34,12 +35,12 @@ export class OllamaProviderAdapter implements ProviderAdapter {
     const env = id === 'ollama' || !options.baseURL ? process.env : {};
     this.id = id;
     this.defaultModel = options.defaultModel ?? DEFAULT_MODELS.ollama;
-    this.#options = {
+    this.#options = holdSecrets({
       ...options,
       apiKey: options.apiKey || env.OLLAMA_API_KEY,
       // The SDK adds `/api` itself, and `/v1` is the same server's OpenAI-style API.
       baseURL: (options.baseURL || env.OLLAMA_HOST)?.trim().replace(/(?<!\/)\/(api|v1)\/?$/, ''),
-    };
+    });
     this.#client = new OllamaClient(id, this.#options);
   }
 

@@ -3,6 +3,7 @@ import type OpenAI from 'openai';
 import { GanglionError } from '../../protocol/errors.js';
 import type { NativeRequest, PlainCall } from '../../protocol/model.js';
 import { isRecord } from '../../protocol/validation.js';
+import { holdSecrets } from '../../util/secrets.js';
 import { fromSdkError, fromStreamError, missingKey } from '../errors.js';
 import { fetchFor } from '../fetch.js';
 import { headersFor, NO_KEY, signsInByHeaders } from '../headers.js';
@@ -28,7 +29,9 @@ const FEATURE_HEADER = 'openai-beta';
 export class OpenAIClient {
   #sdk: Promise<OpenAI> | undefined;
 
-  constructor(private readonly server: Server) {}
+  constructor(private readonly server: Server) {
+    holdSecrets(server);
+  }
 
   checkReady(): void {
     const { id, apiKey, preset, readsEnvironment } = this.server;

@@ -77,6 +77,8 @@ export interface Exchange {
   source: AsyncIterator<unknown, unknown>;
   /** Whether an object is for the audit alone, and not for the client. */
   isWithheld?(chunk: unknown): boolean;
+  /** What the client is told of a failure, in place of what the audit is. */
+  told?(thrown: unknown): unknown;
   /** Awaited, so that a slow client slows the upstream. */
   write(chunk: WireChunk): void | Promise<void>;
 }
@@ -98,6 +100,7 @@ export async function runExchange({
   isStreaming,
   source,
   isWithheld,
+  told,
   write,
 }: Exchange): Promise<ExchangeResult> {
   const requestId = envelope.request_id;
@@ -122,7 +125,7 @@ export async function runExchange({
     await source.return?.().catch(() => {});
   }
   // The client is answered first, so that an auditor that throws cannot leave it waiting.
-  await relay(ending);
+  await relay(ending.type === 'error' && told ? { ...ending, error: told(thrown) } : ending);
   const auditRecord = await plugin.auditor.auditResponse(envelope, ending);
   if (ending.type === 'error')
     return {

@@ -5,7 +5,7 @@ import type { Protocol, ProviderPlugin } from '../../config/plugin.js';
 import type { Identity } from '../../protocol/identity.js';
 import type { AdapterCallContext, NativeRequest } from '../../protocol/model.js';
 import type { WireChunk } from '../../protocol/wire.js';
-import { type ExchangeResult, runExchange } from '../../providers/plugin/exchange.js';
+import { type Exchange, type ExchangeResult, runExchange } from '../../providers/plugin/exchange.js';
 
 export interface Endpoint {
   plugin: ProviderPlugin;
@@ -29,14 +29,14 @@ export function respond(
   call: ProviderCall,
   provider: string,
   source: AsyncIterator<unknown, unknown>,
-  isWithheld?: (chunk: unknown) => boolean,
+  filters: Pick<Exchange, 'isWithheld' | 'told'> = {},
 ): Promise<ExchangeResult> {
   const { plugin, protocol, request, identity } = call;
   return runExchange({
     plugin,
     protocol,
     source,
-    isWithheld,
+    ...filters,
     isStreaming: request.streaming,
     envelope: {
       request_id: call.context.requestId,

@@ -9,6 +9,7 @@ import { pluginFor } from '../../providers/plugins.js';
 import { untilAborted } from '../../util/waiting.js';
 import { type ProviderCall, respond } from './call.js';
 import { meterCall } from './metering.js';
+import { toldError } from './told-error.js';
 
 type Reader = Pick<PlainCall, 'signal' | 'onActivity'>;
 
@@ -63,7 +64,10 @@ export async function relay(call: ProviderCall, amend = (reply: unknown) => repl
 
   let result: ExchangeResult | undefined;
   try {
-    result = await respond(call, id, objects(), isOurs);
+    result = await respond(call, id, objects(), {
+      isWithheld: isOurs,
+      told: (thrown) => toldError(call, id, thrown),
+    });
   } finally {
     await end(result);
   }

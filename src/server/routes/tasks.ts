@@ -21,7 +21,7 @@ import {
   taskStatusSchema,
 } from '../../protocol/tasks.js';
 import { section } from '../../protocol/validation.js';
-import { disclose } from '../disclosure.js';
+import { discloseAndLog, discloseTask } from '../disclosure.js';
 import { EventStream } from '../event-stream.js';
 import { type Call, route } from '../route.js';
 import { ownerWithin } from './reach.js';
@@ -115,8 +115,9 @@ async function outcomeOf(
   } catch (error) {
     const task = signal.aborted ? undefined : await node.tasks.get(id);
     if (!task || !isSettled(task.status) || task.status === 'completed') throw error;
-    const failure = toErrorInfo(failureOf({ ...task, id: taskId }));
-    return { taskId, status: task.status, error: disclose(identity, failure) };
+    const told = discloseTask(identity, task);
+    if (told !== task) node.host.log.warn({ taskId: id, failures: task.failures }, 'a task failed');
+    return { taskId, status: task.status, error: failureOf({ ...told, id: taskId }).toJSON() };
   }
 }
 
@@ -127,7 +128,11 @@ async function streamTask(call: Call, handle: Handle, signal: AbortSignal): Prom
   send({ type: 'accepted', taskId: handle.taskId });
   await outcomeOf(call, handle, signal, (update) => send({ ...update, type: 'progress' })).then(
     (outcome) => send({ type: 'outcome', ...outcome }),
-    (error: unknown) => send({ type: 'error', error: disclose(call.identity, toErrorInfo(error)) }),
+    (err: unknown) =>
+      send({
+        type: 'error',
+        error: discloseAndLog(call.identity, toErrorInfo(err), call.node.host.log, { err }),
+      }),
   );
   stream.end();
 }
@@ -188,7 +193,7 @@ const list = route({
   response: taskListSchema,
   async handle({ node, identity, query }) {
     const tasks = await node.tasks.list({ ...query, ...within(reachOf(identity), query) });
-    return { tasks: tasks.map((task) => shownTo(identity, task)) };
+    return { tasks: tasks.map((task) => shownTo(identity, discloseTask(identity, task))) };
   },
 });
 
@@ -199,7 +204,8 @@ const read = route({
   use: 'tasks',
   params,
   response: taskStateSchema,
-  handle: async (call) => shownTo(call.identity, await ownTask(call, call.params.id)),
+  handle: async (call) =>
+    shownTo(call.identity, discloseTask(call.identity, await ownTask(call, call.params.id))),
 });
 
 const result = route({

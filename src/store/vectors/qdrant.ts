@@ -7,6 +7,7 @@ import type { VectorItem, VectorMatch, VectorStore } from '../../protocol/vector
 import { withoutCredentials } from '../../util/address.js';
 import { groups } from '../../util/batch.js';
 import { loadOptional } from '../../util/optional.js';
+import { holdSecrets } from '../../util/secrets.js';
 import { checkLength, checkSearchLimit, type Entry, entriesOf, unit } from './checks.js';
 
 const MAX_BATCH = 256;
@@ -39,6 +40,7 @@ export class QdrantVectorStore implements VectorStore {
 
   constructor(options: QdrantVectorStoreOptions) {
     this.#options = parseOrThrow(optionsSchema, options, 'INVALID_CONFIG', 'QdrantVectorStore options');
+    holdSecrets(this.#options);
   }
 
   async upsert(index: string, items: readonly VectorItem[]): Promise<void> {

@@ -15,7 +15,7 @@ export interface FileBackendOptions {
   dataDir?: string;
   /** The engine's `memory.persistDir`, whose journals are kept out of reach too. */
   persistDir?: string;
-  /** Keys that are withheld from what is read, searched and previewed, wherever they are written. */
+  /** Keys that no read, search, edit or preview sees. With any list, even an empty one, nor do they see passwords in URLs. */
   secrets?: readonly string[];
 }
 

@@ -1,5 +1,5 @@
 import { structuredPatch } from 'diff';
-import { WITHHELD, withoutSecrets } from '../secrets.js';
+import { withoutKnownSecrets } from '../secrets.js';
 import { commit } from './commit.js';
 import { Draft, type DraftFile } from './draft.js';
 import { failure } from './failure.js';
@@ -26,7 +26,9 @@ export async function precheck(workspace: Workspace, change: FileChange): Promis
 }
 
 export async function preview(workspace: Workspace, change: FileChange): Promise<string> {
-  return withoutSecrets((await plan(workspace, change)).map(diffOf).join(''), workspace.secrets);
+  const diff = (await plan(workspace, change)).map(diffOf).join('');
+  // The files' own secrets are gone already, but the change may bring one.
+  return workspace.secrets ? withoutKnownSecrets(diff, workspace.secrets) : diff;
 }
 
 export async function apply(
@@ -35,10 +37,6 @@ export async function apply(
   signal?: AbortSignal,
 ): Promise<ChangedFile[]> {
   const files = await plan(workspace, change);
-  for (const { name, oldText = '', text } of files) {
-    if (text?.includes(WITHHELD) && withoutSecrets(oldText, workspace.secrets) !== oldText)
-      throw failure(`${name} holds a key, which "${WITHHELD}" would replace. Edit only its other lines.`);
-  }
   await commit(files, signal);
   return files.map(({ name, stored, text }) => ({
     path: name,

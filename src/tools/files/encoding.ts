@@ -29,12 +29,6 @@ export function decode(bytes: Buffer): Decoded | undefined {
   return { text: hasCrEnds ? body.replaceAll('\r', '\n') : body, encoding, hasBom, hasCrEnds };
 }
 
-export function decodeOrThrow(bytes: Buffer, name: string): Decoded {
-  const decoded = decode(bytes);
-  if (!decoded) throw failure(`${name} is a binary file of ${bytes.length} bytes, not text.`);
-  return decoded;
-}
-
 export function encode({ text, encoding, hasBom, hasCrEnds }: Decoded, name: string): Buffer {
   const body = hasCrEnds ? text.replace(/\r?\n/g, '\r') : text;
   const whole = hasBom && !body.startsWith(BOM) ? BOM + body : body;

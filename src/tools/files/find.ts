@@ -2,13 +2,12 @@ import { stat } from 'node:fs/promises';
 import { isAbsolute, posix } from 'node:path';
 import { Minimatch } from 'minimatch';
 import { excerptOf } from '../../protocol/text.js';
-import { withoutSecrets } from '../secrets.js';
-import { decode } from './encoding.js';
 import { onFile } from './failure.js';
 import { linesOf } from './line-ends.js';
 import { Matcher } from './matcher.js';
 import { loadFile, MAX_FILE_MIB } from './stored-file.js';
 import { type Entry, walk } from './walk.js';
+import { load } from './withheld.js';
 import type { Workspace } from './workspace.js';
 
 const MAX_RESULTS = 5000;
@@ -81,9 +80,7 @@ export async function search(
       if (!isFolder) throw error;
       unread++;
     });
-    // Before matching, or a series of patterns could spell a key out.
-    const text = withoutSecrets((file && decode(file.bytes)?.text) ?? '', workspace.secrets);
-    return { name, lines: linesOf(text) };
+    return { name, lines: linesOf((file && load(file.bytes, workspace.secrets)?.content.text) ?? '') };
   };
 
   async function* matches(matcher: Matcher): AsyncGenerator<SearchMatch> {

@@ -1,9 +1,8 @@
 import { startOf } from '../../protocol/text.js';
 import { ToolContent } from '../../protocol/tool.js';
-import { withoutSecrets } from '../secrets.js';
-import { decodeOrThrow } from './encoding.js';
 import { failure } from './failure.js';
 import { linesOf } from './line-ends.js';
+import { loadOrThrow } from './withheld.js';
 
 const DEFAULT_LINES = 2000;
 const MAX_PAGE_CHARACTERS = 24_000;
@@ -39,9 +38,13 @@ export interface FilePage {
   note?: string;
 }
 
-export function asImage(bytes: Buffer, name: string): ToolContent | undefined {
+export function imageTypeOf(bytes: Buffer): string | undefined {
   const head = bytes.toString('hex', 0, 12);
-  const [mimeType] = Object.entries(IMAGES).find(([, start]) => start.test(head)) ?? [];
+  return Object.entries(IMAGES).find(([, start]) => start.test(head))?.[0];
+}
+
+export function asImage(bytes: Buffer, name: string): ToolContent | undefined {
+  const mimeType = imageTypeOf(bytes);
   if (!mimeType) return undefined;
   if (bytes.length > MAX_IMAGE_BYTES)
     throw failure(`${name} is too large an image: ${bytes.length} bytes, of at most ${MAX_IMAGE_BYTES}.`);
@@ -55,11 +58,11 @@ export function asPage(
   bytes: Buffer,
   name: string,
   options: ReadOptions,
-  secrets: readonly string[],
+  secrets: readonly string[] | undefined,
 ): FilePage {
   const { offset = 1, limit = DEFAULT_LINES, withLineNumbers = true } = options;
-  const decoded = decodeOrThrow(bytes, name);
-  const lines = linesOf(withoutSecrets(decoded.text, secrets));
+  const decoded = loadOrThrow(bytes, name, secrets).content;
+  const lines = linesOf(decoded.text);
   const start = Math.max(0, offset - 1);
   if (start > 0 && start >= lines.length)
     throw failure(`${name} has ${lines.length} lines, so offset ${offset} is past its end.`);

@@ -28,14 +28,14 @@ export class Workspace {
   readonly #stores: string[];
   readonly #userStore = destinationOf(join(homedir(), STORE_FOLDER));
 
-  /** `secrets` are withheld from whatever is shown of its files. */
-  static of(config: WorkspaceConfig, secrets: readonly string[] = []): Workspace {
+  /** `secrets`, and with them the passwords in URLs, are withheld from its files as they are loaded. */
+  static of(config: WorkspaceConfig, secrets?: readonly string[]): Workspace {
     return new Workspace(config, secrets);
   }
 
   private constructor(
     config: WorkspaceConfig,
-    readonly secrets: readonly string[],
+    readonly secrets: readonly string[] | undefined,
   ) {
     this.root = destinationOf(resolve(config.safety.workspaceRoot ?? '.'));
     this.#stores = [...storesOf(config), join(this.root, STORE_FOLDER)].map((path) => destinationOf(path));

@@ -22,7 +22,9 @@ import type { Logger } from '../../protocol/logger.js';
 import { startOf } from '../../protocol/text.js';
 import { MAX_TIMER_MS } from '../../protocol/validation.js';
 import { manifest } from '../../util/own-package.js';
+import { holdSecrets } from '../../util/secrets.js';
 import { deferred, untilAborted } from '../../util/waiting.js';
+import { withoutSecrets } from '../secrets.js';
 import { StdioTransport } from './stdio.js';
 import { withVariables } from './variables.js';
 
@@ -65,7 +67,7 @@ export class Session {
   /** Tries each transport that the settings leave open. On failure it leaves nothing running. */
   static async open(options: SessionOptions, signal: AbortSignal): Promise<Session> {
     let firstFailure: Error | undefined;
-    for (const transport of transportsFor(withVariables(options.settings))) {
+    for (const transport of transportsFor(holdSecrets(withVariables(options.settings)))) {
       signal.throwIfAborted();
       const session = new Session(transport, options);
       try {
@@ -165,7 +167,7 @@ export class Session {
       reason = `it answered ${status}; check the credentials in "headers"`;
     else if (status) reason = `it answered ${status} (${reason})`;
     if (this.transport instanceof StdioTransport) reason = this.transport.explain(reason);
-    return startOf(reason.replace(/[\s\p{Cc}]+/gu, ' '), MAX_REASON_LENGTH);
+    return startOf(withoutSecrets(reason, []).replace(/[\s\p{Cc}]+/gu, ' '), MAX_REASON_LENGTH);
   }
 
   /** Resolves when a server that we started is gone. It never rejects. */

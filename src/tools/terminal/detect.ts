@@ -66,7 +66,9 @@ async function scriptsOf(folder: string): Promise<Record<string, unknown>> {
   try {
     return manifestSchema.parse(JSON.parse(new TextDecoder().decode(await readFile(path)))).scripts;
   } catch (cause) {
-    throw new GanglionError('TOOL_FAILED', `Cannot read ${path}: ${messageOf(cause)}. Repair it first.`, {
+    // The parser's own words quote the file, secrets and all.
+    const why = cause instanceof SyntaxError ? 'it is not valid JSON' : messageOf(cause);
+    throw new GanglionError('TOOL_FAILED', `Cannot read ${path}: ${why}. Repair it first.`, {
       cause,
       retryable: false,
     });

@@ -16,6 +16,8 @@ const SETTINGS = [
   'diff.submodule=short',
 ];
 const PLAIN_DIFF = ['--no-ext-diff', '--no-textconv', '--relative'];
+/** Git heads a hunk with the start of an earlier line, which may end in the middle of a secret. */
+const HUNK_HEADING = /^(@@+ [-+\d, ]+ @@+) [^\n]*/gm;
 
 // The gate has checked each input against its descriptor. This gives it a type.
 const inputSchema = z.object({
@@ -33,6 +35,7 @@ class Repository {
   constructor(
     private readonly workspace: Workspace,
     private readonly stores: string[],
+    private readonly secrets: readonly string[],
     private readonly signal: AbortSignal,
   ) {}
 
@@ -53,10 +56,12 @@ class Repository {
         (error, stdout, stderr) => {
           if (!error) return succeed(stdout);
           if (hasCode(error, 'ERR_CHILD_PROCESS_STDIO_MAXBUFFER'))
-            return succeed(`${stdout}\n[Cut at 2 MiB. Name a path to see less.]`);
+            return succeed(
+              `${stdout.slice(0, stdout.lastIndexOf('\n') + 1)}[Cut at 2 MiB. Name a path to see less.]`,
+            );
           const why = hasCode(error, 'ENOENT')
             ? 'git is not installed, or the workspace does not exist'
-            : stderr.split('\nusage: ')[0]?.trim() || error.message;
+            : withoutSecrets(stderr, this.secrets).split('\nusage: ')[0]?.trim() || error.message;
           fail(new GanglionError('TOOL_FAILED', `git ${args[0]} failed: ${why}`, { retryable: false }));
         },
       ).stdin?.end();
@@ -113,9 +118,9 @@ export const gitBuiltins: BuiltinGroup = ({ config, secrets }) => {
     argsFor: (input: z.output<typeof inputSchema>, git: Repository) => Promise<string[]>,
   ): Builtin => ({
     async execute(input, { signal }) {
-      const git = new Repository(workspace, storesOf(config), signal);
+      const git = new Repository(workspace, storesOf(config), secrets, signal);
       const output = await git.run(...(await argsFor(inputSchema.parse(input), git)));
-      return withoutSecrets(output, secrets) || ifEmpty;
+      return withoutSecrets(output.replace(HUNK_HEADING, '$1'), secrets) || ifEmpty;
     },
   });
   return {

@@ -1,3 +1,6 @@
+/** Finds the note that stands where output was left out. */
+export const CUT = /\n\[\d+ bytes left out\]\n/;
+
 /** Keeps the start and the end of a stream of any length, in bounded memory. */
 export class BoundedOutput {
   #head = Buffer.alloc(0);

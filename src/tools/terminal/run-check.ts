@@ -1,6 +1,7 @@
 import { z } from 'zod';
 import { Workspace } from '../files/workspace.js';
 import type { Builtin, ToolHost } from '../host.js';
+import { withoutKnownSecrets } from '../secrets.js';
 import type { TerminalBackend } from './backend.js';
 import { type Check, detectCommand } from './detect.js';
 import { reportOf, TIMEOUT_MARGIN_MS } from './report.js';
@@ -26,7 +27,9 @@ export function runCheck(check: Check, { config, secrets }: ToolHost, terminal: 
     async preview(input) {
       const { folder, command, script } = await plan(input);
       const place = folder !== workspace.root && `# in ${JSON.stringify(workspace.nameOf(folder))}`;
-      return [place, command, script && `# which runs: ${script}`].filter(Boolean).join('\n');
+      return [place, command, script && `# which runs: ${withoutKnownSecrets(script, secrets)}`]
+        .filter(Boolean)
+        .join('\n');
     },
     async execute(input, { signal }) {
       const { folder, command, program, args } = await plan(input);

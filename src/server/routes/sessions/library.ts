@@ -2,7 +2,7 @@ import { z } from 'zod';
 import { type SessionInfo, unknownSession } from '../../../actors/sessions/library.js';
 import { belongsTo } from '../../../protocol/session-wire.js';
 import { count, section } from '../../../protocol/validation.js';
-import { discloseIn } from '../../disclosure.js';
+import { discloseTurn } from '../../disclosure.js';
 import { type Call, route } from '../../route.js';
 import { isCustomer, ownerWithin } from '../reach.js';
 import {
@@ -71,9 +71,8 @@ const read = route({
       owner: ownerWithin(identity),
       maxBytes: MAX_PAGE_BYTES,
     });
-    const turns = session.turns.map(({ questions, output, ...turn }) => ({
-      ...turn,
-      output: output && discloseIn(identity, output),
+    const turns = session.turns.map(({ questions, ...turn }) => ({
+      ...discloseTurn(identity, turn),
       approvals: questions.flatMap((chunk) => approvalsIn(chunk, params.id, turn.requestId)),
     }));
     return { ...session, turns };

@@ -1,21 +1,23 @@
 import type { SessionEvent } from '../../../actors/sessions/follower.js';
-import type { StreamChunk } from '../../../protocol/chunks.js';
 import { toErrorInfo } from '../../../protocol/errors.js';
-import type { Identity } from '../../../protocol/identity.js';
-import { disclose, discloseIn } from '../../disclosure.js';
+import { discloseAndLog, discloseChunk } from '../../disclosure.js';
 import { EventStream } from '../../event-stream.js';
 import type { Call } from '../../route.js';
 
 /** Answers with events, no faster than the client reads them. One that falls behind catches up from the session's owner. */
 export async function relay(
-  { reply, identity }: Call,
+  { node, reply, identity }: Call,
   events: AsyncIterable<SessionEvent>,
   signal: AbortSignal,
   opening?: { type: 'accepted'; sessionId: string; requestId: string },
 ): Promise<void> {
+  const { log } = node.host;
   const stream = new EventStream(reply);
   const disconnect = (reason: unknown) => {
-    stream.send({ type: 'disconnect', error: disclose(identity, toErrorInfo(reason)) });
+    stream.send({
+      type: 'disconnect',
+      error: discloseAndLog(identity, toErrorInfo(reason), log, { err: reason }),
+    });
     stream.end();
   };
   // At once, because a closing server cuts its connections next.
@@ -25,7 +27,7 @@ export async function relay(
     signal.throwIfAborted();
     if (opening) stream.send(opening);
     for await (const { id, requestId, chunk } of events) {
-      stream.send({ ...chunkFor(identity, chunk), requestId }, id);
+      stream.send({ ...discloseChunk(identity, chunk, log), requestId }, id);
       await stream.drained();
     }
     stream.end();
@@ -34,9 +36,4 @@ export async function relay(
   } finally {
     signal.removeEventListener('abort', onAbort);
   }
-}
-
-function chunkFor(identity: Identity, chunk: StreamChunk): StreamChunk {
-  if (chunk.type === 'done') return { ...chunk, output: discloseIn(identity, chunk.output) };
-  return chunk.type === 'error' ? discloseIn(identity, chunk) : chunk;
 }

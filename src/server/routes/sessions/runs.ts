@@ -5,7 +5,7 @@ import { GanglionError } from '../../../protocol/errors.js';
 import { toUserMessage } from '../../../protocol/request.js';
 import { ENDED, parseEventId } from '../../../protocol/session-wire.js';
 import { parseOrThrow, section } from '../../../protocol/validation.js';
-import { discloseIn } from '../../disclosure.js';
+import { discloseOutput } from '../../disclosure.js';
 import { headersOf, statusOf } from '../../errors.js';
 import { refuseStoredState } from '../../providers/stored-state.js';
 import { type Call, route } from '../../route.js';
@@ -56,7 +56,7 @@ async function sendMessage(
   };
   const owner = ownerWithin(identity);
   const answer = (state: Omit<RunState, keyof typeof ids>): RunState => {
-    const output = state.output && discloseIn(identity, state.output);
+    const output = state.output && discloseOutput(identity, state.output, node.host.log);
     const error = output?.error?.code === 'QUOTA_EXCEEDED' ? output.error : undefined;
     if (error) reply.status(statusOf(error)).headers(headersOf(error));
     else reply.status(output ? 200 : 202);
