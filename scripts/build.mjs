@@ -35,7 +35,10 @@ const code = () =>
       target: 'node20.19',
       emptyOutDir: false,
       rolldownOptions: {
-        input: Object.fromEntries(entries.map((name) => [name, `src/${name}.ts`])),
+        input: {
+          ...Object.fromEntries(entries.map((name) => [name, `src/${name}.ts`])),
+          thread: 'src/tools/threads/main.ts',
+        },
         output: { chunkFileNames: 'chunks/[name]-[hash].js' },
       },
     },

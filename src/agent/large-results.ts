@@ -8,6 +8,7 @@ import { characterBoundary } from '../protocol/text.js';
 import type { Tool } from '../protocol/tool.js';
 import { sourceOf } from '../providers/part-source.js';
 import { DEFAULT_CAPABILITY } from '../providers/router.js';
+import { withPauses } from '../util/pause.js';
 import { windowFor } from './prompt/limits.js';
 import type { Run } from './run/run.js';
 import { emitIn, type Scope } from './run/scope.js';
@@ -85,11 +86,13 @@ async function clipAndStore(scope: Scope, key: string, text: string, max: number
   const { run } = scope;
   const tokenizer = await loadTokenizer();
   const id = resultIdOf(run.id, key);
-  const shown = tokenizer.clip(
-    text,
-    max,
-    (from, to) =>
-      `\n[${to - from} characters left out. ${POINTER} {"id":"${id}","offset":${from}} for more.]\n`,
+  const shown = await withPauses(
+    tokenizer.clip(
+      text,
+      max,
+      (from, to) =>
+        `\n[${to - from} characters left out. ${POINTER} {"id":"${id}","offset":${from}} for more.]\n`,
+    ),
   );
   if (shown === text) return text;
   try {
@@ -104,7 +107,9 @@ async function clipAndStore(scope: Scope, key: string, text: string, max: number
     const message = `A large tool result was not stored: ${messageOf(err)}`;
     run.log.warn({ err }, message);
     emitIn(scope, 'warning', { message });
-    return tokenizer.clip(text, max, (from, to) => `\n[${to - from} characters left out, and not kept.]\n`);
+    return withPauses(
+      tokenizer.clip(text, max, (from, to) => `\n[${to - from} characters left out, and not kept.]\n`),
+    );
   }
 }
 
@@ -123,7 +128,7 @@ async function readPage(
   const found = find === undefined ? offset : text.indexOf(find, offset);
   if (found < 0) return `That text is not in the result after character ${offset}.`;
   const start = characterBoundary(text, Math.max(offset, found - LEAD_IN));
-  const page = (await loadTokenizer()).head(text.slice(start), max - PAGE_HEADING_TOKENS);
+  const page = await withPauses((await loadTokenizer()).head(text.slice(start), max - PAGE_HEADING_TOKENS));
   const end = start + page.length;
   const next = end < text.length ? `Next offset: ${end}` : 'This is the end';
   return `[Characters ${start} to ${end} of ${text.length}. ${next}.]\n${page}`;

@@ -1,10 +1,11 @@
 import { z } from 'zod';
 import { GanglionError, messageOf } from '../protocol/errors.js';
-import { validatorFor } from '../protocol/json-schema.js';
 import { type ContentPart, contentPartSchema } from '../protocol/messages.js';
 import { type Tool, ToolContent, type ToolContext } from '../protocol/tool.js';
 import { parseOrThrow } from '../protocol/validation.js';
+import { problemsIn } from '../tools/schema-checks.js';
 import { resultOf } from '../util/generators.js';
+import { ownerKeyOf } from '../util/turns.js';
 import { withTimeout } from '../util/waiting.js';
 import { originOf, type Scope } from './run/scope.js';
 import { taskIdOf } from './run/tasks.js';
@@ -45,7 +46,8 @@ export async function invokeTool(
     const texts = parts.flatMap((part) => (part.type === 'text' ? part.text : []));
     return { text: texts.join('\n'), media: parts.filter(({ type }) => type !== 'text') };
   }
-  const problems = outputSchema ? (await validatorFor(outputSchema))(result) : [];
+  const owner = ownerKeyOf(scope.run.request.settings.principal);
+  const problems = outputSchema ? await problemsIn(result, outputSchema, owner) : [];
   if (problems.length > 0) {
     throw new GanglionError(
       'TOOL_INVALID_OUTPUT',

@@ -1,5 +1,6 @@
 import { type Message, type UserMessage, userText } from '../protocol/messages.js';
 import { startOf } from '../protocol/text.js';
+import type { Pausable } from '../util/pause.js';
 import { wordsOf } from './notes.js';
 import type { Tokenizer } from './tokens.js';
 
@@ -21,12 +22,16 @@ export function isBrief(message: Message): boolean {
 }
 
 /** A brief in about `max` tokens: its longest sections lose their middles. Any other message is left whole. */
-export function shortened(message: Message, tokenizer: Tokenizer, max: number): Message {
+export function* shortened(message: Message, tokenizer: Tokenizer, max: number): Pausable<Message> {
   const sections = sectionsOf.get(message);
   if (!sections) return message;
-  const share = fairShare(sections.map(tokenizer.text), max);
+  const sizes: number[] = [];
+  for (const section of sections) sizes.push(yield* tokenizer.counting(section));
+  const share = fairShare(sizes, max);
   const note = (from: number, to: number) => `\n[${to - from} characters left out]\n`;
-  return brief(...sections.map((section) => tokenizer.clip(section, share, note)));
+  const clipped: string[] = [];
+  for (const section of sections) clipped.push(yield* tokenizer.clip(section, share, note));
+  return brief(...clipped);
 }
 
 /** The end of a conversation, as a section for a model that is not given the history. */

@@ -1,4 +1,5 @@
 import { type Message, textOf, type UserMessage, userText } from '../protocol/messages.js';
+import type { Pausable } from '../util/pause.js';
 import { isNote } from './notes.js';
 import { exchangesOf } from './pairing.js';
 import type { Measure, Tokenizer } from './tokens.js';
@@ -85,11 +86,17 @@ export function lineOf(message: Message): string {
 }
 
 /** Messages as text within `max` tokens. The longest lose their middles first, and an earlier summary last. */
-export function transcriptOf(messages: readonly Message[], tokenizer: Tokenizer, max: number): string {
+export function* transcriptOf(
+  messages: readonly Message[],
+  tokenizer: Tokenizer,
+  max: number,
+): Pausable<string> {
   const sizes = messages.map((message) => tokenizer.messages([message]));
   let cap = max;
   while (cap > MIN_LINE_TOKENS && sizes.reduce((sum, size) => sum + Math.min(size, cap), 0) > max)
     cap = Math.floor(cap * 0.8);
-  const lines = messages.map((message) => tokenizer.clip(lineOf(message), isSummary(message) ? max : cap));
-  return tokenizer.clip(lines.join('\n'), max);
+  const lines: string[] = [];
+  for (const message of messages)
+    lines.push(yield* tokenizer.clip(lineOf(message), isSummary(message) ? max : cap));
+  return yield* tokenizer.clip(lines.join('\n'), max);
 }

@@ -48,7 +48,7 @@ export function analyseIntent(run: Run): void | Promise<void> {
 
   if (additionalComplexPatterns.some((pattern) => pattern.test(text))) return settle('complex', hasTools);
   if (mode === 'inline') return settle(hasTools ? 'complex' : 'simple', false);
-  if (SMALL_TALK.test(text)) return settle('simple', false);
+  if (text.length <= SUMMARY_LENGTH && SMALL_TALK.test(text)) return settle('simple', false);
   if (HAS_ADDRESS.test(text)) return settle('complex', hasTools);
   return classify(run, text).then((found) =>
     found

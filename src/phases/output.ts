@@ -6,10 +6,11 @@ import { cancelTasksOf } from '../agent/run/tasks.js';
 import type { PipelineRun } from '../plans/state.js';
 import { type ErrorInfo, leavesRunOpen, toErrorInfo } from '../protocol/errors.js';
 import type { RecordOf } from '../protocol/journal.js';
-import { validatorFor } from '../protocol/json-schema.js';
 import { type EngineOutput, engineOutputSchema } from '../protocol/output.js';
 import { checkTyped } from '../protocol/standard-schema.js';
 import { parseOrThrow, section } from '../protocol/validation.js';
+import { problemsIn } from '../tools/schema-checks.js';
+import { ownerKeyOf } from '../util/turns.js';
 import { composeOutput } from './compose.js';
 import { consult, notify } from './hooks/fire.js';
 
@@ -149,7 +150,7 @@ async function reworded(
     const checked = await checkTyped(typedOutput, value);
     return checked.ok ? { ...rest, content, value: checked.value } : unstructured;
   }
-  const problems = (await validatorFor(settings.outputSchema))(value);
+  const problems = await problemsIn(value, settings.outputSchema, ownerKeyOf(settings.principal));
   return problems.length === 0 ? { ...rest, content, value } : unstructured;
 }
 

@@ -3,8 +3,11 @@ import { scopeOf } from '../agent/run/scope.js';
 import { gateOf } from '../agent/tool-loop.js';
 import { GanglionError, messageOf } from '../protocol/errors.js';
 import { matches } from '../protocol/identity.js';
-import { validatorFor } from '../protocol/json-schema.js';
+import { quotable } from '../protocol/text.js';
+import { MAX_PROBLEM_LENGTH } from '../protocol/validation.js';
 import { DEFAULT_CAPABILITY } from '../providers/router.js';
+import { checkSchema } from '../tools/schema-checks.js';
+import { ownerKeyOf } from '../util/turns.js';
 
 /** Phase 4: fails early, and by name, if the model or the budget will not do, and warns of tools that are missing. */
 export async function precheck(run: Run): Promise<void> {
@@ -38,8 +41,11 @@ export async function checkOutputSchema({ request: { settings, typedOutput } }: 
   // A zod schema checks the answer itself, so its JSON form need not compile.
   if (!settings.outputSchema || typedOutput) return;
   try {
-    await validatorFor(settings.outputSchema);
+    await checkSchema(settings.outputSchema, ownerKeyOf(settings.principal));
   } catch (cause) {
-    throw new GanglionError('INVALID_INPUT', `outputSchema is not a valid JSON Schema: ${messageOf(cause)}`);
+    throw new GanglionError(
+      'INVALID_INPUT',
+      `outputSchema is not a valid JSON Schema: ${quotable(messageOf(cause), MAX_PROBLEM_LENGTH)}`,
+    );
   }
 }

@@ -9,9 +9,11 @@ import { visionFor } from '../agent/vision.js';
 import { keys, NOTE } from '../context/run-steps.js';
 import type { PipelineRun } from '../plans/state.js';
 import { GanglionError, messageOf } from '../protocol/errors.js';
-import { type JsonSchema, validatorFor } from '../protocol/json-schema.js';
+import type { JsonSchema } from '../protocol/json-schema.js';
 import { type Message, textOf } from '../protocol/messages.js';
 import { type Checked, checkTyped } from '../protocol/standard-schema.js';
+import { problemsIn } from '../tools/schema-checks.js';
+import { ownerKeyOf } from '../util/turns.js';
 
 /** Parses the answer against the request's output schema, with one attempt at repair. @throws if it still does not fit. */
 export async function settleStructuredAnswer(run: PipelineRun): Promise<void> {
@@ -65,7 +67,7 @@ export async function settleStructuredAnswer(run: PipelineRun): Promise<void> {
 
 /** Keeps the JSON as the model wrote it beside the parsed value, which a zod transform may have changed. */
 function checkFor(
-  { request: { typedOutput } }: PipelineRun,
+  { request: { typedOutput, settings } }: PipelineRun,
   schema: JsonSchema,
 ): JsonCheck<{ json: string; value: unknown }> {
   return async (raw) => {
@@ -77,7 +79,7 @@ function checkFor(
       );
       return checked.ok ? { ok: true, value: { json, value: checked.value } } : checked;
     }
-    const problems = (await validatorFor(schema))(raw);
+    const problems = await problemsIn(raw, schema, ownerKeyOf(settings.principal));
     return problems.length === 0 ? { ok: true, value: { json, value: raw } } : { ok: false, problems };
   };
 }

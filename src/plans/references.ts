@@ -1,11 +1,14 @@
 import { GanglionError } from '../protocol/errors.js';
 import { parseExactly } from '../protocol/exact-numbers.js';
 import type { PlanStep } from '../protocol/plan.js';
+import { quotable } from '../protocol/text.js';
 import { isRecord } from '../protocol/validation.js';
 
 /** `{{id}}` is a step's result, and `{{id.a.0}}` or `{{id["a"][0]}}` a part of it. */
 const REFERENCE = /\{\{\s*([\w-]+)((?:\.[^\s.[\]{}|()]+|\[[^\]{}]+\])*)\s*\}\}/g;
-const KEY = /\.([^.[]+)|\[(["']?)(.+?)\2\]/g;
+const KEY = /\.([^.[]+)|\[(["']?)([^\]]+?)\2\]/g;
+/** As long as a stored result may be. */
+const MAX_FILLED_LENGTH = 50_000_000;
 
 /** The name that stands for the request's text. */
 export const REQUEST_REFERENCE = 'request';
@@ -26,11 +29,24 @@ export type ResultOf = (id: string) => string | undefined;
 
 /** Fills the references in a text. What they bring in is not searched for more. `shownOf` serves those without a path. */
 export function fillText(text: string, resultOf: ResultOf, shownOf = resultOf): string {
-  return text.replace(REFERENCE, (reference, id: string, path: string) => {
+  const parsed = new Map<string, unknown>();
+  let length = text.length;
+  const fill = (reference: string, id: string, path: string) => {
     const result = path === '' ? shownOf(id) : resultOf(id);
     if (result === undefined || path === '') return result ?? reference;
-    const part = partOf(result, path, reference);
+    if (!parsed.has(id)) parsed.set(id, jsonOrText(result));
+    const part = partOf(parsed.get(id), path, reference);
     return typeof part === 'string' ? part : JSON.stringify(part);
+  };
+  return text.replace(REFERENCE, (reference, id: string, path: string) => {
+    const filled = fill(reference, id, path);
+    length += filled.length;
+    if (length > MAX_FILLED_LENGTH)
+      throw new GanglionError(
+        'INVALID_PLAN',
+        `Its references would make a text longer than ${MAX_FILLED_LENGTH} characters. Refer to less.`,
+      );
+    return filled;
   });
 }
 
@@ -45,7 +61,7 @@ export function fillValue(value: unknown, schema: unknown, resultOf: ResultOf): 
   if (typeof value !== 'string') return value;
   const [reference, id = '', path = ''] = new RegExp(`^${REFERENCE.source}$`).exec(value) ?? [];
   const result = reference && !wantsText(schema) ? resultOf(id) : undefined;
-  return result === undefined ? fillText(value, resultOf) : partOf(result, path, value);
+  return result === undefined ? fillText(value, resultOf) : partOf(jsonOrText(result), path, value);
 }
 
 export function fillObject(
@@ -67,14 +83,14 @@ function wantsText(schema: unknown): boolean {
   return types.includes('string') && types.every((type) => type === 'string' || type === 'null');
 }
 
-function partOf(result: string, path: string, reference: string): unknown {
-  let value = jsonOrText(result);
+function partOf(whole: unknown, path: string, reference: string): unknown {
+  let value = whole;
   for (const [, dotted, , bracketed = ''] of path.matchAll(KEY)) {
     const key = dotted ?? bracketed;
     if (!isRecord(value) || !Object.hasOwn(value, key)) {
       throw new GanglionError(
         'INVALID_PLAN',
-        `${reference} cannot be filled in: that result has no "${key}".`,
+        `${quotable(reference)} cannot be filled in: that result has no "${quotable(key)}".`,
       );
     }
     value = value[key];

@@ -1,9 +1,14 @@
 /** JSON can spell any integer, but JavaScript rounds those beyond 2^53, which turns one 64-bit id into another. */
+import { endOfString } from './json-limits.js';
 
 /** A double holds this many decimal digits for certain. */
 const SURE_DIGITS = 15;
-/** A large number has sixteen digits or an exponent. Most text has neither, and is not searched further. */
-const MAY_BE_LARGE = /(?:^|[:,[\s])-?(?:\d{16}|\d[\d.]*[eE])/;
+/** A string's opening quote, or a number that may be large: one with sixteen digits or a positive exponent. */
+const QUOTE_OR_NUMBER = /"|-?(?<![\d.eE+])(?:\d{16}|\d[\d.]*[eE](?!-))[\d.eE+-]*/;
+const COLON = /\s*:/y;
+/** JavaScript writes a longer integer with an exponent. */
+const LONGEST_PLAIN = 22;
+const MAX_QUOTED = 200_000;
 
 const isLarge = (value: number): boolean => Math.abs(value) > Number.MAX_SAFE_INTEGER;
 
@@ -12,13 +17,19 @@ function hasTooManyDigits(literal: string): boolean {
   return digits.search(/[1-9]0*$/) - digits.search(/[1-9]/) >= SURE_DIGITS;
 }
 
-/** The numbers in JSON text that are beyond 2^53, each with its offset. */
-function largeNumbersIn(json: string): { literal: string; at: number }[] {
-  if (!MAY_BE_LARGE.test(json)) return [];
-  const bare = json.replace(/\\./g, '__').replace(/"[^"]*"/g, (text) => ' '.repeat(text.length));
-  return [...bare.matchAll(/-?\d[\d.eE+-]*/g)]
-    .map(({ 0: literal, index: at }) => ({ literal, at }))
-    .filter(({ literal }) => isLarge(Number(literal)));
+/** The numbers in JSON text that are beyond 2^53, each with its offset. The text may be large, so it is not copied. */
+export function* largeNumbersIn(json: string): Generator<{ literal: string; at: number }> {
+  const search = new RegExp(QUOTE_OR_NUMBER, 'g');
+  for (let found = search.exec(json); found; found = search.exec(json)) {
+    const { 0: literal, index: at } = found;
+    if (literal === '"') search.lastIndex = endOfString(json, at) + 1;
+    else if (isLarge(Number(literal))) yield { literal, at };
+  }
+}
+
+function hasLargeNumber(json: string, test: (literal: string) => boolean): boolean {
+  for (const { literal } of largeNumbersIn(json)) if (test(literal)) return true;
+  return false;
 }
 
 /**
@@ -26,27 +37,39 @@ function largeNumbersIn(json: string): { literal: string; at: number }[] {
  * A magnitude such as `6.02e23` claims no exact digits, and does not count.
  */
 export function holdsUnsafeInteger(json: string): boolean {
-  return largeNumbersIn(json).some(
-    ({ literal }) => !/e/i.test(literal) || hasTooManyDigits(literal) || !Number.isFinite(Number(literal)),
+  return hasLargeNumber(
+    json,
+    (literal) => !/e/i.test(literal) || hasTooManyDigits(literal) || !Number.isFinite(Number(literal)),
   );
 }
 
 /** Whether a parsed value holds an integer with more digits than a double is sure to have kept. */
 export function holdsRoundedInteger(value: unknown): boolean {
-  return largeNumbersIn(JSON.stringify(value) ?? '').some(({ literal }) => hasTooManyDigits(literal));
+  return hasLargeNumber(JSON.stringify(value) ?? '', hasTooManyDigits);
 }
 
-/** `JSON.parse`, but an integer that it would change becomes a string of its digits. */
+/** `JSON.parse`, but an integer that it would change becomes a string of its digits. @throws if very many would. */
 export function parseExactly(json: string): unknown {
-  const parsed: unknown = JSON.parse(json);
-  let quoted = '';
+  const pieces: string[] = [];
   let done = 0;
   for (const { literal, at } of largeNumbersIn(json)) {
-    if (!/^-?\d+$/.test(literal) || String(Number(literal)) === literal) continue;
-    quoted += `${json.slice(done, at)}"${literal}"`;
-    done = at + literal.length;
+    if (!isChangedInteger(literal)) continue;
+    const end = at + literal.length;
+    // In quotes it would pass for a key.
+    COLON.lastIndex = end;
+    if (COLON.test(json)) break;
+    if (pieces.push(`${json.slice(done, at)}"${literal}"`) > MAX_QUOTED)
+      throw new Error(`it has more than ${MAX_QUOTED} integers beyond 2^53. Put them in quotes.`);
+    done = end;
   }
-  return done === 0 ? parsed : JSON.parse(quoted + json.slice(done));
+  return JSON.parse(done === 0 ? json : pieces.join('') + json.slice(done));
+}
+
+/** Whether a number is spelt as an integer, and parsing would give it other digits. */
+export function isChangedInteger(literal: string): boolean {
+  return (
+    /^-?[1-9]\d*$/.test(literal) && (literal.length > LONGEST_PLAIN || String(Number(literal)) !== literal)
+  );
 }
 
 /** JSON for a value that someone else has parsed, with a note in place of each integer that may have been rounded. */

@@ -4,9 +4,10 @@ import { GanglionError } from './errors.js';
 /** Twice what a task's payload may have, which leaves room for the frame around it. */
 export const MAX_JSON_DEPTH = 256;
 /** The most that JSON from outside may weigh. */
-export const MAX_JSON_VALUES = 2_000_000;
-/** What an object, a list or a key weighs. Any other value weighs 1. */
+export const MAX_JSON_VALUES = 1_000_000;
+/** What an object, a list or a key weighs, and what a string does. Any other value weighs 1. */
 const HEAVY = 3;
+const STRING = 2;
 
 const QUOTE = 0x22;
 const BACKSLASH = 0x5c;
@@ -39,13 +40,13 @@ export function checkJsonText(json: string, what: string, maxValues = MAX_JSON_V
     if (code <= 0x20 || code === 0x2c) continue;
     if (code === QUOTE) {
       at = endOfString(json, at);
-      values++;
+      values += STRING;
     } else if (code === 0x7b || code === 0x5b) {
       if (++depth > MAX_JSON_DEPTH) throw tooDeep(what);
       values += HEAVY;
     } else if (code === 0x7d || code === 0x5d) depth--;
     // The key before a colon has been counted as a string.
-    else if (code === 0x3a) values += HEAVY - 1;
+    else if (code === 0x3a) values += HEAVY - STRING;
     else {
       isInScalar = true;
       if (!wasInScalar) values++;
@@ -74,7 +75,11 @@ export interface JsonSize {
 export function sizeOf(root: unknown, maxValues: number): JsonSize {
   const size = { values: 0, characters: 0, depth: 0 };
   const fits = (value: unknown, level: number): boolean => {
-    if (typeof value === 'string') size.characters += value.length;
+    if (typeof value === 'string') {
+      size.characters += value.length;
+      size.values += STRING;
+      return size.values <= maxValues;
+    }
     if (typeof value !== 'object' || value === null || ArrayBuffer.isView(value))
       return ++size.values <= maxValues;
     size.depth = Math.max(size.depth, level);
@@ -101,6 +106,6 @@ function tooDeep(what: string): GanglionError {
 function tooMany(what: string, limit: number): GanglionError {
   return new GanglionError(
     'PAYLOAD_TOO_LARGE',
-    `${what} holds more than ${limit} values, where an object, a list or a key counts as ${HEAVY}. Send the data as one string, or a reference to it.`,
+    `${what} holds more than ${limit} values, where a string counts as ${STRING}, and an object, a list or a key as ${HEAVY}. Send the data as one string, or a reference to it.`,
   );
 }

@@ -3,38 +3,70 @@ import type { Ajv2020 } from 'ajv/dist/2020.js';
 import { toDraft2020 } from './schemas/dialects.js';
 import { regExpOf } from './schemas/patterns.js';
 import { type JsonSchema, nodeAt, stepsOf } from './schemas/walk.js';
-import { isRecord } from './validation.js';
+import { quotable } from './text.js';
+import { isRecord, MAX_PROBLEM_LENGTH, MAX_PROBLEMS, pathOf } from './validation.js';
 
 export type { JsonSchema };
 
 /** Returns what is wrong with a value; nothing when it fits. Fills in those of the schema's defaults that fit. */
 export type Validator = (value: unknown) => string[];
 
-const MAX_PROBLEMS = 10;
-/** ajv keeps all that it ever compiled, so an instance is replaced after this many schemas. */
-const SCHEMAS_PER_COMPILER = 500;
+/** ajv keeps all that it ever compiled, so it is replaced after this many schemas, or characters of them. */
+const MAX_COMPILED = 500;
+const MAX_COMPILED_CHARACTERS = 1_000_000;
 
 type Compile = (schema: JsonSchema) => ValidateFunction;
 
-const validators = new WeakMap<JsonSchema, Promise<Validator>>();
-let compilers: Promise<{ plain: Compile; filling: Compile }> | undefined;
+let compiler: Promise<(schema: JsonSchema) => Validator> | undefined;
 
-/** Compiles a schema of any dialect once, loading ajv on first use. Unknown formats and keywords are tolerated. */
-export function validatorFor(schema: JsonSchema): Promise<Validator> {
-  let validator = validators.get(schema);
-  if (!validator) {
-    validator = compile(schema);
-    validators.set(schema, validator);
-  }
-  return validator;
+/**
+ * Compiles a schema of any dialect, loading ajv on first use. Unknown formats and keywords are tolerated.
+ * Compiling and checking can take any time, so the engine asks `tools/schema-checks.ts` instead.
+ */
+export async function validatorFor(schema: JsonSchema): Promise<Validator> {
+  return (await loadCompiler())(schema);
 }
 
-async function compile(original: JsonSchema): Promise<Validator> {
-  const schema = toDraft2020(original);
-  compilers ??= loadCompilers();
-  const { plain, filling } = await compilers;
+/** A compiler that remembers recent schemas by their text. */
+export function loadCompiler(): Promise<(schema: JsonSchema) => Validator> {
+  compiler ??= loadAjv().then((newAjv) => {
+    const fresh = () => ({
+      plain: newAjv(false),
+      filling: newAjv(true),
+      validators: new Map<string, Validator>(),
+      uses: 0,
+      characters: 0,
+      isBusy: false,
+    });
+    let kept = fresh();
+    return (schema) => {
+      const text = JSON.stringify(schema);
+      const known = kept.validators.get(text);
+      if (known) return known;
+      // One that failed or was stopped in mid-work may be in any state.
+      if (kept.isBusy || kept.uses >= MAX_COMPILED || kept.characters > MAX_COMPILED_CHARACTERS)
+        kept = fresh();
+      const converted = toDraft2020(schema);
+      kept.uses++;
+      kept.characters += text.length;
+      kept.isBusy = true;
+      const validator = compile(converted, kept);
+      kept.isBusy = false;
+      kept.validators.set(text, validator);
+      return validator;
+    };
+  });
+  return compiler;
+}
+
+function compile(schema: JsonSchema, { plain, filling }: Record<'plain' | 'filling', Compile>): Validator {
   const check = plain(schema);
-  const errorsIn = (value: unknown) => (check(value) ? [] : (check.errors ?? []));
+  const errorsIn = (value: unknown) => {
+    const errors = check(value) ? [] : (check.errors ?? []);
+    // ajv would keep them until the next check.
+    check.errors = null;
+    return errors;
+  };
   const problemsIn = (value: unknown) => errorsIn(value).slice(0, MAX_PROBLEMS).map(describe);
   if (!JSON.stringify(schema).includes('"default":')) return problemsIn;
 
@@ -44,6 +76,7 @@ async function compile(original: JsonSchema): Promise<Validator> {
     fill ??= filling(schema);
     try {
       fill(value);
+      fill.errors = null;
     } catch (error) {
       // A default that contains a place for itself is filled in without end.
       if (!(error instanceof RangeError)) throw error;
@@ -57,12 +90,12 @@ async function compile(original: JsonSchema): Promise<Validator> {
     if (problems.length === 0) return [];
     // Defaults that each fit may still clash, with each other or with what was given.
     removeDefaults(given);
-    return check(value) ? [] : problems;
+    return errorsIn(value).length === 0 ? [] : problems;
   };
 }
 
 /** The keys that each object within a value has now. */
-function keysWithin(value: unknown, found = new Map<object, Set<string>>()): Map<object, Set<string>> {
+export function keysWithin(value: unknown, found = new Map<object, Set<string>>()): Map<object, Set<string>> {
   if (!isRecord(value) || found.has(value)) return found;
   found.set(value, new Set(Object.keys(value)));
   for (const inner of Object.values(value)) keysWithin(inner, found);
@@ -82,16 +115,14 @@ function removeDefaultAt(path: string[], value: unknown, given: Map<object, Set<
   }
 }
 
-async function loadCompilers(): Promise<{ plain: Compile; filling: Compile }> {
+async function loadAjv(): Promise<(useDefaults: boolean) => Compile> {
   const [{ Ajv2020: Compiler }, { fullFormats }] = await Promise.all([
     import('ajv/dist/2020.js'),
     import('ajv-formats/dist/formats.js'),
   ]);
-  const compiler = (useDefaults: boolean): Compile => {
+  return (useDefaults) => {
     let ajv: Ajv2020 | undefined;
-    let uses = 0;
     return (schema) => {
-      if (uses++ % SCHEMAS_PER_COMPILER === 0) ajv = undefined;
       ajv ??= new Compiler({
         strict: false,
         logger: false,
@@ -107,11 +138,11 @@ async function loadCompilers(): Promise<{ plain: Compile; filling: Compile }> {
       return ajv.compile(schema);
     };
   };
-  return { plain: compiler(false), filling: compiler(true) };
 }
 
 function describe({ instancePath, message, params }: ErrorObject): string {
-  const where = instancePath.slice(1).replaceAll('/', '.') || 'the value';
+  const where = pathOf(instancePath.split('/').slice(1)) || 'the value';
   const detail: unknown = params.additionalProperty ?? params.allowedValues;
-  return `${where} ${message}${detail === undefined ? '' : ` (${JSON.stringify(detail)})`}`;
+  const said = `${where} ${message}${detail === undefined ? '' : ` (${JSON.stringify(detail)})`}`;
+  return quotable(said, MAX_PROBLEM_LENGTH);
 }

@@ -1,3 +1,4 @@
+/// <reference lib="es2024.string" />
 import { z } from 'zod';
 import { jsonObject } from './validation.js';
 
@@ -6,7 +7,7 @@ const providerMetadata = jsonObject.optional();
 
 /** Providers refuse half a character, and one in the history would fail every later turn of the session. */
 export function wellFormed(text: string): string {
-  return text.replace(/\p{Cs}/gu, '\uFFFD');
+  return text.toWellFormed();
 }
 
 const textPart = z.object({

@@ -4,6 +4,8 @@ import type { zodToJsonSchema } from 'zod-to-json-schema';
 import { GanglionError } from './errors.js';
 import type { JsonSchema } from './json-schema.js';
 import { nodeAt, rewrite, without } from './schemas/walk.js';
+import { quotable } from './text.js';
+import { MAX_PROBLEM_LENGTH, MAX_PROBLEMS, pathOf } from './validation.js';
 
 const YEAR_MS = 366 * 24 * 3_600_000;
 
@@ -38,11 +40,9 @@ export async function checkTyped<Output>(
 ): Promise<Checked<Output>> {
   const result = await parse(schema, value);
   if (!result.issues) return { ok: true, value: result.value };
-  const problems = result.issues.map(({ path = [], message }) => {
-    const where = [...within, ...path]
-      .map((step) => String(typeof step === 'object' ? step.key : step))
-      .join('.');
-    return `${where || 'the value'}: ${message}`;
+  const problems = result.issues.slice(0, MAX_PROBLEMS).map(({ path = [], message }) => {
+    const where = pathOf([...within, ...path].map((step) => (typeof step === 'object' ? step.key : step)));
+    return quotable(`${where || 'the value'}: ${message}`, MAX_PROBLEM_LENGTH);
   });
   return { ok: false, problems };
 }

@@ -19,3 +19,8 @@ export function excerptOf(text: string, from: number, length: number): string {
   const [start, end] = [characterBoundary(text, from), characterBoundary(text, from + length)];
   return `${start > 0 ? '…' : ''}${text.slice(start, end)}${end < text.length ? '…' : ''}`;
 }
+
+/** A value from outside, short enough to quote in a message. */
+export function quotable(text: string, length = 100): string {
+  return excerptOf(text, 0, length);
+}

@@ -1,12 +1,17 @@
 import { closest } from 'fastest-levenshtein';
 import { z } from 'zod';
 import { type ErrorCode, GanglionError, messageOf } from './errors.js';
+import { quotable } from './text.js';
+
+/** How many problems with one value are reported, and how long each may be. */
+export const MAX_PROBLEMS = 10;
+export const MAX_PROBLEM_LENGTH = 1_000;
 
 /** The candidate that is spelt most like `name`, ignoring letter case. */
 export function nearest(name: string, candidates: readonly string[]): string | undefined {
   if (candidates.length === 0) return undefined;
   const lowered = candidates.map((candidate) => candidate.toLowerCase());
-  return candidates[lowered.indexOf(closest(name.toLowerCase(), lowered))];
+  return candidates[lowered.indexOf(closest(quotable(name).toLowerCase(), lowered))];
 }
 
 /** An object schema that refuses unknown keys, and whose issue lists the valid ones. */
@@ -15,6 +20,30 @@ export function section<Shape extends z.ZodRawShape>(shape: Shape) {
   return z.strictObject(shape, {
     error: (issue) => (issue.code === 'unrecognized_keys' ? known : undefined),
   });
+}
+
+/**
+ * A list of at most `max` items, which is read only up to its first bad one. zod would describe every problem of
+ * every item, which for a long list of lists takes seconds.
+ */
+export function boundedList<Item extends z.ZodType>(item: Item, max: number) {
+  return z
+    .array(z.unknown())
+    .max(max)
+    .transform((given, context) => {
+      const items: z.output<Item>[] = [];
+      for (const [index, value] of given.entries()) {
+        const result = item.safeParse(value);
+        if (result.success) {
+          items.push(result.data);
+          continue;
+        }
+        for (const issue of result.error.issues.slice(0, MAX_PROBLEMS))
+          context.addIssue({ ...issue, path: [index, ...issue.path] });
+        return z.NEVER;
+      }
+      return items;
+    });
 }
 
 /** Parses outside data, or throws `code` with each problem's path and, for a misspelling, the nearest name. */
@@ -27,26 +56,43 @@ export function parseOrThrow<Schema extends z.ZodType>(
 ): z.output<Schema> {
   const result = schema.safeParse(value, options);
   if (result.success) return result.data;
-  const problems = result.error.issues.flatMap((issue) => describe(issue, value, []));
-  const field = result.error.issues[0]?.path.join('.');
-  throw new GanglionError(code, `Invalid ${what}: ${problems.slice(0, 10).join('; ')}`, {
-    details: { field },
+  const { issues } = result.error;
+  const problems = describeAll(issues, value, []).map((problem) => quotable(problem, MAX_PROBLEM_LENGTH));
+  throw new GanglionError(code, `Invalid ${what}: ${problems.join('; ')}`, {
+    details: { field: issues[0] && pathOf(issues[0].path) },
   });
+}
+
+/** A path as a message gives it. Its keys may be anyone's, so each is cut short. */
+export function pathOf(steps: readonly PropertyKey[]): string {
+  return quotable(steps.map((step) => quotable(String(step))).join('.'), MAX_PROBLEM_LENGTH / 2);
+}
+
+function describeAll(issues: z.core.$ZodIssue[], root: unknown, base: PropertyKey[]): string[] {
+  return issues
+    .slice(0, MAX_PROBLEMS)
+    .flatMap((issue) => describe(issue, root, base))
+    .slice(0, MAX_PROBLEMS);
 }
 
 function describe(issue: z.core.$ZodIssue, root: unknown, base: PropertyKey[]): string[] {
   const path = [...base, ...issue.path];
-  const at = (...more: string[]) => [...path, ...more].map(String).join('.') || 'the value';
+  const at = (...more: string[]) => pathOf([...path, ...more]) || 'the value';
   switch (issue.code) {
     case 'unrecognized_keys':
-      return issue.keys.map(
-        (key) => `${at(key)} is not a known key (did you mean "${nearest(key, issue.message.split(' '))}"?)`,
-      );
+      return issue.keys
+        .slice(0, MAX_PROBLEMS)
+        .map(
+          (key) =>
+            `${at(key)} is not a known key (did you mean "${nearest(key, issue.message.split(' '))}"?)`,
+        );
     case 'invalid_value': {
       const given = valueAt(root, path);
       const allowed = issue.values.map(String);
       const hint =
-        typeof given === 'string' ? `, not "${given}" (did you mean "${nearest(given, allowed)}"?)` : '';
+        typeof given === 'string'
+          ? `, not "${quotable(given)}" (did you mean "${nearest(given, allowed)}"?)`
+          : '';
       return [`${at()} must be one of ${allowed.join(', ')}${hint}`];
     }
     case 'invalid_union': {
@@ -54,7 +100,7 @@ function describe(issue: z.core.$ZodIssue, root: unknown, base: PropertyKey[]): 
       const meant = issue.errors.find((branch) =>
         branch.every((inner) => inner.path.length > 0 || inner.code === 'unrecognized_keys'),
       );
-      if (meant) return meant.flatMap((inner) => describe(inner, root, path));
+      if (meant) return describeAll(meant, root, path);
       return [`${at()}: ${issue.message}`];
     }
     default:

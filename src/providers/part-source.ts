@@ -2,7 +2,7 @@ import { isUtf8 } from 'node:buffer';
 import type { FilePart, ImagePart } from '../protocol/messages.js';
 
 const UNKNOWN_TYPE = 'application/octet-stream';
-const DATA_URL = /^data:([^;,]*)[^,]*;base64,/;
+const DATA_URL = /^data:([^;,]{0,256})(?:;[^,]{0,1000})?;base64,/;
 
 /** How each format begins, in base64. Providers refuse bytes that are not of the type declared. */
 const SIGNATURES = [

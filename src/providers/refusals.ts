@@ -1,5 +1,7 @@
 /** Sorts providers' refusals by cause. They share no codes, so their words decide. */
+
 import { GanglionError } from '../protocol/errors.js';
+import { endOf, startOf } from '../protocol/text.js';
 import { stringAt } from './plugin/fields.js';
 
 export type Cause =
@@ -134,13 +136,18 @@ const FOR_USERS: Record<Exclude<Cause, 'unknown'>, string> = {
   'output-limit': `The language model refused this service's limit on its output. ${ASK_OPERATOR}`,
 };
 
+/** Of a longer message, this much of each end is read. */
+const MAX_READ = 2_000;
+
 /** All that the provider said, without its links, whose words say nothing of the cause. */
 function wordsOf({ message, cause: body }: GanglionError): string {
   const field = (...path: string[]) => stringAt(body, 'error', ...path);
   // A router passes on its upstream's words as `raw`.
   const extras = [field('code'), field('type'), field('details', 'error_code'), field('metadata', 'raw')];
   const said = [message.replace(/^\S+ answered \d+: /, ''), ...extras].filter(Boolean).join(' ');
-  return said.replace(/https?:\/\/[^\s"']+/g, '');
+  // A provider may quote the request, and the patterns that read this are not all linear.
+  const ends = said.length > 2 * MAX_READ ? `${startOf(said, MAX_READ)} ${endOf(said, MAX_READ)}` : said;
+  return ends.replace(/https?:\/\/[^\s"']+/g, '');
 }
 
 /** What is really at fault, where a provider blames the request. */

@@ -54,6 +54,8 @@ export async function withThinkTagsRead(
 class ThinkSplitter {
   #state: 'before' | 'inside' | 'between' | 'answer' = 'before';
   #held = '';
+  /** The blank space that the text began with. It is kept apart, so that it is read only once. */
+  #space = '';
 
   constructor(private readonly listener: Listener) {}
 
@@ -68,20 +70,24 @@ class ThinkSplitter {
   /** @returns whether a block is still open. */
   end(): boolean {
     const isOpen = this.#state === 'inside';
-    if (this.#held) this.listener[isOpen ? 'onReasoning' : 'onText'](this.#held);
+    const rest = this.#space + this.#held;
+    if (rest) this.listener[isOpen ? 'onReasoning' : 'onText'](rest);
     return isOpen;
   }
 
   #entersBlock(): boolean {
     const start = this.#held.trimStart();
-    if (this.#state === 'between') this.#held = start;
+    if (this.#state === 'before') this.#space += this.#held.slice(0, this.#held.length - start.length);
+    this.#held = start;
     if (start.startsWith(OPEN)) {
+      this.#space = '';
       this.#held = start.slice(OPEN.length);
       this.#state = 'inside';
       return true;
     }
     if (!OPEN.startsWith(start)) {
-      this.listener.onText(this.#held);
+      this.listener.onText(this.#space + start);
+      this.#space = '';
       this.#held = '';
       this.#state = 'answer';
     }
@@ -91,7 +97,7 @@ class ThinkSplitter {
   #leavesBlock(): boolean {
     const held = this.#held;
     const close = held.indexOf(CLOSE);
-    const bracket = held.lastIndexOf('<');
+    const bracket = close >= 0 ? -1 : held.lastIndexOf('<');
     const undecided = bracket >= 0 && CLOSE.startsWith(held.slice(bracket)) ? bracket : held.length;
     const end = close >= 0 ? close : undecided;
     if (end > 0) this.listener.onReasoning(held.slice(0, end));

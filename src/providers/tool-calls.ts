@@ -1,5 +1,6 @@
 import { createHash } from 'node:crypto';
 import { holdsUnsafeInteger, UNSAFE_INTEGER } from '../protocol/exact-numbers.js';
+import { MAX_JSON_DEPTH, sizeOf } from '../protocol/json-limits.js';
 import type { ToolCallPart } from '../protocol/messages.js';
 import type { ToolSpec } from '../protocol/model.js';
 import { listOf } from '../protocol/schemas/walk.js';
@@ -48,6 +49,8 @@ export function toolCallOf(
   const tool = tools.find(({ name }) => wireName(name) === raw.name);
   const call = { type: 'tool-call', id: raw.id, name: tool?.name ?? raw.name } as const;
   const input = raw.json.trim() === '' && !cutOff ? {} : parseObject(raw.json);
+  if (input && sizeOf(input, Number.POSITIVE_INFINITY).depth > MAX_JSON_DEPTH)
+    return { ...call, input: {}, malformed: `nest more than ${MAX_JSON_DEPTH} levels deep` };
   if (input && holdsUnsafeInteger(raw.json)) return { ...call, input: {}, malformed: UNSAFE_INTEGER };
   if (input) return { ...call, input: tool && ALIASED_KEY.test(raw.json) ? withOwnKeys(input, tool) : input };
   const malformed = cutOff ? 'were cut off by the output limit' : 'were cut off, or are not a JSON object';

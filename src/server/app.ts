@@ -4,6 +4,7 @@ import { type FastifyInstance, fastify } from 'fastify';
 import type { EngineNode } from '../actors/node.js';
 import { ENGINE_STOPPED } from '../actors/sessions/ticket.js';
 import { errorInfo, GanglionError } from '../protocol/errors.js';
+import { quotable } from '../protocol/text.js';
 import { mountConsole } from './console.js';
 import type { Drain } from './drain.js';
 import { acceptJson } from './json-body.js';
@@ -32,7 +33,10 @@ export async function createApp({ node, monitor, drain }: Served): Promise<Fasti
     exposeHeadRoutes: false,
     routerOptions: { maxParamLength: 16_384 },
     frameworkErrors: ({ message }, _request, reply) =>
-      sendError(reply, errorInfo('INVALID_INPUT', `${message}. Percent-encode each id, as UTF-8.`)),
+      sendError(
+        reply,
+        errorInfo('INVALID_INPUT', `${quotable(message, 300)}. Percent-encode each id, as UTF-8.`),
+      ),
   });
   acceptJson(app);
   app.addHook('onRequest', async (request, reply) => monitor.watch(request, reply));
@@ -66,7 +70,10 @@ export async function createApp({ node, monitor, drain }: Served): Promise<Fasti
     mountProviderRoutes(scope, node);
   });
   app.setNotFoundHandler(({ method, url }, reply) =>
-    sendError(reply, errorInfo('NOT_FOUND', `There is no route ${method} ${url.split('?')[0]}.`)),
+    sendError(
+      reply,
+      errorInfo('NOT_FOUND', `There is no route ${method} ${quotable(url.split('?')[0] ?? '')}.`),
+    ),
   );
   return app;
 }

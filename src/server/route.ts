@@ -6,6 +6,7 @@ import type { Identity, TokenUse } from '../protocol/identity.js';
 import { parseOrThrow } from '../protocol/validation.js';
 import { discloseAndLog } from './disclosure.js';
 import { asRequestError, headersOf, statusOf } from './errors.js';
+import { noteSender } from './json-body.js';
 
 const DEFAULT_BODY_LIMIT = 1024 * 1024;
 
@@ -74,7 +75,9 @@ export function mount(app: FastifyInstance, node: EngineNode, definition: Route,
     bodyLimit,
     async onRequest(request) {
       const token = bearerOf(request);
-      callers.set(request, { token, identity: await node.tokens.verify(token, use) });
+      const identity = await node.tokens.verify(token, use);
+      callers.set(request, { token, identity });
+      noteSender(request, identity);
     },
     async handler(request, reply) {
       const caller = callers.get(request);

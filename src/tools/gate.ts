@@ -3,13 +3,14 @@ import type { ToolDescriptor } from '../protocol/descriptors.js';
 import { type ErrorInfo, errorInfo, messageOf, toErrorInfo } from '../protocol/errors.js';
 import { holdsRoundedInteger, UNSAFE_INTEGER } from '../protocol/exact-numbers.js';
 import { matches } from '../protocol/identity.js';
-import { validatorFor } from '../protocol/json-schema.js';
 import type { ToolCallPart } from '../protocol/messages.js';
 import type { RunSettings } from '../protocol/request.js';
 import type { Checked } from '../protocol/standard-schema.js';
 import { invalidArguments, type Tool, type ToolSource } from '../protocol/tool.js';
 import { nearest } from '../protocol/validation.js';
+import { ownerKeyOf } from '../util/turns.js';
 import type { Ruling } from './policy.js';
+import { problemsIn } from './schema-checks.js';
 
 export type Verdict =
   | { refusal: ErrorInfo }
@@ -78,7 +79,8 @@ export class ToolGate {
     const { requireApprovalGlobal } = this.config.runtime.toolLoop;
     const mayAsk = !isReserved && (descriptor.requiresApproval || requireApprovalGlobal);
     try {
-      const checked = await inputOf(tool, call, mayAsk || judge !== undefined);
+      const owner = ownerKeyOf(this.settings.principal);
+      const checked = await inputOf(tool, call, mayAsk || judge !== undefined, owner);
       if (!checked.ok)
         return { refusal: errorInfo('TOOL_INVALID_INPUT', invalidArguments(name, checked.problems)) };
       const input = checked.value;
@@ -149,19 +151,24 @@ async function inputOf(
   tool: Tool,
   { input: given, malformed }: ToolCallPart,
   isShown: boolean,
+  owner: string,
 ): Promise<Checked<Record<string, unknown>>> {
   // A plan or the host's own adapter may have parsed the arguments, and rounded them unnoticed.
   const fault = malformed ?? (holdsRoundedInteger(given) ? UNSAFE_INTEGER : undefined);
   if (fault) return { ok: false, problems: [`they ${fault}`] };
   const value = structuredClone(given);
   if (tool.prepareInput) return tool.prepareInput(value, isShown);
-  const problems = await problemsWith(tool.descriptor, value);
+  const problems = await problemsWith(tool.descriptor, value, owner);
   return problems.length > 0 ? { ok: false, problems } : { ok: true, value };
 }
 
-async function problemsWith({ inputSchema }: ToolDescriptor, input: unknown): Promise<string[]> {
+async function problemsWith(
+  { inputSchema }: ToolDescriptor,
+  input: unknown,
+  owner: string,
+): Promise<string[]> {
   try {
-    return (await validatorFor(inputSchema))(input);
+    return await problemsIn(input, inputSchema, owner);
   } catch (error) {
     return [`they cannot be checked, because the tool's schema is broken (${messageOf(error)})`];
   }

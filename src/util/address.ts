@@ -1,6 +1,6 @@
 /** A server address that is safe to print: any user, password or token is left out. */
 export function withoutCredentials(url: string): string {
-  return url.replace(/^([a-z][a-z0-9+.-]*:\/\/)?.*@/i, '$1').replace(/\?.*$/, '');
+  return url.replace(/^([a-z][a-z0-9+.-]*:\/\/)?.*@/i, '$1').replace(/\?.*$/s, '');
 }
 
 /** Whether a host name or an IP address can be reached only from this machine. */

@@ -1,4 +1,5 @@
 /** Finds what people, shells and other languages put into JSON that does not belong there. */
+import { isChangedInteger, largeNumbersIn } from '../protocol/exact-numbers.js';
 
 export interface JsonMistake {
   /** Counted from 1. */
@@ -15,7 +16,7 @@ const OUTSIDE_STRINGS: [RegExp, string][] = [
   [/\b(NaN|Infinity|undefined|None|NULL)\b/, 'a value that JSON lacks. Write null, or put it in quotes.'],
   [/\b(True|False|TRUE|FALSE)\b/, 'a capitalised true or false. Write it in lower case.'],
   [/[^\S \t\r\n]|\u200B/, 'a no-break or invisible space. Type an ordinary one.'],
-  [/(?<=[{,]\s{0,200})[a-z_]\w*\s*:/i, 'a key without quotes. If a shell removed them, use a file.'],
+  [/\b(?=[a-z_])(?<=[{,]\s{0,200})\w+\s*:/i, 'a key without quotes. If a shell removed them, use a file.'],
   [/[\]}][ \t\r]*\n\s*[[{]/, 'a value with another after it. Put commas between values, in one list.'],
 ];
 
@@ -36,19 +37,23 @@ export function mistakeIn(text: string): JsonMistake | undefined {
 
 /** The first number in valid JSON that parsing would change, such as a 64-bit id. Fractions may be rounded. */
 export function lossyNumberIn(text: string): JsonMistake | undefined {
-  for (const { 0: digits, index } of withBlankStrings(text).matchAll(/\d[\d.eE+-]*/g)) {
-    const value = Number(digits);
-    if (!Number.isFinite(value) || (/^\d+$/.test(digits) && String(value) !== digits))
+  for (const { literal, at } of largeNumbersIn(text)) {
+    if (!Number.isFinite(Number(literal)) || isChangedInteger(literal))
       return {
-        line: lineAt(text, index),
-        advice: `the number ${digits.slice(0, 40)}, which is too large to keep exactly. Put it in quotes.`,
+        line: lineAt(text, at),
+        advice: `the number ${literal.slice(0, 40).replace('-', '')}, which is too large to keep exactly. Put it in quotes.`,
       };
   }
   return undefined;
 }
 
 export function lineAt(text: string, offset: number): number {
-  return text.slice(0, offset).split(/\r\n?|\n/).length;
+  let line = 1;
+  for (let at = 0; at < offset && at < text.length; at++) {
+    const code = text.charCodeAt(at);
+    if (code === 0x0d || (code === 0x0a && text.charCodeAt(at - 1) !== 0x0d)) line++;
+  }
+  return line;
 }
 
 const blank = (text: string) => '"'.repeat(text.length);

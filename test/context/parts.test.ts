@@ -5,6 +5,7 @@ import { paired } from '../../src/context/pairing.js';
 import { loadTokenizer, upperBound } from '../../src/context/tokens.js';
 import { userText } from '../../src/protocol/messages.js';
 import { messagesRequest } from '../../src/providers/anthropic/request.js';
+import { atOnce } from '../../src/util/pause.js';
 import { encoder, isPaired, prose, tokensIn } from './rig.js';
 
 const calls = (ids) => ({
@@ -28,7 +29,7 @@ test('clipped text is within its limit and has no half characters', async () => 
   const texts = fc.string({ unit: 'grapheme', maxLength: 600, size: 'max' });
   fc.assert(
     fc.property(texts, fc.integer({ min: 20, max: 400 }), (text, max) => {
-      const clipped = tokenizer.clip(text, max);
+      const clipped = atOnce(tokenizer.clip(text, max));
       expect(clipped.isWellFormed()).toBe(true);
       expect(tokensIn(clipped)).toBeLessThanOrEqual(max + 4);
     }),

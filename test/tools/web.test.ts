@@ -2,7 +2,7 @@ import { gzipSync } from 'node:zlib';
 import { Neuron } from 'ganglion/neuron';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { chromiumOnPath } from '../../src/tools/web/chromium.js';
-import { toMarkdown } from '../../src/tools/web/markdown.js';
+import { convertPage } from '../../src/tools/web/markdown.js';
 import { servePageRenderer } from '../../src/tools/web/renderer.js';
 import { callTo, lastText, scriptedEngine } from '../support/engine.js';
 import { redirect, resolve, serve, site } from '../support/site.js';
@@ -84,7 +84,7 @@ describe('web-fetch', () => {
     ['deep nesting', `${'<div>'.repeat(5000)}deep`, 'deep'],
     ['very many elements', '<p>a</p>'.repeat(21_000), 'a\n'.repeat(21_000).trim()],
   ])('reads a page of %s', (_, html, markdown) =>
-    expect(toMarkdown(html, 'http://a.test').markdown).toBe(markdown),
+    expect(convertPage({ html, url: 'http://a.test', form: 'article' }).markdown).toBe(markdown),
   );
 
   test('falls back to a plain request when the renderer fails, and says so', async () => {

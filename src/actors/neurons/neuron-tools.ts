@@ -5,6 +5,7 @@ import type { Principal } from '../../protocol/request.js';
 import type { Audience } from '../../protocol/tasks.js';
 import type { Tool, ToolSource } from '../../protocol/tool.js';
 import type { ToolHost } from '../../tools/host.js';
+import { ownerKeyOf } from '../../util/turns.js';
 import type { NeuronEntry } from './directory.js';
 import { asToolError, isWrapped, leaveToNeuron, wrapperOf } from './tool-input.js';
 
@@ -30,7 +31,7 @@ export class NeuronTools implements ToolSource {
     }
     return [...visible.values()]
       .filter(({ description }) => description)
-      .map((capability) => this.#toolOf(capability));
+      .map((capability) => this.#toolOf(capability, principal));
   }
 
   /** What the neurons that serve a principal say of a type, whether or not it is a tool. */
@@ -54,7 +55,7 @@ export class NeuronTools implements ToolSource {
     }
   }
 
-  #toolOf(capability: Capability): Tool {
+  #toolOf(capability: Capability, principal: Principal): Tool {
     const { type, inputSchema: own = ANY_OBJECT, checksInput } = capability;
     const wrapped = isWrapped(own);
     const descriptor = descriptorOf(capability, this.timeoutMs);
@@ -62,7 +63,9 @@ export class NeuronTools implements ToolSource {
     return {
       rejoinable: true,
       descriptor,
-      ...(checksInput && { prepareInput: (given, isShown) => leaveToNeuron(inputSchema, given, isShown) }),
+      ...(checksInput && {
+        prepareInput: (given, isShown) => leaveToNeuron(inputSchema, given, isShown, ownerKeyOf(principal)),
+      }),
       execute: (input, context) =>
         this.runTask(type, wrapped ? input.input : input, context).catch((error: unknown) => {
           throw asToolError(type, error);

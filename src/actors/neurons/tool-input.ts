@@ -1,11 +1,12 @@
 /** How a capability's input is asked of a model, and what becomes of the model's arguments. */
 import { z } from 'zod';
 import { GanglionError } from '../../protocol/errors.js';
-import { type JsonSchema, validatorFor } from '../../protocol/json-schema.js';
+import type { JsonSchema } from '../../protocol/json-schema.js';
 import { toDraft2020 } from '../../protocol/schemas/dialects.js';
 import type { Checked } from '../../protocol/standard-schema.js';
 import { INPUT_MISMATCH, taskFailureSchema } from '../../protocol/tasks.js';
 import { invalidArguments } from '../../protocol/tool.js';
+import { problemsIn } from '../../tools/schema-checks.js';
 
 /** Validators and converted schemas are kept by the schema's identity, so each wrapper is made once. */
 const wrappers = new WeakMap<JsonSchema, JsonSchema>();
@@ -38,9 +39,9 @@ export async function leaveToNeuron(
   schema: JsonSchema,
   value: Record<string, unknown>,
   isShown: boolean,
+  owner: string,
 ): Promise<Checked<Record<string, unknown>>> {
-  const fillDefaults = isShown ? await validatorFor(schema).catch(() => undefined) : undefined;
-  fillDefaults?.(value);
+  if (isShown) await problemsIn(value, schema, owner).catch(() => undefined);
   return { ok: true, value };
 }
 

@@ -2,6 +2,7 @@ import { brief } from '../../context/briefs.js';
 import { keys } from '../../context/run-steps.js';
 import type { Key } from '../../durable/keys.js';
 import { parseExactly } from '../../protocol/exact-numbers.js';
+import { checkJsonText } from '../../protocol/json-limits.js';
 import { type Message, textOf } from '../../protocol/messages.js';
 import type { Prompt } from '../../protocol/model.js';
 import type { Checked } from '../../protocol/standard-schema.js';
@@ -29,6 +30,7 @@ export async function parseJsonReply<T>(reply: string, check: JsonCheck<T>): Pro
   for (const candidate of [text, fenced ?? '', ...embedded]) {
     let value: unknown;
     try {
+      checkJsonText(candidate, 'The reply');
       value = parseExactly(candidate);
     } catch {
       continue;

@@ -1,4 +1,5 @@
 /** Sends a prompt to one model, and repairs it for as long as it is refused. Only a repair that worked is kept. */
+
 import { isDeepStrictEqual } from 'node:util';
 import { partDigest, repairMessages, repairSettings, withLessons } from '../../context/repairs.js';
 import { keys, MODEL, REPAIR } from '../../context/run-steps.js';
@@ -10,6 +11,7 @@ import type { ModelCall, ModelReply, Prompt } from '../../protocol/model.js';
 import type { Repair } from '../../protocol/repairs.js';
 import { type Cause, explained, type Refusal, refusalOf } from '../../providers/refusals.js';
 import type { Route } from '../../providers/router.js';
+import { withPauses } from '../../util/pause.js';
 import type { Run } from '../run/run.js';
 import { emitIn, type Scope } from '../run/scope.js';
 import { combined, guesses, namedRemedy, type Refused, type Remedy } from './remedies.js';
@@ -144,7 +146,9 @@ export async function sendWithRepairs(
       refused.push(prompt);
       const isLarge =
         refusal.cause === 'too-long' || upperBound.messages(prompt.messages) >= MIN_COMPRESSED_BYTES;
-      const tokens = isLarge ? (await loadTokenizer()).prompt(prompt) : undefined;
+      const tokenizer = isLarge ? await loadTokenizer() : undefined;
+      if (tokenizer) await withPauses(tokenizer.preparing(prompt.messages, prompt));
+      const tokens = tokenizer?.prompt(prompt);
       const own = new Set(
         fitted.own.flatMap((message) => message.content.map((part) => partDigest(part, message))),
       );

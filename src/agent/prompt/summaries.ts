@@ -6,6 +6,7 @@ import type { Tokenizer } from '../../context/tokens.js';
 import { messageOf } from '../../protocol/errors.js';
 import { type Message, textOf, userText } from '../../protocol/messages.js';
 import type { ModelReply } from '../../protocol/model.js';
+import { atOnce, withPauses } from '../../util/pause.js';
 import { callModel } from '../model/model-call.js';
 import type { Fit } from '../model/resend.js';
 import { cutBy } from '../model/unfinished.js';
@@ -38,9 +39,9 @@ export async function compress(
       ? undefined
       : { covers: `${covers}`, tokens: `${summaryTokens}`, thread: scope.thread.text };
   const written = await askForSummary(scope, tokenizer, middle, summaryTokens, loop);
-  const summary = written
-    ? tokenizer.clip(written, summaryTokens)
-    : transcriptOf(middle, tokenizer, summaryTokens);
+  const summary = await withPauses(
+    written ? tokenizer.clip(written, summaryTokens) : transcriptOf(middle, tokenizer, summaryTokens),
+  );
   const messages = [...head, summaryMessage(summary), ...tail];
   const announce = () =>
     emitIn(scope, 'compression', {
@@ -64,7 +65,7 @@ export function asLastCompressed(
     const text = labels.thread === thread.text && result?.value && summaryIn(result.value);
     if (!text || Number(covers) > work.length) continue;
     for (const message of work.slice(0, Number(covers))) archived.add(message);
-    return [summaryMessage(tokenizer.clip(text, Number(tokens))), ...work.slice(Number(covers))];
+    return [summaryMessage(atOnce(tokenizer.clip(text, Number(tokens)))), ...work.slice(Number(covers))];
   }
   return undefined;
 }
@@ -107,7 +108,7 @@ async function askForSummary(
     Math.floor(Math.min(window * 0.9 - tokens - tokenizer.text(system), budget / 4));
   const room = roomIn(await models.windowOf(run.route(CAPABILITY)));
   if (room < tokens) return '';
-  const transcript = transcriptOf(messages, tokenizer, room);
+  const transcript = await withPauses(transcriptOf(messages, tokenizer, room));
   const key = keys.summary(
     loop ? Object.values(loop).join(':') : createHash('sha256').update(transcript).digest('hex').slice(0, 16),
   );
@@ -116,7 +117,8 @@ async function askForSummary(
   const fit: Fit = async (_scope, _key, route, given, { ratio, learned = Number.POSITIVE_INFINITY }) => {
     const contextTokens = await models.windowOf(route);
     const limit = Math.floor(Math.min(contextTokens / ratio, learned));
-    const own = [userText(tokenizer.clip(transcript, Math.max(tokens, roomIn(limit))))];
+    const own = [userText(await withPauses(tokenizer.clip(transcript, Math.max(tokens, roomIn(limit)))))];
+    await withPauses(tokenizer.preparing(own));
     const sent = { ...given, messages: own, contextTokens };
     sent.maxOutputTokens &&= Math.min(sent.maxOutputTokens, Math.max(tokens, limit - tokenizer.prompt(sent)));
     return { prompt: sent, own, keep() {} };

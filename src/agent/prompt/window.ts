@@ -9,6 +9,7 @@ import { GanglionError } from '../../protocol/errors.js';
 import type { Message, UserMessage } from '../../protocol/messages.js';
 import type { Prompt } from '../../protocol/model.js';
 import type { Route } from '../../providers/router.js';
+import { withPauses } from '../../util/pause.js';
 import type { Experience, Fitted } from '../model/resend.js';
 import type { Run } from '../run/run.js';
 import { emitIn, type Scope } from '../run/scope.js';
@@ -74,6 +75,7 @@ export async function fitToWindow(
   if (bytes <= Math.min(soft, limit - (cap ?? 0))) return done(cap);
 
   const tokenizer = await loadTokenizer();
+  await withPauses(tokenizer.preparing(whole().messages, given));
   const { system, schemas } = tokenizer.fixed(given);
   const usable = stated - reserveIn(stated);
   const check = (request: number) => {
@@ -84,7 +86,7 @@ export async function fitToWindow(
   parts = window.split(scope, given.messages);
   if (tokenizer.prompt(whole()) > soft) {
     const most = limit - reserveIn(limit) - system - schemas;
-    const task = taskWithin(scope, tokenizer, parts.task, most);
+    const task = await taskWithin(scope, tokenizer, parts.task, most);
     check(tokenizer.messages(task));
     // Instructions that nearly fill the window must not set off compression at every call.
     const room = Math.max(soft - system - schemas, (most * compressionThreshold) / 2);
@@ -110,13 +112,21 @@ interface Parts {
 }
 
 /** The messages that set a task, with their briefs cut if they could not be sent otherwise. */
-function taskWithin(scope: Scope, tokenizer: Tokenizer, task: Message[], most: number): Message[] {
+async function taskWithin(
+  scope: Scope,
+  tokenizer: Tokenizer,
+  task: Message[],
+  most: number,
+): Promise<Message[]> {
   const briefs = task.filter(isBrief);
   const excess = tokenizer.messages(task) - most;
   const each = ((tokenizer.messages(briefs) - excess) * TARGET_SHARE) / briefs.length;
   if (excess <= 0 || briefs.length === 0 || each < MIN_SUMMARY_TOKENS) return task;
   emitIn(scope, 'warning', { message: "A prompt was cut to fit the model's window." });
-  return task.map((message) => shortened(message, tokenizer, each));
+  const shorter: Message[] = [];
+  for (const message of task) shorter.push(await withPauses(shortened(message, tokenizer, each)));
+  await withPauses(tokenizer.preparing(shorter));
+  return shorter;
 }
 
 /** What one run's prompts share. Callers keep their whole lists of messages, and this knows what stands in for parts of them. */
@@ -256,6 +266,7 @@ class RunWindow {
     const { conversation } = run;
     const { headKeep, tailKeep } = run.services.config.memory;
     const shrunk = this.#turn.then(async () => {
+      await withPauses(tokenizer.preparing(conversation.history));
       const { history } = conversation;
       if (tokenizer.messages(history) <= allowed) return history;
       const parts = cut(history, tokenizer, { target: allowed * TARGET_SHARE, headKeep, tailKeep });

@@ -11,6 +11,7 @@ import {
   type RunSettings,
   toUserMessage,
 } from '../../protocol/request.js';
+import { checkSchemaSize } from '../../protocol/schemas/size.js';
 import type { SessionOwner } from '../../protocol/session-wire.js';
 import type { TypedSchema } from '../../protocol/standard-schema.js';
 import { parseOrThrow } from '../../protocol/validation.js';
@@ -91,7 +92,9 @@ export function contentOf({ content }: UserMessage): InputEnvelope['content'] {
 
 function describeOutput(schema: TypedSchema | JsonSchema): JsonSchema {
   try {
-    return describeSchema(schema);
+    const described = describeSchema(schema);
+    checkSchemaSize(described);
+    return described;
   } catch (cause) {
     throw new GanglionError('INVALID_INPUT', `outputSchema cannot be used: ${messageOf(cause)}`, { cause });
   }

@@ -1,6 +1,8 @@
 import { holdsUnsafeInteger } from '../exact-numbers.js';
+import { quotable } from '../text.js';
 import { isRecord } from '../validation.js';
 import { References } from './references.js';
+import { checkSchemaSize, SchemaSize } from './size.js';
 import {
   holdsSchemas,
   isObject,
@@ -13,6 +15,8 @@ import {
 } from './walk.js';
 
 const TYPES: unknown[] = ['array', 'boolean', 'integer', 'null', 'number', 'object', 'string'];
+/** A definition's name is repeated in each reference to it. */
+const MAX_NAME_LENGTH = 256;
 const BOUND = /^(min|max|exclusive)/;
 const REFERENCES = ['$ref', '$dynamicRef', '$recursiveRef'];
 /** Keywords that say nothing more once every reference has been resolved. */
@@ -50,7 +54,7 @@ const converted = new WeakMap<JsonSchema, JsonSchema>();
 /**
  * A shared copy of a schema in draft 2020-12, whatever dialect it came in. A dialect is known by its keywords,
  * since `$schema` is often absent or wrong. Every reference of the copy has the form `#/$defs/<name>`.
- * @throws if the schema is invalid in every dialect, or refers to something outside itself.
+ * @throws if the schema is invalid in every dialect, is too large, or refers to something outside itself.
  */
 export function toDraft2020(schema: JsonSchema): JsonSchema {
   const copy = converted.get(schema) ?? new Conversion(schema).result();
@@ -69,9 +73,13 @@ class Conversion {
   readonly #names = new Map<unknown, string>();
   readonly #taken = new Set<string>();
   readonly #used = new Set<unknown>();
+  /** Each definition counts twice: in the root, and on its own. */
+  readonly #size = new SchemaSize(3);
   #isInUse = true;
 
   constructor(private readonly root: JsonSchema) {
+    checkSchemaSize(root);
+    this.#size.add(root);
     this.#references = new References(root);
     for (const definitions of [root.$defs, root.definitions])
       for (const [name, definition] of Object.entries(objectOf(definitions))) this.#name(definition, name);
@@ -80,7 +88,10 @@ class Conversion {
   result(): JsonSchema {
     const root = this.#convert(this.root, '#');
     const definitions = new Map<unknown, unknown>();
-    const define = (target: unknown) => this.#subschema(target, `#/$defs/${this.#names.get(target)}`);
+    const define = (target: unknown) => {
+      this.#size.add(target);
+      return this.#subschema(target, `#/$defs/${this.#names.get(target)}`);
+    };
     // Both collections grow while they are read.
     for (const target of this.#used) definitions.set(target, define(target));
     this.#isInUse = false;
@@ -92,7 +103,7 @@ class Conversion {
   #name(target: unknown, wish: string): string {
     const known = this.#names.get(target);
     if (known) return known;
-    const plain = wish.replace(/[^\w.-]/g, '_') || 'root';
+    const plain = wish.slice(0, MAX_NAME_LENGTH).replace(/[^\w.-]/g, '_') || 'root';
     let name = plain;
     for (let count = this.#taken.size; this.#taken.has(name); count++) name = `${plain}_${count}`;
     this.#taken.add(name);
@@ -118,22 +129,26 @@ class Conversion {
         return [['$ref', this.#refer(value, original, at)]];
       if (!isWanted(keyword, value)) return [];
       if (CONSTRAINTS.get(keyword)?.(value) === false)
-        throw new Error(`${keyword} cannot be ${JSON.stringify(value)}, at ${at}`);
+        throw new Error(`${keyword} cannot be ${quotable(JSON.stringify(value))}, at ${at}`);
       return [[keyword, value]];
     });
     return withNull(
-      mapSubschemas(Object.fromEntries(kept), (node, path) => this.#subschema(node, [at, ...path].join('/'))),
+      mapSubschemas(Object.fromEntries(kept), (node, path) => this.#subschema(node, below(at, path))),
     );
   }
 
   #refer(ref: string, node: JsonSchema, at: string): string {
     const target = this.#references.targetOf(ref, node);
     if (!isObject(target) && typeof target !== 'boolean')
-      throw new Error(`the reference ${ref}, at ${at}, points to nothing within the schema`);
+      throw new Error(`the reference ${quotable(ref, 300)}, at ${at}, points to nothing within the schema`);
     this.#used.add(target);
     return `#/$defs/${this.#name(target, ref.split(/[/#]/).at(-1) ?? '')}`;
   }
 }
+
+/** A place in a schema, for messages. */
+const below = (at: string, path: string[]) =>
+  quotable(`${at}/${path.map((step) => quotable(step)).join('/')}`, 500);
 
 function isWanted(keyword: string, value: unknown): boolean {
   if (value === undefined || SPENT.test(keyword) || ANNOTATIONS.get(keyword)?.(value) === false) return false;
@@ -198,7 +213,9 @@ function withType(schema: JsonSchema, at: string): JsonSchema {
   const types = [...new Set([schema.type].flat().map((type) => String(type).toLowerCase()))];
   if (types.length === 0 || types.includes('any')) return without(schema, 'type');
   if (!types.every((type) => TYPES.includes(type)))
-    throw new Error(`type must be one of ${TYPES.join(', ')}, not ${JSON.stringify(schema.type)}, at ${at}`);
+    throw new Error(
+      `type must be one of ${TYPES.join(', ')}, not ${quotable(JSON.stringify(schema.type))}, at ${at}`,
+    );
   return { ...schema, type: Array.isArray(schema.type) ? types : types[0] };
 }
 

@@ -7,6 +7,8 @@ const NO_ADDRESS = 'schema://root/';
 const META_SCHEMA = /^https?:\/\/json-schema\.org\//;
 /** Their values are instances, in which an `id` names no schema. */
 const LITERALS = ['const', 'default', 'enum', 'example', 'examples'];
+/** An address is repeated for everything under it. */
+const MAX_ADDRESS_LENGTH = 2_000;
 
 /** Finds what the references of one schema point to: by pointer, anchor or `$id`. */
 export class References {
@@ -44,6 +46,8 @@ export class References {
   #note(node: JsonSchema, outer: string): string {
     const id = node.$id ?? node.id;
     const { address, fragment } = locate(typeof id === 'string' ? id : '', outer);
+    if (address.length > MAX_ADDRESS_LENGTH)
+      throw new Error(`an $id is longer than ${MAX_ADDRESS_LENGTH} characters`);
     if (!this.#byAddress.has(address)) this.#byAddress.set(address, node);
     for (const anchor of [fragment, node.$anchor, node.$dynamicAnchor])
       if (anchor && typeof anchor === 'string') this.#byAddress.set(`${address}#${anchor}`, node);

@@ -44,7 +44,8 @@ export function mapValues(
 }
 
 export function without(schema: JsonSchema, ...keywords: string[]): JsonSchema {
-  return Object.fromEntries(Object.entries(schema).filter(([keyword]) => !keywords.includes(keyword)));
+  const unwanted = new Set(keywords);
+  return Object.fromEntries(Object.entries(schema).filter(([keyword]) => !unwanted.has(keyword)));
 }
 
 /** A copy of `schema` with each schema directly inside it changed. Values such as defaults are left alone. */

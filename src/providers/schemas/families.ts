@@ -14,6 +14,8 @@ import { withNote } from './portable.js';
 
 /** References can multiply a schema's size, so no more characters of definitions than this are written out in place. */
 const MAX_INLINED_LENGTH = 100_000;
+/** The steps that the search for loops may take: this many, and one for each character of the schema. */
+const SPARE_STEPS = 1_000;
 
 /** Anthropic refuses a property named `$filter` or `page[size]`. It gets an alias, which `toolCallOf` turns back. */
 export function forAnthropic(schema: JsonSchema): JsonSchema {
@@ -34,42 +36,50 @@ export function forAnthropic(schema: JsonSchema): JsonSchema {
 /** Gemini refuses most keywords beside `$ref`, and a loop of references through required properties. */
 export function forGemini(schema: JsonSchema): JsonSchema {
   const definitions = objectOf(schema.$defs);
+  const search = { definitions, steps: SPARE_STEPS + JSON.stringify(schema).length };
   return rewrite(schema, (node, [keyword, name = '']) => {
-    const { $ref, ...rest } = keyword === '$defs' ? withOptionalLoops(node, name, definitions) : node;
+    const { $ref, ...rest } = keyword === '$defs' ? withOptionalLoops(node, name, search) : node;
     if ($ref === undefined) return rest;
     const isAlone = Object.keys(without(rest, 'description', 'default')).length === 0;
     return isAlone ? { $ref, ...rest } : { ...rest, anyOf: [{ $ref }] };
   });
 }
 
-function withOptionalLoops(node: JsonSchema, within: string, definitions: JsonSchema): JsonSchema {
+interface Search {
+  definitions: JsonSchema;
+  /** How many are left. */
+  steps: number;
+}
+
+function withOptionalLoops(node: JsonSchema, within: string, search: Search): JsonSchema {
   const properties = objectOf(node.properties);
-  const loops = listOf(node.required).filter((key) =>
-    mustReach(properties[String(key)], within, definitions),
+  const loops = new Set(
+    listOf(node.required).filter((key) => mustReach(properties[String(key)], within, search)),
   );
-  if (loops.length === 0) return node;
+  if (loops.size === 0) return node;
   return {
     ...node,
     properties: mapValues(properties, (property, key) =>
-      loops.includes(key) ? withNote(objectOf(property), 'Required.') : property,
+      loops.has(key) ? withNote(objectOf(property), 'Required.') : property,
     ),
-    required: listOf(node.required).filter((key) => !loops.includes(key)),
+    required: listOf(node.required).filter((key) => !loops.has(key)),
   };
 }
 
-/** Whether `start` leads to a definition with no optional property or empty list on the way. */
-function mustReach(start: unknown, goal: string, definitions: JsonSchema): boolean {
+/** Whether `start` leads to a definition with no optional property or empty list on the way. Once the steps are spent, it may. */
+function mustReach(start: unknown, goal: string, search: Search): boolean {
   const reached = new Set([start]);
   for (const node of reached) {
     if (!isObject(node)) continue;
     const name = definitionOf(node);
-    if (name === goal) return true;
+    if (name === goal || (name !== undefined && search.steps < 0)) return true;
     const next = [
-      definitions[name ?? ''],
+      search.definitions[name ?? ''],
       ...[node.allOf, node.anyOf, node.oneOf, node.prefixItems].flatMap(listOf),
       ...listOf(node.required).map((key) => objectOf(node.properties)[String(key)]),
       node.minItems ? node.items : undefined,
     ];
+    search.steps -= next.length;
     for (const inner of next) reached.add(inner);
   }
   return false;

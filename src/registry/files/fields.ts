@@ -197,7 +197,7 @@ function adaptSkill(
 
 /** Splits at commas and spaces, but not within the brackets of `Bash(git add:*)`. */
 function asList(value: unknown): unknown {
-  return typeof value === 'string' ? (value.match(/(?:\([^)]*\)|[^\s,])+/g) ?? []) : value;
+  return typeof value === 'string' ? (value.match(/(?:\([^)]{0,1000}\)|[^\s,])+/g) ?? []) : value;
 }
 
 function asWord(value: unknown): unknown {

@@ -1,5 +1,5 @@
-import { isMap, isNode, isScalar, LineCounter, parseDocument } from 'yaml';
-import { GanglionError } from '../../protocol/errors.js';
+import { type Document, isMap, isNode, isScalar, LineCounter, parseDocument } from 'yaml';
+import { GanglionError, messageOf } from '../../protocol/errors.js';
 
 /** A Markdown file taken apart. */
 export interface Markdown {
@@ -24,7 +24,7 @@ const NEEDS_QUOTES = /^[^"'|>[{&#].*(:(\s|$)|\s#\S)|^[`@]|^\*\*|^\[[^\]]*\]\s*[^
 /** Prose that only begins like YAML of another kind: `"Ship it" requests`, or `*Always* use`. */
 const FALSE_START = /^("(\\.|[^"\\])*"|'([^']|'')*'(?!')|\*[^*\s][^*]*\*)\s*[^\s#]/;
 /** Claude Code's way to grant every tool, which YAML takes for an alias. */
-const EVERY_TOOL = /(?<=^(?:allowed-)?tools:[ \t]+)\*(?=\s*$)/;
+const EVERY_TOOL = /^((?:allowed-)?tools:[ \t]+)\*(?=\s*$)/;
 /** No-break spaces from a web page, where YAML needs a space or would keep them in a name. */
 const PASTED_SPACES = /(?<=^|[ :,[{-])\u00A0+|(?<!\u00A0)\u00A0+(?=$|[ ,\]}])/g;
 /** Text that YAML may take for a number, so that `1.10` would become 1.1. */
@@ -36,7 +36,7 @@ export function errorAt(line: number, message: string): GanglionError {
 
 /** @returns nothing if there is no front matter. @throws with `details.line` if it is malformed. */
 export function parseMarkdown(source: string, warn: Warn): Markdown | undefined {
-  const text = source.replace(/\r+\n|\r/g, '\n');
+  const text = source.replace(/\r+\n?/g, (ends) => (ends.endsWith('\n') ? '\n' : '\n'.repeat(ends.length)));
   let start = 0;
   for (PREAMBLE.lastIndex = 0; PREAMBLE.test(text); ) start = PREAMBLE.lastIndex;
   const opening = text.slice(0, start).split('\n').length;
@@ -48,7 +48,7 @@ export function parseMarkdown(source: string, warn: Warn): Markdown | undefined 
   const head = lines
     .slice(0, end)
     .map((line) =>
-      line.replace(PASTED_SPACES, ({ length }) => ' '.repeat(length)).replace(EVERY_TOOL, '"*"'),
+      line.replace(PASTED_SPACES, ({ length }) => ' '.repeat(length)).replace(EVERY_TOOL, '$1"*"'),
     );
   const yaml = quoteProse(head, (line, message) => warn(opening + line, message));
   const lineCounter = new LineCounter();
@@ -64,7 +64,7 @@ export function parseMarkdown(source: string, warn: Warn): Markdown | undefined 
   const { contents } = document;
   if (!isMap(contents)) throw errorAt(opening, 'The front matter must be lines of "key: value".');
 
-  const fields: Record<string, unknown> = document.toJS();
+  const fields = fieldsOf(document, opening);
   for (const key of TEXT_FIELDS) {
     const node = document.get(key, true);
     if (isScalar(node) && typeof node.value === 'number') fields[key] = node.source;
@@ -85,15 +85,26 @@ export function parseMarkdown(source: string, warn: Warn): Markdown | undefined 
   };
 }
 
+function fieldsOf(document: Document, line: number): Record<string, unknown> {
+  try {
+    return document.toJS();
+  } catch (error) {
+    // An alias is only resolved now, and may lead nowhere.
+    throw errorAt(line, `The front matter is not valid YAML: ${messageOf(error)}`);
+  }
+}
+
+const continues = (line?: string) => line !== undefined && !/^\S|^\s+#\s/.test(line) && !SETTING.test(line);
+
 /** Quotes prose that people write unquoted although YAML forbids it. Every line keeps its number. */
 function quoteProse(lines: string[], warn: Warn): string[] {
   const result = [...lines];
   for (const [at, line] of lines.entries()) {
     const [, key, value] = PROSE_FIELD.exec(line) ?? [];
     if (value === undefined) continue;
-    const after = lines.slice(at + 1);
-    const stop = after.findIndex((next) => /^\S|^\s+#\s/.test(next) || SETTING.test(next));
-    const continued = stop < 0 ? after : after.slice(0, stop);
+    let stop = at + 1;
+    while (continues(lines[stop])) stop++;
+    const continued = lines.slice(at + 1, stop);
     const prose = [value, ...continued]
       .map((part) => part.trim())
       .filter(Boolean)

@@ -3,9 +3,13 @@ import { GanglionError } from '../../protocol/errors.js';
 import { type ContentPart, type Message, textOf } from '../../protocol/messages.js';
 import type { ExecutionContext, InputEnvelope } from '../../protocol/request.js';
 import { callOptions } from '../../protocol/routes.js';
-import { jsonObject, parseOrThrow } from '../../protocol/validation.js';
+import { boundedList, jsonObject, parseOrThrow } from '../../protocol/validation.js';
 
-const DATA_URL = /^data:([^;,]+)[^,]*;base64,/;
+const MAX_MESSAGES = 10_000;
+const MAX_PARTS = 1_000;
+const MAX_NAME_LENGTH = 1_000;
+const MAX_URL_LENGTH = 8_000;
+const DATA_URL = /^data:([^;,]{1,256})(?:;[^,]{0,1000})?;base64,/;
 
 function sourceOf(url: string) {
   const found = DATA_URL.exec(url);
@@ -22,15 +26,15 @@ const partSchema = z
         url: z
           .string()
           .refine(
-            (url) => /^https?:\/\//i.test(url) || DATA_URL.test(url),
-            'must be an http(s) URL or a base64 data URL',
+            (url) => (/^https?:\/\//i.test(url) && url.length <= MAX_URL_LENGTH) || DATA_URL.test(url),
+            `must be an http(s) URL of at most ${MAX_URL_LENGTH} characters, or a base64 data URL`,
           ),
       }),
     }),
     z.object({
       type: z.literal('file'),
       file: z.object({
-        filename: z.string().optional(),
+        filename: z.string().max(MAX_NAME_LENGTH).optional(),
         file_data: z.string().regex(DATA_URL, 'must be a base64 data URL'),
       }),
     }),
@@ -46,11 +50,12 @@ const asParts = (content: unknown) =>
   content && typeof content === 'string' ? [{ type: 'text', text: content }] : content || [];
 
 const bodySchema = z.object({
-  messages: z.array(
+  messages: boundedList(
     z.object({
       role: z.enum(['system', 'developer', 'user', 'assistant']),
-      content: z.preprocess(asParts, z.array(partSchema)).default([]),
+      content: z.preprocess(asParts, z.array(partSchema).max(MAX_PARTS)).default([]),
     }),
+    MAX_MESSAGES,
   ),
   n: z.literal(1).nullish(),
   // Clients send levels of their own, which are passed over as sampling settings are.

@@ -10,6 +10,7 @@ import { stringAt } from '../../providers/plugin/fields.js';
 import { BUILT_IN_PLUGINS, pluginFor } from '../../providers/plugins.js';
 import { discloseAndLog } from '../disclosure.js';
 import { asRequestError, headersOf, statusOf } from '../errors.js';
+import { acceptAnyAsJson, noteSender } from '../json-body.js';
 import { whileWelcome } from '../routes/watch.js';
 import { onlyAllowed, refuseOtherModels, withWholeList } from './allowed-models.js';
 import type { Endpoint, ProviderCall } from './call.js';
@@ -18,6 +19,7 @@ import { relay, upstreamOf } from './relay.js';
 import { refuseStoredState } from './stored-state.js';
 
 const BODY_LIMIT = 32 * 1024 * 1024;
+const MAX_MODEL_LENGTH = 1_000;
 /** The only headers of a client that reach an upstream. */
 const FEATURE_HEADERS = ['anthropic-beta', 'anthropic-version', 'openai-beta'];
 
@@ -27,9 +29,7 @@ type Sharing = [Mounted, ...Mounted[]];
 
 /** Serves every protocol of every plugin. `app` must be a scope of its own, since it gets its own body parser. */
 export function mountProviderRoutes(app: FastifyInstance, node: EngineNode): void {
-  // Ollama takes JSON under any content type, and its users' scripts count on that.
-  app.removeAllContentTypeParsers();
-  app.addContentTypeParser('*', { parseAs: 'string' }, app.getDefaultJsonParser('ignore', 'ignore'));
+  acceptAnyAsJson(app);
   const { plugins: own } = node.host.config;
   const plugins = [...new Set([...own, ...BUILT_IN_PLUGINS])].filter(
     (plugin) => pluginFor(plugin.family, own) === plugin,
@@ -64,7 +64,9 @@ function mount(
     url,
     bodyLimit: BODY_LIMIT,
     async onRequest(request) {
-      callers.set(request, await node.tokens.verify(tokenOf(request), 'providers'));
+      const identity = await node.tokens.verify(tokenOf(request), 'providers');
+      callers.set(request, identity);
+      noteSender(request, identity);
     },
     async handler(request, reply) {
       const identity = callers.get(request);
@@ -146,6 +148,9 @@ function nativeRequestOf({ protocol, action }: Mounted, request: FastifyRequest)
   const { key: _token, ...query } = given;
   const body = isGet ? query : given;
   const rest = stringAt(request.params, '*') ?? '';
+  const model = action === undefined ? stringAt(body, 'model') : rest.slice(0, rest.length - action.length);
+  if (model && model.length > MAX_MODEL_LENGTH)
+    throw new GanglionError('INVALID_INPUT', `A model's name has at most ${MAX_MODEL_LENGTH} characters.`);
   const features = FEATURE_HEADERS.flatMap((name) => {
     const value = stringAt(request.headers, name);
     return value === undefined ? [] : [[name, value]];
@@ -154,7 +159,7 @@ function nativeRequestOf({ protocol, action }: Mounted, request: FastifyRequest)
     protocol: protocol.name,
     streaming: protocol.streams?.(body) ?? false,
     body,
-    model: action === undefined ? stringAt(body, 'model') : rest.slice(0, rest.length - action.length),
+    model,
     headers: Object.fromEntries(features),
   };
 }

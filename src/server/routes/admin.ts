@@ -38,7 +38,7 @@ export const adminRoutes = [
     url: '/v1/tokens/revoke',
     summary: 'Revokes a token, given whole or by its id',
     use: 'admin',
-    body: section({ token: z.string().min(1) }),
+    body: section({ token: z.string().min(1).max(16_384) }),
     response: z.object({ tokenId: z.string() }),
     async handle(call) {
       await checkToken(call, call.body.token);

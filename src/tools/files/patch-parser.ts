@@ -20,10 +20,11 @@ export interface FilePatch {
 }
 
 const RANGES = /^@@ -(\d+)(?:,(\d+))? \+\d+(?:,(\d+))? @@/;
-const GIT_HEADER = /^diff --git (?:("a\/.+"|a\/.+) ("b\/.+"|b\/.+)|(.+) (.+))$/;
+const MAX_HEADER_LENGTH = 4_096;
+const GIT_HEADER = /^diff --git (?:("a\/.+"|a\/.+) ("b\/.+"|b\/.+)|(.+) (.+))$/s;
 const UNSUPPORTED = /^(GIT binary patch|Binary files |copy from |(new|deleted) (file )?mode 1[26]0000)/;
 /** What `git format-patch` ends with. */
-const MAIL_SIGNATURE = /(?<=\n)-- \r?\n\d+\.\d+.*\s*$/;
+const MAIL_SIGNATURE = /(?<=\n)-- \r?\n\d+\.\d(?=(.*))\1\s*$/;
 const ESCAPES: Record<string, string> = { t: '\t', n: '\n', r: '\r' };
 
 /**
@@ -59,10 +60,12 @@ export function parsePatch(patch: string): FilePatch[] {
       const [, start, oldCount = '1', newCount = '1'] = RANGES.exec(line) ?? [];
       declared = start ? [Number(oldCount), Number(newCount)] : [];
       // Headers in a row narrow one place down, as a class and then its method.
-      const outer = hunk?.after && hunk.lines.length === 0 ? (file.hunks.pop()?.after ?? []) : [];
+      const after = hunk?.after && hunk.lines.length === 0 ? (file.hunks.pop()?.after ?? []) : [];
+      const place = line.replace(/^@@(.*@@)?/, '').trim();
+      if (place) after.push(place);
       hunk = start
         ? { start: Math.max(0, Number(start) - (oldCount === '0' ? 0 : 1)), lines: [] }
-        : { after: [...outer, line.replace(/^@@(.*@@)?/, '').trim()].filter(Boolean), lines: [] };
+        : { after, lines: [] };
       file.hunks.push(hunk);
       inGitHeader = false;
     } else if (UNSUPPORTED.test(line)) {
@@ -92,6 +95,8 @@ export function parsePatch(patch: string): FilePatch[] {
 }
 
 function fileOpenedBy(line: string): FilePatch | undefined {
+  if (line.startsWith('diff --git ') && line.length > MAX_HEADER_LENGTH)
+    throw failure(`A "diff --git" line of the patch is longer than ${MAX_HEADER_LENGTH} characters.`);
   const [from, to] = GIT_HEADER.exec(line)?.slice(1).filter(Boolean) ?? [];
   if (from && to) return { ...namesOf(from, to), hunks: [] };
   const [, verb, path] = /^\*\*\* (Add|Update|Delete) File: (.+)/.exec(line.trimEnd()) ?? [];

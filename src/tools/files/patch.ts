@@ -1,12 +1,13 @@
-import { applyPatch } from 'diff';
+import { offLoop, TooCostly } from '../threads/pool.js';
 import type { Draft, DraftFile } from './draft.js';
 import { failure } from './failure.js';
+import { toLf } from './line-ends.js';
 import { type FilePatch, type Hunk, parsePatch } from './patch-parser.js';
+import { oldLinesOf, patchText } from './patch-text.js';
 
-/** How far a hunk may be from its stated line and still win over matches elsewhere. */
-const NEARBY_LINES = 3;
-/** Ways to compare lines, strictest first. */
-const FORMS = [(line: string) => line, (line: string) => line.trimEnd(), (line: string) => line.trim()];
+const MAX_PATCH_MS = 10_000;
+/** A file's length times its patch's lines. Within this, no thread is needed. */
+const MAX_INLINE_STEPS = 2_000_000;
 
 /** Makes a patch's changes in a draft. */
 export async function patchDraft(draft: Draft, patch: string): Promise<void> {
@@ -15,13 +16,13 @@ export async function patchDraft(draft: Draft, patch: string): Promise<void> {
     if (to === undefined) {
       if (from === undefined) throw failure('The patch has /dev/null on both sides. Name the file.');
       const file = await draft.openToRemove(from);
-      if (hunks.length > 0) file.edit((text) => patchText(text, hunks, from));
+      if (hunks.length > 0) await patchFile(file, hunks, from);
       if (hunks.length > 0 && file.text) throw failure(`${from} has lines that the patch does not delete.`);
       file.remove();
       continue;
     }
     const file = await destination(draft, to, part);
-    file.edit((text) => patchText(text, hunks, file.name));
+    await patchFile(file, hunks, file.name);
     if (isExecutable === undefined) continue;
     const mode = file.mode ?? 0o644;
     file.mode = isExecutable ? mode | ((mode & 0o444) >> 2) : mode & ~0o111;
@@ -41,76 +42,16 @@ async function destination(draft: Draft, to: string, { from, isMove, hunks }: Fi
   return file;
 }
 
-function oldLinesOf({ lines }: Hunk): string[] {
-  return lines.filter((line) => /^[ -]/.test(line)).map((line) => line.slice(1));
-}
-
-function patchText(text: string, hunks: Hunk[], name: string): string {
-  const lines = text.split('\n');
-  if (lines.at(-1) === '') lines.pop();
-  let drift = 0;
-  let floor = 0;
-  const placed = hunks.map((hunk, index) => {
-    const found = locate(lines, hunk, drift, floor);
-    if (typeof found === 'string')
-      throw failure(`Hunk ${index + 1} of ${name} ${found}. Nothing was changed.`);
-    const oldLines = oldLinesOf(hunk).length;
-    drift = found - (hunk.start ?? found);
-    floor = found + oldLines;
-    const newLines = hunk.lines.filter((line) => /^[ +]/.test(line)).length;
-    return { oldStart: found + 1, oldLines, newStart: found + 1, newLines, lines: hunk.lines };
-  });
-  placed.sort((a, b) => a.oldStart - b.oldStart);
-  const overlaps = placed.some(
-    (hunk, at) => hunk.oldStart + hunk.oldLines > (placed[at + 1]?.oldStart ?? Infinity),
-  );
-  if (overlaps) throw failure(`Two hunks of ${name} overlap. Join them into one.`);
-  const patched = applyPatch(
-    text,
-    { oldFileName: name, newFileName: name, oldHeader: '', newHeader: '', hunks: placed },
-    {
-      autoConvertLineEndings: false,
-      compareLine: (_at, line, _mark, wanted) => line?.trim() === wanted.trim(),
+async function patchFile(file: DraftFile, hunks: Hunk[], name: string): Promise<void> {
+  const order = { text: toLf(file.text ?? ''), hunks, name };
+  const lines = hunks.reduce((sum, hunk) => sum + 1 + hunk.lines.length + (hunk.after?.length ?? 0), 1);
+  if (order.text.length * lines <= MAX_INLINE_STEPS)
+    return file.edit((text) => patchText({ ...order, text }));
+  const patched = await offLoop('patch', order, { ms: MAX_PATCH_MS, owner: 'files' }).catch(
+    (error: unknown) => {
+      if (!(error instanceof TooCostly)) throw error;
+      throw failure(`Patching ${name} takes ${error.message}. Send fewer hunks, or use edit-file.`);
     },
   );
-  if (patched === false) throw failure(`The patch is wrong about the newline at the end of ${name}.`);
-  return patched;
-}
-
-/** The index of the line where a hunk belongs, or why that is not known. */
-function locate(lines: string[], hunk: Hunk, drift: number, floor: number): number | string {
-  const wanted = oldLinesOf(hunk);
-  const stated = hunk.atEnd
-    ? lines.length - wanted.length
-    : hunk.start === undefined
-      ? undefined
-      : hunk.start + drift;
-  if (wanted.length === 0) {
-    if (stated !== undefined) return Math.max(0, Math.min(stated, lines.length));
-    return lines.length === 0 ? 0 : 'has no line numbers and no context. Add either';
-  }
-  let anchor = -1;
-  for (const text of hunk.after ?? []) {
-    const found = lines.findIndex((line, at) => at >= floor && at > anchor && line.trim() === text);
-    anchor = Math.max(anchor, found);
-  }
-  const matches = FORMS.map((form) => {
-    const [have, want] = [lines.map(form), wanted.map(form)];
-    return [...have.keys()].filter((at) => want.every((line, offset) => have[at + offset] === line));
-  });
-  if (stated !== undefined) {
-    const distance = (at: number) => Math.abs(at - stated);
-    for (const places of matches) {
-      const [nearest] = places
-        .filter((at) => distance(at) <= NEARBY_LINES)
-        .sort((a, b) => distance(a) - distance(b));
-      if (nearest !== undefined) return nearest;
-    }
-  }
-  const places = matches.find((each) => each.length > 0) ?? [];
-  const later = places.filter((at) => at >= Math.max(floor, anchor));
-  const [first, second] = later.length > 0 || anchor >= 0 ? later : places;
-  if (first === undefined) return 'does not match the file. Read the file again';
-  if (second === undefined || anchor >= 0) return first;
-  return `matches at lines ${first + 1} and ${second + 1}. Add more context`;
+  file.edit(() => patched);
 }

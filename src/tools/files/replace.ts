@@ -1,5 +1,7 @@
+import { lineAt } from '../../util/json-mistakes.js';
 import { failure } from './failure.js';
 import { toLf } from './line-ends.js';
+import { MAX_FILE_BYTES, MAX_FILE_MIB } from './stored-file.js';
 
 /** One exact replacement. Line ends need not match the file's. */
 export interface FileEdit {
@@ -26,10 +28,13 @@ export function replace(text: string, edit: FileEdit, where: string): string {
   if (first < 0) throw refuse('oldString was not found. Copy it from the file exactly, without line numbers');
   const second = text.indexOf(from, first + 1);
   if (second >= 0 && !edit.replaceAll) {
-    const lineAt = (index: number) => text.slice(0, index).split('\n').length;
     throw refuse(
-      `oldString occurs more than once, first on lines ${lineAt(first)} and ${lineAt(second)}. Add the text around it, or set replaceAll`,
+      `oldString occurs more than once, first on lines ${lineAt(text, first)} and ${lineAt(text, second)}. Add the text around it, or set replaceAll`,
     );
   }
+  let length = text.length;
+  for (let at = first; at >= 0; at = text.indexOf(from, at + from.length)) length += to.length - from.length;
+  if (length > MAX_FILE_BYTES)
+    throw refuse(`it would be larger than the ${MAX_FILE_MIB} MiB that file tools take`);
   return text.replaceAll(from, () => to);
 }

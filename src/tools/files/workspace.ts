@@ -102,7 +102,7 @@ function namesBelow(folder: string, path: string): string[] | undefined {
     .slice(folder.length)
     .split(sep)
     .filter(Boolean)
-    .map((name) => name.toLowerCase().replace(/[. ]+$/, ''));
+    .map((name) => name.toLowerCase().replace(/(?<![. ])[. ]+$/, ''));
 }
 
 /** `realpath` for a path whose end may be missing, or be a link to something missing. */

@@ -6,11 +6,13 @@ import {
 import type { ToolDescriptor } from '../../protocol/descriptors.js';
 import { GanglionError, messageOf } from '../../protocol/errors.js';
 import type { Progress } from '../../protocol/frames.js';
-import { validatorFor } from '../../protocol/json-schema.js';
 import { type Logger, silentLogger } from '../../protocol/logger.js';
+import { quotable } from '../../protocol/text.js';
 import type { Tool, ToolContent } from '../../protocol/tool.js';
 import { MAX_TIMER_MS, parseOrThrow } from '../../protocol/validation.js';
+import { pacer } from '../../util/pause.js';
 import { untilAborted, withTimeout } from '../../util/waiting.js';
+import { checkSchema } from '../schema-checks.js';
 import { Connection } from './connection.js';
 import { resultOf } from './results.js';
 import type { Session } from './session.js';
@@ -132,18 +134,20 @@ export class McpToolAdapter {
       },
     );
     const listed = new Map<string, ListedTool>();
+    const pause = pacer();
     for (const entry of entries) {
+      await pause();
       let name = 'A tool';
       try {
         const tool = parseOrThrow(listedToolSchema, entry, 'INVALID_DESCRIPTOR', 'tool');
-        name = `The tool ${JSON.stringify(tool.name)}`;
+        name = `The tool ${JSON.stringify(quotable(tool.name))}`;
         if (!isAllowed(serverId, settings, tool.name)) continue;
-        if (tool.inputSchema) await validatorFor(tool.inputSchema);
+        if (tool.inputSchema) await checkSchema(tool.inputSchema, `mcp:${serverId}`);
         listed.set(tool.name, tool);
       } catch (error) {
         this.#log.warn(
           { server: serverId },
-          `${name} of the MCP server "${serverId}" is left out: ${messageOf(error)}`,
+          `${name} of the MCP server "${serverId}" is left out: ${quotable(messageOf(error), 1_000)}`,
         );
       }
     }

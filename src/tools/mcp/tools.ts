@@ -2,17 +2,21 @@ import { z } from 'zod';
 import type { McpServerSettings } from '../../config/settings/mcp.js';
 import { type SideEffect, type ToolDescriptor, toolDescriptorSchema } from '../../protocol/descriptors.js';
 import { matches } from '../../protocol/identity.js';
+import { quotable } from '../../protocol/text.js';
 import { jsonObject } from '../../protocol/validation.js';
 
 const DEFAULT_CEILING_MS = 600_000;
+const MAX_NAME_LENGTH = 1_000;
+const MAX_DESCRIPTION_LENGTH = 20_000;
 
+const cutAt = (length: number) => z.string().overwrite((text) => quotable(text, length));
 const hint = z.boolean().optional().catch(undefined);
 
 /** More lenient than the SDK's schema, which would lose every tool of a server to one slip. */
 export const listedToolSchema = z.object({
-  name: z.string().min(1),
-  title: z.string().nullish(),
-  description: z.string().nullish(),
+  name: z.string().min(1).max(MAX_NAME_LENGTH),
+  title: cutAt(MAX_NAME_LENGTH).nullish(),
+  description: cutAt(MAX_DESCRIPTION_LENGTH).nullish(),
   inputSchema: jsonObject.nullish(),
   annotations: z.object({ readOnlyHint: hint, destructiveHint: hint, idempotentHint: hint }).nullish(),
   execution: z.object({ taskSupport: z.string().nullish() }).nullish(),

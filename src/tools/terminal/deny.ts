@@ -3,11 +3,16 @@ import type { SyntaxNode } from 'unbash';
 import { lineOf, nodesOf, wordsOf } from './syntax.js';
 
 const DISK = '/dev/(sd|hd|vd|xvd|nvme|mmcblk|r?disk|mapper/)';
-const EVERYTHING = String.raw`(?=.* (-[a-z]*r[a-z]*|--recursive)( |$)).* (/|~|\$HOME|\$\{HOME\}|/(bin|boot|etc|home|lib|root|usr|var|Users))[/.]*\*?( |$)`;
+const EVERYTHING = String.raw`(?=.* (-[a-qs-z]*r[a-z]*|--recursive)( |$)).* (/|~|\$HOME|\$\{HOME\}|/(bin|boot|etc|home|lib|root|usr|var|Users))[/.]*\*?( |$)`;
 const SHELL = /^(ba|da|z|k)?sh$/;
 const WRAPPER = /^(sudo|doas|env|command|exec|nohup|nice|time|timeout|xargs)$/;
 const MAX_NESTING = 4;
 const MAX_WRAPPER_WORDS = 8;
+/** Wrappers, substitutions and `eval` have the same text read again. A line is refused once this much has been read. */
+const MAX_READ = 2_000_000;
+/** Parsing costs this many times what matching does. */
+const PARSING_COST = 5;
+const TOO_INVOLVED = 'it nests too much to be checked';
 
 /** Each is tried on every command, from its program's name on. */
 const BUILT_IN: [pattern: RegExp, reason: string][] = [
@@ -21,9 +26,33 @@ const BUILT_IN: [pattern: RegExp, reason: string][] = [
 ];
 
 /** Why a line must not run, if it must not. This catches accidents; a determined author gets round it. */
-export function denialOf(line: string, configured: readonly RegExp[], depth = 0): string | undefined {
+export function denialOf(line: string, configured: readonly RegExp[]): string | undefined {
+  try {
+    return denialWithin(line, configured, 0, { left: MAX_READ });
+  } catch (error) {
+    // The parser recurses.
+    if (error instanceof RangeError) return TOO_INVOLVED;
+    throw error;
+  }
+}
+
+function denialWithin(
+  line: string,
+  configured: readonly RegExp[],
+  depth: number,
+  reading: { left: number },
+): string | undefined {
+  reading.left -= line.length * PARSING_COST;
+  if (reading.left < 0) return TOO_INVOLVED;
   const nodes = nodesOf(line);
-  const commands = nodes.flatMap(invocationsOf);
+  const commands: string[][] = [];
+  for (const node of nodes) {
+    for (const words of invocationsOf(node)) {
+      commands.push(words);
+      reading.left -= words.reduce((sum, word) => sum + word.length + 1, 0);
+    }
+    if (reading.left < 0) return TOO_INVOLVED;
+  }
   const texts = commands.map(lineOf);
   const own = configured.find((pattern) => [line, ...texts].some((text) => pattern.test(text)));
   if (own) return `it matches ${own} in tools.shell.denyPatterns`;
@@ -31,7 +60,7 @@ export function denialOf(line: string, configured: readonly RegExp[], depth = 0)
   return (
     BUILT_IN.find(([pattern]) => texts.some((text) => pattern.test(text)))?.[1] ??
     nodes.map(dangerOf).find(Boolean) ??
-    inner.map((script) => denialOf(script, configured, depth + 1)).find(Boolean)
+    inner.map((script) => denialWithin(script, configured, depth + 1, reading)).find(Boolean)
   );
 }
 

@@ -8,6 +8,7 @@ import type { Builtin, ToolHost } from '../host.js';
 import type { WebBackend } from './backend.js';
 import { isHtml } from './body.js';
 import { webUrl } from './guard.js';
+import { readPage } from './read-page.js';
 import { RENDER_PAGE, renderedPageSchema } from './rendered-page.js';
 
 /** Half of the tool's time, which leaves the rest for a plain request. */
@@ -70,7 +71,7 @@ export function webFetch(backend: WebBackend, neurons: ToolHost['neurons']): Bui
       const { title, markdown } =
         page.html === undefined
           ? { title: '', markdown: page.text ?? '' }
-          : (await import('./markdown.js')).toMarkdown(page.html, page.url, fullPage);
+          : await readPage(page.html, page.url, fullPage, context);
       if (page.status >= 400)
         throw new GanglionError(
           'TOOL_FAILED',

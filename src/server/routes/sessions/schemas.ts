@@ -9,7 +9,7 @@ import { parseEventId } from '../../../protocol/session-wire.js';
 import { timelineSchema } from '../../../protocol/timeline.js';
 import { jsonObject, section } from '../../../protocol/validation.js';
 
-const name = z.string().min(1).max(256);
+const name = z.string().min(1).max(256, { abort: true });
 
 export const id = name.refine((text) => !/^\.\.?$|\p{Cs}/u.test(text), 'cannot be part of a URL');
 export const sessionParams = z.object({ id });
@@ -17,7 +17,7 @@ export const changedSchema = z.object({ changed: z.boolean() });
 
 export const eventId = z
   .string()
-  .max(2_000)
+  .max(2_000, { abort: true })
   .refine((text) => parseEventId(text) !== undefined, 'is not an event id. Pass one as it was received');
 
 export const resumeHeaders = z.object({ 'last-event-id': z.literal('').or(eventId).optional() });
@@ -27,8 +27,9 @@ const source = {
   mimeType: name.optional(),
   data: z.string().optional(),
   url: z
-    .url({ protocol: /^https?$/ })
-    .max(8_000)
+    .string()
+    .max(8_000, { abort: true })
+    .check(z.url({ protocol: /^https?$/ }))
     .optional(),
 };
 
