@@ -3,8 +3,7 @@ import { IpcTransport } from 'ganglion/neuron/ipc';
 import { NatsTransport } from 'ganglion/neuron/nats';
 import { ManualClock } from 'ganglion/testing';
 import { SignJWT } from 'jose';
-import { describe, expect, onTestFinished, test, vi } from 'vitest';
-import { Gateway } from '../../src/actors/neurons/gateway.js';
+import { describe, expect, onTestFinished, test } from 'vitest';
 import { withAuthority } from '../../src/cli/authority.js';
 import { deferred } from '../../src/util/waiting.js';
 import { supervisorOf } from '../paths/internals.js';
@@ -122,15 +121,7 @@ describe('a token that expires', () => {
 });
 
 describe('forgetting a user', () => {
-  /** Has the gateway of the engine that started last do its part. */
-  function forgetting() {
-    const { mock, mockRestore } = vi.spyOn(Gateway.prototype, 'start');
-    onTestFinished(() => mockRestore());
-    return (user) => mock.contexts.at(-1).forget(user);
-  }
-
   test("ends their connections on every node, leaves nothing that names them, and spares a namesake's", async () => {
-    const forget = forgetting();
     const [a, b] = await twoNodes();
     const user = { userId: 'erased-7', orgId: 'acme' };
     const theirs = [
@@ -142,7 +133,7 @@ describe('forgetting a user', () => {
     const namesakes = [{ userId: 'erased-7' }, { userId: 'erased-7', orgId: 'other' }];
     const tokens = await Promise.all(namesakes.map((who) => a.engine.issueToken(who)));
 
-    await forget(user);
+    await b.engine.forget(user);
     await Promise.all(theirs.map(({ ended }) => ended));
     const { store } = (await supervisorOf(a.engine)).host;
     const tables = ['neurons', 'neuron-owners', 'neuron-streams', 'recent-tools', 'revoked-users'];
@@ -156,7 +147,6 @@ describe('forgetting a user', () => {
   });
 
   test('parts their tokens at that instant, each time', async () => {
-    const forget = forgetting();
     const secret = 'a secret of the test, which is long enough';
     const clock = new ManualClock(Math.floor(Date.now() / 1000) * 1000);
     const { engine, url } = await testGateway({ clock, gateway: { secret } });
@@ -170,13 +160,13 @@ describe('forgetting a user', () => {
     const second = clock.now() / 1000;
 
     const before = await engine.issueToken(ann);
-    await forget(ann);
+    await engine.forget(ann);
     const after = await engine.issueToken(ann);
     expect(await statuses(before, after)).toEqual([401, 200]);
     expect(await statuses(await foreign(), await foreign(second), await foreign(second + 1))).toEqual([
       401, 401, 200,
     ]);
-    await forget(ann);
+    await engine.forget(ann);
     expect(await statuses(after, await engine.issueToken(ann))).toEqual([401, 200]);
   });
 });

@@ -1,5 +1,6 @@
 import { describe, expect, test, vi } from 'vitest';
 import { RecentTools } from '../../src/actors/neurons/recent.js';
+import { audiencesOf } from '../../src/protocol/identity.js';
 import { systemClock } from '../../src/util/clock.js';
 import { storeFor } from '../store/stores.js';
 import { useDeployments } from '../support/servers.js';
@@ -38,6 +39,20 @@ describe.each(useDeployments())('recent tools, $name', ({ settings }) => {
     expect((await recent.offeredTo(['org:o'])).map(({ capability }) => capability.type.at(-1))).toEqual([
       ...'edcb',
     ]);
+  });
+
+  test("release 0.1's entry of an organisation's user goes to no namesake", async () => {
+    const store = await storeFor(settings());
+    const ann = { userId: 'ann', orgId: 'acme' };
+    const offered = [offer('user/ann/a', 'user:ann', { scope: { onBehalfOf: 'ann' } })];
+    const holder = JSON.stringify([false, false, 'acme', 'ann']);
+    await store.table('recent-neurons').set('n', JSON.stringify(offered));
+    await store.table('neuron-owners').set('n', JSON.stringify({ holder, generation: 1 }));
+    const recent = new RecentTools(store, systemClock);
+    expect(await recent.offeredTo(audiencesOf({ ...ann, orgId: 'other' }))).toEqual([]);
+    expect(await recent.offeredTo(audiencesOf(ann))).toHaveLength(1);
+    await recent.forget(ann);
+    expect(await recent.offeredTo(audiencesOf(ann))).toEqual([]);
   });
 
   test("release 0.1's entries are taken over", async () => {

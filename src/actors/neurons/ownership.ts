@@ -7,6 +7,8 @@ import { holderOf, type Identity } from '../../protocol/identity.js';
 import { excerptOf } from '../../protocol/text.js';
 import type { Store, Table } from '../../store/store.js';
 
+const TABLE = 'neuron-owners';
+
 /** `tokenId` is that of the last registration. Release 0.1 did not note it. */
 const ownerSchema = z.object({ holder: z.string(), generation: z.number(), tokenId: z.string().optional() });
 const holderSchema = z.tuple([z.boolean(), z.boolean(), z.string().nullable(), z.string().nullable()]);
@@ -22,7 +24,7 @@ export class Ownership {
     private readonly store: Store,
     private readonly revocations: Revocations,
   ) {
-    this.#owners = store.table('neuron-owners');
+    this.#owners = store.table(TABLE);
   }
 
   /**
@@ -88,6 +90,12 @@ export function holdersOf(user: User): string[] {
   return [true, false].flatMap((service) =>
     [true, false].map((desktop) => holderOf({ service, desktop, ...user })),
   );
+}
+
+/** The organisation of the identity that has an id. */
+export async function organisationOf(store: Store, neuronId: string): Promise<string | undefined> {
+  const stored = await store.table(TABLE).get(neuronId);
+  return (stored && holderSchema.parse(JSON.parse(ownerIn(stored).holder))[2]) || undefined;
 }
 
 function ownerIn(stored: string): Owner {

@@ -1,12 +1,13 @@
 import { z } from 'zod';
 import { type Capability, capabilitySchema } from '../../protocol/frames.js';
-import { audiencesOf } from '../../protocol/identity.js';
+import { narrowestAudienceOf } from '../../protocol/identity.js';
 import type { Principal } from '../../protocol/request.js';
 import type { Audience } from '../../protocol/tasks.js';
 import type { Store } from '../../store/store.js';
 import type { Clock } from '../../util/clock.js';
 import { bytesOf, withShortDescription } from './admission.js';
 import { type NeuronEntry, offeredSchema } from './directory.js';
+import { organisationOf } from './ownership.js';
 
 const DAY_MS = 24 * 3_600_000;
 const REMEMBER_MS = 30 * DAY_MS;
@@ -49,7 +50,7 @@ export class RecentTools {
   /** Erases what was offered to this user alone. */
   async forget(user: Principal): Promise<void> {
     if (!this.#isConverted) await this.#convert();
-    if (user.userId !== undefined) await this.#table.delete(audiencesOf(user).at(-1) ?? '');
+    if (user.userId !== undefined) await this.#table.delete(narrowestAudienceOf(user));
   }
 
   get #table() {
@@ -78,11 +79,21 @@ export class RecentTools {
     return notesSchema.safeParse(JSON.parse(json)).data?.filter(({ at }) => at > since) ?? [];
   }
 
-  /** Release 0.1 kept an entry for each neuron. */
+  /** Release 0.1 kept an entry for each neuron, and did not tell a user from a namesake in another organisation. */
   async #convert(): Promise<void> {
     const byNeuron = this.store.table('recent-neurons');
     for (const [neuronId, json] of await byNeuron.entries()) {
-      await this.remember(offeredSchema.safeParse(JSON.parse(json)).data ?? []);
+      const orgId = await organisationOf(this.store, neuronId);
+      const offered = offeredSchema.safeParse(JSON.parse(json)).data ?? [];
+      await this.remember(
+        offered.map(({ capability, audience }) => ({
+          capability,
+          audience:
+            capability.scope === 'any'
+              ? audience
+              : narrowestAudienceOf({ userId: capability.scope.onBehalfOf, orgId }),
+        })),
+      );
       await byNeuron.delete(neuronId);
     }
     this.#isConverted = true;
