@@ -8,6 +8,7 @@ import { decodeText, encodingOf, parseExactJson, parseJsonText } from '../util/t
 import { ownerKeyOf } from '../util/turns.js';
 import { deferred } from '../util/waiting.js';
 import { roomForBodies } from './body-room.js';
+import { withoutDeepParts } from './deep-frames.js';
 
 /** A task's input and output are passed on unread. Every other body is read closely, which costs far more. */
 const MAX_BODY_VALUES = 500_000;
@@ -55,7 +56,8 @@ function accept(app: FastifyInstance, type: string, decode: (bytes: Buffer) => s
     const route = request.routeOptions.url ?? '';
     const maxValues = CARRIES_TASKS.test(route) ? MAX_JSON_VALUES : MAX_BODY_VALUES;
     const read = () => {
-      const text = readable(() => outsideHeap(bytes) ?? decode(bytes));
+      const whole = readable(() => outsideHeap(bytes) ?? decode(bytes));
+      const text = route.includes('/neuron/') ? withoutDeepParts(whole) : whole;
       const values = checkJsonText(text, 'The body', maxValues);
       return { text, values, build: () => readable(() => parse(text, route)) };
     };

@@ -142,13 +142,14 @@ test('what is too long or too many is refused, and not echoed', async () => {
     neuron.send('ack', { leaseId: long }),
     neuron.send('ack', { leaseId, neuronId: long }),
     neuron.send('heartbeat', { inFlight: [], sentAt: long }),
+    neuron.send('nack', { leaseId, kind: long }),
     neuron.send('heartbeat', { inFlight: Array(30_001).fill(lease), sentAt: '' }),
     neuron.send('heartbeat', { inFlight: Array(30_000).fill({}), sentAt: '' }),
     bridge.attach(long).catch(({ code, message }) => ({ code, message })),
   ]);
   expect(answers.map(({ code }) => code)).toEqual([
     ...Array(3).fill('PAYLOAD_TOO_LARGE'),
-    ...Array(7).fill('INVALID_FRAME'),
+    ...Array(8).fill('INVALID_FRAME'),
   ]);
   expect(Math.max(...answers.map(({ message }) => message.length))).toBeLessThan(1_000);
 });
