@@ -47,6 +47,7 @@ test('every TypeScript sample compiles against the built package', async () => {
   const samples = PAGES.flatMap((page) => samplesOf(page).map((code, at) => [`${page}-${at + 1}`, code]));
   for (const [name, code] of samples)
     writeFileSync(join(folder, 'samples', `${name.replace('/', '-')}.ts`), `${code}\nexport {};`);
+  writeFileSync(join(folder, 'typed-events.ts'), readFileSync(join(ROOT, 'test/docs/typed-events.ts')));
   writeFileSync(join(folder, 'given.d.ts'), GIVEN);
   writeFileSync(join(folder, 'ganglion.config.ts'), 'export default {};');
   const compilerOptions = {

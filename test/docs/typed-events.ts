@@ -1,4 +1,4 @@
-/** Compiled, never run. */
+/** Compiled with the manual's samples, and never run. */
 import { type AuditRecord, type Emitter, Engine, type EngineEvent, isAuditEvent } from 'ganglion';
 
 const engine = new Engine();
