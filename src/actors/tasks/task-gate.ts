@@ -2,7 +2,7 @@ import { digestOf } from '../../durable/keys.js';
 import type { ToolDescriptor } from '../../protocol/descriptors.js';
 import { type ErrorInfo, errorInfo, GanglionError, messageOf } from '../../protocol/errors.js';
 import type { Capability } from '../../protocol/frames.js';
-import { type JsonSchema, validatorFor } from '../../protocol/json-schema.js';
+import type { JsonSchema } from '../../protocol/json-schema.js';
 import type { Principal } from '../../protocol/request.js';
 import { INPUT_MISMATCH, principalOf, type TaskFailure, type TaskSpec } from '../../protocol/tasks.js';
 import { startOf } from '../../protocol/text.js';
@@ -11,6 +11,8 @@ import { isRecord } from '../../protocol/validation.js';
 import type { Grant } from '../../store/tasks.js';
 import { ToolGate } from '../../tools/gate.js';
 import type { ToolPolicies } from '../../tools/policy.js';
+import { problemsIn } from '../../tools/schema-checks.js';
+import { ownerKeyOf } from '../../util/turns.js';
 import type { Host } from '../host.js';
 import { descriptorOf } from '../neurons/neuron-tools.js';
 import { MAX_REASON_LENGTH } from '../neurons/results.js';
@@ -46,7 +48,7 @@ export class TaskGate {
     if (!capability) return gated;
     throwIf(await this.#breachOfRules(capability, gated));
     if (input === undefined || this.policies.isEmpty) return gated;
-    const final = await argumentsOf(capability, input);
+    const final = await argumentsOf(capability, spec, input);
     // An input that does not fit fails its task, as it would on the neuron.
     if (Array.isArray(final)) return gated;
     throwIf(await this.#objectionOfPolicies(capability, gated, final));
@@ -61,7 +63,7 @@ export class TaskGate {
     const breach = await this.#breachOfRules(capability, grant.spec);
     if (breach) return failed('terminal', breach.message, breach.code);
     if (this.policies.isEmpty) return grant;
-    const final = await argumentsOf(capability, grant.input);
+    const final = await argumentsOf(capability, grant.spec, grant.input);
     if (Array.isArray(final)) return failed('schema-mismatch', INPUT_MISMATCH + final.join('; '));
     const objection = this.#wasJustAllowed(grant, final)
       ? undefined
@@ -118,15 +120,16 @@ export class TaskGate {
 /** @returns the problems with an input that does not fit, unless the neuron alone decides on that. */
 async function argumentsOf(
   { inputSchema = ANYTHING, checksInput }: Capability,
+  spec: TaskSpec,
   json: string,
 ): Promise<Arguments | string[]> {
   const input: unknown = JSON.parse(json);
   const object = !isWrapped(inputSchema) && isRecord(input) && !Array.isArray(input) ? input : undefined;
   const value = object ?? { input };
-  const problems = await validatorFor(object ? inputSchema : wrapperOf(inputSchema)).then(
-    (fillAndCheck) => fillAndCheck(value),
-    (error: unknown) => [`the schema is broken (${messageOf(error)})`],
-  );
+  const schema = object ? inputSchema : wrapperOf(inputSchema);
+  const problems = await problemsIn(value, schema, ownerKeyOf(principalOf(spec))).catch((error: unknown) => [
+    `the schema is broken (${messageOf(error)})`,
+  ]);
   return problems.length > 0 && !checksInput ? problems : { value, wrapped: !object };
 }
 
