@@ -67,8 +67,8 @@ async function post(
     const text = await response.text();
     const outcome = [response.status, /"code":"(\w+)"/.exec(text)?.[1]].filter(Boolean).join(' ');
     return text.length > 20_000 ? `${outcome} (an answer of ${text.length} characters)` : outcome;
-  } catch {
-    return 'no answer';
+  } catch (error) {
+    return `no answer (${error instanceof Error && (error.cause ?? error.message)})`;
   }
 }
 

@@ -11,6 +11,7 @@ import { type InputOf, JOBS, type JobName, type Order, type OutputOf } from './j
 const MAX_THREADS = 2;
 const MAX_HEAP_BYTES = 256 * 2 ** 20;
 const IDLE_MS = 30_000;
+const MIN_WATCH_MS = 50;
 /** The deadline of any job where no thread can be started. */
 const MAX_INLINE_MS = 500;
 
@@ -104,14 +105,16 @@ function runOn<Name extends JobName>(
       const reason = hasCode(error, 'ERR_WORKER_OUT_OF_MEMORY') ? new TooCostly('too much memory') : error;
       void worker.terminate().then(() => reject(reason));
     };
-    // If it was this thread that was busy, the answer may be waiting to be read.
-    const onLate = () => nextTurn().then(() => isOver || stop(new TooCostly(`more than ${ms} ms`)));
+    // A crowded machine is no fault of the job's, so the time runs out only once the process has had as much CPU.
+    const watch = (due: number) => {
+      const left = due - cpuMs();
+      if (left > 0) deadline = setTimeout(watch, Math.max(left, MIN_WATCH_MS), due);
+      // If it was this thread that was busy, the answer may be waiting to be read.
+      else void nextTurn().then(() => isOver || stop(new TooCostly(`more than ${ms} ms`)));
+    };
     const onMessage = (reply: { isLoaded?: true; output: OutputOf<Name>; failure?: string | ErrorInfo }) => {
       const { isLoaded, output, failure } = reply;
-      if (isLoaded) {
-        deadline = setTimeout(onLate, ms);
-        return;
-      }
+      if (isLoaded) return watch(cpuMs() + ms);
       end();
       rest(worker);
       if (failure === undefined) resolve(output);
@@ -125,6 +128,11 @@ function runOn<Name extends JobName>(
     }
     worker.on('message', onMessage).on('error', stop).ref();
   });
+}
+
+function cpuMs(): number {
+  const { user, system } = process.cpuUsage();
+  return (user + system) / 1_000;
 }
 
 /** The timeout of `node:vm` stops whatever the script calls, a regular expression included. */
