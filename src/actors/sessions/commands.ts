@@ -217,6 +217,8 @@ async function destroy(
     idleSince === undefined ? new StoredResults(store, sessionId).forgetAll() : undefined,
   ]);
   await journal.destroy().finally(() => session.distrustMemory());
+  // An idle actor would keep the session's id in the store, under its claim.
+  void session.passivate();
   return true;
 }
 
