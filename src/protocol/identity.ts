@@ -55,6 +55,11 @@ export function isConfined({ service, uses }: Identity): boolean {
   return !service && !uses.includes('admin');
 }
 
+/** Whether a token is confined, or an organisation's admin. Nothing of the operator's or of another organisation is for it. */
+export function isCustomer(identity: Identity): boolean {
+  return isConfined(identity) || (!identity.service && identity.orgId !== undefined);
+}
+
 /** The same for every token of one holder. */
 export function holderOf({
   service,

@@ -1,9 +1,9 @@
-/** What a caller is told of a failure, by each way out. A service or an admin is told everything. */
+/** What a caller is told of a failure, by each way out. A service, or an admin with no organisation, is told everything. */
 import type { Turn } from '../context/transcript.js';
 import type { StreamChunk } from '../protocol/chunks.js';
 import { confine, isToldInFull } from '../protocol/disclosure.js';
 import { type ErrorCode, type ErrorInfo, errorInfo, isErrorCode } from '../protocol/errors.js';
-import { type Identity, isConfined } from '../protocol/identity.js';
+import { type Identity, isCustomer } from '../protocol/identity.js';
 import type { Logger } from '../protocol/logger.js';
 import { type Message, textOf } from '../protocol/messages.js';
 import type { EngineOutput } from '../protocol/output.js';
@@ -23,7 +23,7 @@ const OWN_CAPABILITY = /^(user|org|desktop)\//;
 
 /** `error` itself, if the caller may have all of it. */
 export function disclose(identity: Identity | undefined, error: ErrorInfo): ErrorInfo {
-  return identity && !isConfined(identity) ? error : confine(error);
+  return identity && !isCustomer(identity) ? error : confine(error);
 }
 
 /** As {@link disclose}, for a failure that nothing has logged. What the caller is not told goes to the log. */
@@ -51,7 +51,7 @@ export function discloseOutput(identity: Identity, output: EngineOutput, log?: L
 export function discloseChunk(identity: Identity, chunk: StreamChunk, log: Logger): StreamChunk {
   if (chunk.type === 'done') return { ...chunk, output: discloseOutput(identity, chunk.output, log) };
   if (chunk.type === 'error') return { ...chunk, error: disclose(identity, chunk.error) };
-  if (chunk.type !== 'tool-call-end' || chunk.success || !isConfined(identity)) return chunk;
+  if (chunk.type !== 'tool-call-end' || chunk.success || !isCustomer(identity)) return chunk;
   const { tool, callId, errorCode = 'TOOL_FAILED', errorMessage } = chunk;
   if (isToldInFull(errorCode, errorMessage)) return chunk;
   log.warn({ tool, callId, errorCode, errorMessage }, 'a tool call failed');
@@ -63,7 +63,7 @@ export function discloseTurn<Read extends Pick<Turn, 'messages' | 'output'> & { 
   identity: Identity,
   turn: Read,
 ): Read {
-  if (!isConfined(identity)) return turn;
+  if (!isCustomer(identity)) return turn;
   const codes = new Map<string | undefined, ErrorCode>();
   for (const entry of turn.timeline.entries) {
     if (entry.type !== 'tool-call' || !isErrorCode(entry.errorCode)) continue;
@@ -83,7 +83,7 @@ export function discloseTurn<Read extends Pick<Turn, 'messages' | 'output'> & { 
 /** `task` itself, if the caller may have the reason for each of its failures. */
 export function discloseTask(identity: Identity, task: TaskState): TaskState {
   const isTold = ({ kind }: TaskFailure) => TOLD_FAILURES.includes(kind);
-  if (!isConfined(identity) || OWN_CAPABILITY.test(task.type) || task.failures.every(isTold)) return task;
+  if (!isCustomer(identity) || OWN_CAPABILITY.test(task.type) || task.failures.every(isTold)) return task;
   const failures = task.failures.map((failure) =>
     isTold(failure) ? failure : { kind: failure.kind, reason: 'its handler failed' },
   );

@@ -3,13 +3,13 @@ import { failedOutput, idsOf, parseRequest, type RunRequest } from '../../agent/
 import { mayLead } from '../../agent/sub-agents.js';
 import type { StreamChunk } from '../../protocol/chunks.js';
 import { type ErrorInfo, GanglionError, toErrorInfo } from '../../protocol/errors.js';
+import { isCustomer } from '../../protocol/identity.js';
 import type { EngineOutput } from '../../protocol/output.js';
 import { isRecord } from '../../protocol/validation.js';
 import { listAt } from '../../providers/plugin/fields.js';
 import type { Approvals } from '../../tools/approvals.js';
 import { discloseAndLog } from '../disclosure.js';
 import { headersOf, statusOf } from '../errors.js';
-import { isCustomer } from '../routes/reach.js';
 import { onlyAllowed } from './allowed-models.js';
 import { type ProviderCall, respond } from './call.js';
 import { type ChatRequest, readChatRequest } from './chat-request.js';

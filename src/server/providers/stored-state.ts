@@ -1,6 +1,6 @@
 /** A provider keeps files and conversations by account, and every call is made with the operator's. */
 import { GanglionError } from '../../protocol/errors.js';
-import { type Identity, isConfined } from '../../protocol/identity.js';
+import { type Identity, isCustomer } from '../../protocol/identity.js';
 import { excerptOf } from '../../protocol/text.js';
 import { isRecord } from '../../protocol/validation.js';
 import { listAt, valueAt } from '../../providers/plugin/fields.js';
@@ -42,7 +42,7 @@ const ADDRESSES = new Set(['audiourl', 'documenturl', 'filedata', 'fileurl', 'im
 
 /** @throws `FORBIDDEN` if a confined token's request names anything that is stored with the provider. */
 export function refuseStoredState(identity: Identity, body: object): void {
-  if (!isConfined(identity)) return;
+  if (!isCustomer(identity)) return;
   forEachField(body, (field) => {
     if (!namesStoredState(field)) return;
     const remedy =

@@ -1,6 +1,6 @@
 import { type Config, isProviderSettings } from '../../config/config.js';
 import { GanglionError } from '../../protocol/errors.js';
-import { isConfined } from '../../protocol/identity.js';
+import { isCustomer } from '../../protocol/identity.js';
 import { errorBodyOf } from '../../providers/errors.js';
 import { refusalOf } from '../../providers/refusals.js';
 import { mapStrings } from '../../util/map-strings.js';
@@ -16,7 +16,7 @@ const NO_MODEL = 'The provider does not offer that model on this route. Check it
 /** What a relayed call's client is told of its failure: the upstream's own error body, or an error to be worded as one. */
 export function toldError(call: ProviderCall, provider: string, thrown: unknown): unknown {
   const { node, identity, reply } = call;
-  if (!isConfined(identity)) return errorBodyOf(thrown) ?? thrown;
+  if (!isCustomer(identity)) return errorBodyOf(thrown) ?? thrown;
   const error = GanglionError.from(thrown);
   if (isAboutRequest(error)) {
     const scrub = withoutAddresses(call, node.host.config.providers[provider]);

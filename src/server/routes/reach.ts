@@ -29,8 +29,3 @@ export async function checkWithin(
     `The token is held to its organisation, and ${what} is not that organisation's alone. Use an admin token that names none.`,
   );
 }
-
-/** Whether a token is a customer's, as an organisation's admin is too. Such a one may choose a session's id to lay a trap. */
-export function isCustomer(identity: Identity): boolean {
-  return !identity.service && !belongsTo(undefined, ownerWithin(identity));
-}

@@ -1,10 +1,11 @@
 import { z } from 'zod';
 import { type SessionInfo, unknownSession } from '../../../actors/sessions/library.js';
+import { isCustomer } from '../../../protocol/identity.js';
 import { belongsTo } from '../../../protocol/session-wire.js';
 import { count, section } from '../../../protocol/validation.js';
 import { discloseTurn } from '../../disclosure.js';
 import { type Call, route } from '../../route.js';
-import { isCustomer, ownerWithin } from '../reach.js';
+import { ownerWithin } from '../reach.js';
 import {
   approvalsIn,
   changedSchema,
