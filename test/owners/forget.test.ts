@@ -3,14 +3,7 @@ import { join } from 'node:path';
 import { Redis } from 'ioredis';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { served } from '../server/session-client.js';
-import {
-  addTool,
-  callTo,
-  scriptedEngine,
-  testEngine,
-  testNeuron,
-  untilAbort,
-} from '../support/engine.js';
+import { addTool, callTo, scriptedEngine, testEngine, testNeuron, untilAbort } from '../support/engine.js';
 import { scratchFolder } from '../support/folders.js';
 import { dumpRedis } from '../support/redis-dump.js';
 import { useDeployments } from '../support/servers.js';
