@@ -1,5 +1,7 @@
 /** Parsing JSON costs by its values, not its bytes: 32 MiB of `[{},{},…]` takes seconds and 700 MiB. So they are counted first. */
 import { GanglionError } from './errors.js';
+import { type Identity, isCustomer } from './identity.js';
+import { MAX_PAYLOAD_BYTES } from './tasks.js';
 
 /** Twice what a task's payload may have, which leaves room for the frame around it. */
 export const MAX_JSON_DEPTH = 256;
@@ -11,6 +13,11 @@ const STRING = 2;
 
 const QUOTE = 0x22;
 const BACKSLASH = 0x5c;
+
+/** What the JSON of a token's holder may weigh. The operator's own may weigh all that fits in the largest payload. */
+export function maxValuesOf(identity: Identity | undefined, ofCustomers = MAX_JSON_VALUES): number {
+  return identity && !isCustomer(identity) ? 2 * MAX_PAYLOAD_BYTES : ofCustomers;
+}
 
 /** The offset of the quote that closes the string which opens at `start`, or else the text's length. */
 export function endOfString(json: string, start: number): number {

@@ -3,7 +3,7 @@ import type { FastifyInstance, FastifyRequest } from 'fastify';
 import { messageOf } from '../protocol/errors.js';
 import { parseExactly } from '../protocol/exact-numbers.js';
 import type { Identity } from '../protocol/identity.js';
-import { checkJsonText, MAX_JSON_VALUES } from '../protocol/json-limits.js';
+import { checkJsonText, MAX_JSON_VALUES, maxValuesOf } from '../protocol/json-limits.js';
 import { decodeText, encodingOf, parseExactJson, parseJsonText } from '../util/text-file.js';
 import { ownerKeyOf } from '../util/turns.js';
 import { deferred } from '../util/waiting.js';
@@ -21,11 +21,11 @@ const LARGE_BODY_BYTES = 64 * 1024;
 /** What to call when a request with a large body has been answered. */
 const answers = new WeakMap<FastifyRequest, () => void>();
 
-const senders = new WeakMap<FastifyRequest, string>();
+const senders = new WeakMap<FastifyRequest, Identity>();
 
 /** Says whose request this is, before its body is read, so that one owner's large bodies do not hold up another's. */
 export function noteSender(request: FastifyRequest, identity: Identity): void {
-  senders.set(request, ownerKeyOf(identity));
+  senders.set(request, identity);
 }
 
 /** A body that is not JSON. Each route reports it under its own code. */
@@ -54,7 +54,8 @@ function accept(app: FastifyInstance, type: string, decode: (bytes: Buffer) => s
     // A request for no route has had no token checked.
     if (bytes.length === 0 || request.is404) return undefined;
     const route = request.routeOptions.url ?? '';
-    const maxValues = CARRIES_TASKS.test(route) ? MAX_JSON_VALUES : MAX_BODY_VALUES;
+    const sender = senders.get(request);
+    const maxValues = maxValuesOf(sender, CARRIES_TASKS.test(route) ? MAX_JSON_VALUES : MAX_BODY_VALUES);
     const read = () => {
       const whole = readable(() => outsideHeap(bytes) ?? decode(bytes));
       const text = route.includes('/neuron/') ? withoutDeepParts(whole) : whole;
@@ -64,7 +65,7 @@ function accept(app: FastifyInstance, type: string, decode: (bytes: Buffer) => s
     if (bytes.length < LARGE_BODY_BYTES) return read().build();
     const answered = deferred();
     answers.set(request, answered.resolve);
-    return roomForBodies.admit(senders.get(request) ?? '', bytes.length, answered.promise, read);
+    return roomForBodies.admit(sender ? ownerKeyOf(sender) : '', bytes.length, answered.promise, read);
   });
 }
 

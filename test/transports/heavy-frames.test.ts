@@ -1,27 +1,39 @@
+import { HttpTransport } from 'ganglion/neuron';
 import { IpcTransport } from 'ganglion/neuron/ipc';
 import { NatsTransport } from 'ganglion/neuron/nats';
-import { expect, test } from 'vitest';
+import { describe, expect, test } from 'vitest';
 import { testEngine, testNeuron } from '../support/engine.js';
 import { useServers } from '../support/servers.js';
 
 const servers = useServers();
+const TOO_MANY = 350_000;
 
-test.each(['NATS', 'IPC'])(
-  'an output of too many values on %s fails its task, and the neuron goes on',
-  async (name) => {
+describe.each(['NATS', 'IPC', 'HTTP'])('an output of very many values on %s', (name) => {
+  async function connect(who) {
     const { bus } = servers.cluster();
     const engine = testEngine({ bus });
-    await engine.start();
-    const auth = () => engine.issueToken({ service: true });
-    const transport =
-      name === 'NATS'
-        ? new NatsTransport({ servers: bus.url, prefix: bus.prefix, neuronId: 'n', auth })
-        : new IpcTransport({ bridge: engine.neuronBridge({ auth }), neuronId: 'n' });
-    await testNeuron(engine, { type: 'core/x' }, (length) => Array(length).fill([]), {
+    const { url } = await engine.listen({ port: 0 });
+    const options = { neuronId: 'n', auth: () => engine.issueToken({ orgId: 'acme', ...who }) };
+    const transport = {
+      NATS: () => new NatsTransport({ ...options, servers: bus.url, prefix: bus.prefix }),
+      IPC: () => new IpcTransport({ bridge: engine.neuronBridge(options), neuronId: 'n' }),
+      HTTP: () => new HttpTransport({ ...options, gatewayUrl: url }),
+    }[name]();
+    await testNeuron(engine, { type: 'org/acme/x' }, (length) => Array(length).fill([]), {
       neuronId: 'n',
       transport,
     });
-    await expect(engine.tasks.run('core/x', 700_000)).rejects.toThrow('2000000 values');
-    expect(await engine.tasks.run('core/x', 1)).toEqual([[]]);
-  },
-);
+    return (length) => engine.tasks.run('org/acme/x', length, { orgId: 'acme' });
+  }
+
+  test("fails the task of a customer's neuron, which goes on", async () => {
+    const run = await connect({});
+    await expect(run(TOO_MANY)).rejects.toThrow('1000000 values');
+    expect(await run(1)).toEqual([[]]);
+  });
+
+  test("is taken from the operator's own", async () => {
+    const run = await connect({ service: true });
+    expect(await run(TOO_MANY)).toHaveLength(TOO_MANY);
+  });
+});

@@ -10,6 +10,7 @@ import {
 } from '../../protocol/frames.js';
 import type { Identity } from '../../protocol/identity.js';
 import { randomId } from '../../protocol/ids.js';
+import { checkJsonValue, maxValuesOf } from '../../protocol/json-limits.js';
 import { checkDepth } from '../../protocol/tasks.js';
 import { excerptOf } from '../../protocol/text.js';
 import { parseOrThrow } from '../../protocol/validation.js';
@@ -101,6 +102,7 @@ export class NeuronEdge {
     const { bus, subjects } = this.host;
     const { ownership } = this.gateway;
     const identity = await this.tokens.verify(token, 'neuron');
+    checkJsonValue(body, 'The frame', maxValuesOf(identity));
     const frame = parseOrThrow(clientFrameSchemas[type], body, 'INVALID_FRAME', `${type} frame`);
     const { neuronId } = frame;
     const isOwn = await ownership.check(neuronId, identity);

@@ -5,7 +5,7 @@ import type { Tokens } from '../../auth/tokens.js';
 import { errorForNeuron } from '../../protocol/disclosure.js';
 import { GanglionError } from '../../protocol/errors.js';
 import { type Capability, clientFrameSchemas, envelopeSchemas, type Frame } from '../../protocol/frames.js';
-import { audienceOf, type Identity } from '../../protocol/identity.js';
+import { audienceOf, type Identity, isCustomer } from '../../protocol/identity.js';
 import { randomId } from '../../protocol/ids.js';
 import { parseOrThrow } from '../../protocol/validation.js';
 import type { Host } from '../host.js';
@@ -197,6 +197,7 @@ export class Gateway {
       secrets,
       heartbeatIntervalMs: frame.heartbeatIntervalMs ?? DEFAULT_HEARTBEAT_MS,
       asksToStart: frame.asksToStart,
+      isTrusted: !isCustomer(identity),
       onChange: () => void (this.#actors.get(neuronId) === actor && this.directory.put(entry)),
       onClosed: (comesBack) => {
         if (this.#actors.get(neuronId) === actor) this.#actors.delete(neuronId);

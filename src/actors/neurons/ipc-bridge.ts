@@ -8,7 +8,6 @@ import {
 } from '../../protocol/frames.js';
 import { randomId } from '../../protocol/ids.js';
 import { type NeuronIpcBridge, toIpcError } from '../../protocol/ipc.js';
-import { checkJsonValue } from '../../protocol/json-limits.js';
 import type { Logger } from '../../protocol/logger.js';
 import { excerptOf } from '../../protocol/text.js';
 import { isRecord } from '../../protocol/validation.js';
@@ -83,7 +82,6 @@ export function createIpcBridge(
     const type = CLIENT_FRAME_TYPES.find((candidate) => path === `/neuron/${candidate}`);
     if (!type)
       throw new GanglionError('INVALID_FRAME', `"${excerptOf(String(path), 0, 100)}" is not a neuron route.`);
-    checkJsonValue(frame, 'The frame');
     if (type === 'register' && isRecord(frame)) await reopen(frame.neuronId);
     return onEdge((edge, token) => edge.post(token, type, frame));
   };

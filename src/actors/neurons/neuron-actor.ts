@@ -47,6 +47,8 @@ export interface Admission {
   secrets: string[];
   heartbeatIntervalMs: number;
   asksToStart?: boolean;
+  /** Its token is the operator's, so its results are not weighed. */
+  isTrusted: boolean;
   onChange(): void;
   /** `comesBack` is true if the fault was not the neuron's. */
   onClosed(comesBack: boolean): void;
@@ -115,6 +117,7 @@ export class NeuronActor implements LeaseHolder {
     this.#subscriptions = LATER_FRAME_TYPES.map((type) =>
       bus.subscribe(subjects.neuron(neuronId, type), (message) => this.#receive(type, message), {
         refuse,
+        takesAnyWeight: admission.isTrusted && type === 'ack',
         // A result that crosses the farewell still counts.
         drains: type === 'ack' || type === 'nack',
       }),
