@@ -3,6 +3,7 @@ import { z } from 'zod';
 import type { User } from '../auth/revocations.js';
 import { eraseFromArchive } from '../context/archive.js';
 import { Recall } from '../context/recall.js';
+import { FORGOTTEN } from '../phases/session.js';
 import { parseOrThrow, section } from '../protocol/validation.js';
 import { groups } from '../util/batch.js';
 import type { EngineNode } from './node.js';
@@ -26,13 +27,13 @@ const noticeSchema = z.object({ user: userSchema, sessionIds: z.array(z.string()
 type Notice = z.output<typeof noticeSchema>;
 
 export class Eraser {
-  /** The archive is a file of each node's own. */
+  /** Each node has its own runs in memory, and its own archive. */
   readonly #tellPeers: (notice: Notice) => void;
 
   constructor(private readonly node: EngineNode) {
     const { peers, log } = node.host;
     this.#tellPeers = peers.topic('forget', noticeSchema, (notice) => {
-      this.#eraseArchive(notice).catch((err: unknown) =>
+      Promise.all([this.#stopRuns(notice.user), this.#eraseArchive(notice)]).catch((err: unknown) =>
         log.error({ err }, 'could not erase from the archive'),
       );
     });
@@ -49,6 +50,7 @@ export class Eraser {
     const keepGoing = (error: unknown) => void failures.push(error);
     const sessionIds = await this.#deleteSessions(user, keepGoing);
     this.#tellPeers({ user, sessionIds });
+    await this.#stopRuns(user);
     const rest = [
       board.forget(user),
       new Recall(semantics, config, log, newId).forget({ ...user, sessionId: '' }),
@@ -73,6 +75,16 @@ export class Eraser {
       for (const ids of groups(found, SESSIONS_AT_ONCE, Number.POSITIVE_INFINITY, () => 0))
         await Promise.all(ids.map((id) => sessions.delete(id, { owner }).catch(onFailure)));
     }
+  }
+
+  /** Ends what the user has under way in other owners' sessions. */
+  async #stopRuns({ userId, orgId }: User): Promise<void> {
+    const theirs = [...this.node.router.sessions.tickets].filter(
+      ({ request: { settings } }) =>
+        settings.principal?.userId === userId && settings.principal.orgId === orgId,
+    );
+    for (const ticket of theirs) ticket.stop(FORGOTTEN);
+    await Promise.all(theirs.map(({ output }) => output));
   }
 
   /** Release 0.1 wrote no organisation into the archive, so its lines go by their sessions. */

@@ -126,6 +126,7 @@ export class EngineNode {
       ...parts,
       store,
       quotas: host.quotas,
+      revocations: this.revocations,
       standing: host.standing,
       cancelTask: (taskId) => this.board.withdraw(taskId),
       toolSources: [parts.registry, neuronTools],

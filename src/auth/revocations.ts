@@ -87,6 +87,11 @@ export class Revocations {
     return isListed || wasIssuedBy(identity, upTo);
   }
 
+  /** Whether a user has been forgotten since `time`. */
+  async hasUserSince(user: Partial<User>, time: number): Promise<boolean> {
+    return time < ((await this.#voidUpTo(user)) ?? time);
+  }
+
   /** The `iat` of a new token: whole seconds, unless only a fraction puts it after its user's revocation. */
   async issueTimeFor(owner: Partial<User>): Promise<number> {
     const upTo = (await this.#voidUpTo(owner)) ?? -1;

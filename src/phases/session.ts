@@ -1,6 +1,9 @@
 import type { Run } from '../agent/run/run.js';
 import { APPROVAL, MODEL, TOOL, WASTE } from '../context/run-steps.js';
+import { errorInfo, GanglionError } from '../protocol/errors.js';
 import { RESERVED_NAMES } from '../protocol/tool.js';
+
+export const FORGOTTEN = errorInfo('CANCELLED', 'The user for whom this request ran has been forgotten.');
 
 /** Phase 1: starts the clock. A resumed run goes on from the budget that it had used, and withdraws its text. */
 export function openSession(run: Run): void | Promise<void> {
@@ -13,11 +16,24 @@ export function openSession(run: Run): void | Promise<void> {
 async function restore(run: Run): Promise<void> {
   run.stream.push({ type: 'reset', reason: 'recovery' });
   chargeRecorded(run);
+  if (await isOfForgottenGuest(run)) throw GanglionError.fromInfo(FORGOTTEN);
   run.toolSources = [
     ...run.toolSources,
     await run.services.recentNeuronTools(run.request.settings.principal ?? {}),
   ];
   await run.flush();
+}
+
+/** Forgetting a user deletes their own sessions, and cannot find a run of theirs that waits in someone else's. */
+async function isOfForgottenGuest({
+  conversation: { header },
+  recorded,
+  request,
+  services,
+}: Run): Promise<boolean> {
+  const { userId, orgId } = request.settings.principal ?? {};
+  const isGuest = userId !== undefined && (userId !== header?.userId || orgId !== header.orgId);
+  return isGuest && services.revocations.hasUserSince({ userId, orgId }, recorded?.request.at ?? 0);
 }
 
 /**

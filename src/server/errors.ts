@@ -31,7 +31,10 @@ export function headersOf(
   if (status !== 429 && status !== 503) return {};
   const ms = error.details?.retryAfterMs;
   return {
-    'retry-after': String(typeof ms === 'number' ? Math.max(1, Math.ceil(ms / 1000)) : 1),
+    // No wait helps a call that a quota could never take.
+    ...((typeof ms === 'number' || error.code !== 'QUOTA_EXCEEDED') && {
+      'retry-after': String(typeof ms === 'number' ? Math.max(1, Math.ceil(ms / 1000)) : 1),
+    }),
     // The providers' SDKs would otherwise send it again within seconds, or sleep until the quota is back.
     ...(!error.retryable && { 'x-should-retry': 'false' }),
   };

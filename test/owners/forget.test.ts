@@ -109,6 +109,30 @@ describe.each(useDeployments())('$name', ({ settings }) => {
   });
 });
 
+test("their runs in another's session end too, in memory or waiting in the store", async () => {
+  const config = { dataDir: scratchFolder() };
+  const asGuest = (sessionId) => ({ sessionId, principal: gone, owner: KEPT[0] });
+  const first = scriptedEngine([callTo('pay')], config).engine;
+  await addTool(first, 'pay', () => 'Paid', { requiresApproval: true });
+  await first.sessions.send('Pay', asGuest('waiting'));
+  await expect.poll(() => first.sessions.questions('waiting')).toHaveLength(1);
+  await first.dispose();
+
+  const { engine, model } = scriptedEngine([respond], config);
+  const paid = await addTool(engine, 'pay', () => 'Paid', { requiresApproval: true });
+  const running = engine.run('Hang', asGuest('running'));
+  await expect.poll(() => model.requests.length).toBe(1);
+  await engine.forget(gone);
+  expect((await running).error.code).toBe('CANCELLED');
+
+  const [{ chunk }] = await engine.sessions.questions('waiting');
+  await engine.approve(chunk.request);
+  await expect
+    .poll(async () => (await engine.sessions.read('waiting')).turns[0].output?.error?.code)
+    .toBe('CANCELLED');
+  expect([paid, await engine.usage(gone)]).toEqual([[], []]);
+});
+
 test("the route is an admin's, within any organisation that the token names", async () => {
   const { engine } = scriptedEngine(['Done.']);
   const as = await served(engine);

@@ -1,5 +1,5 @@
 import { GanglionError } from 'ganglion';
-import { ManualClock } from 'ganglion/testing';
+import { ManualClock, MockProviderAdapter } from 'ganglion/testing';
 import { describe, expect, test } from 'vitest';
 import { deferred } from '../../src/util/waiting.js';
 import { served } from '../server/session-client.js';
@@ -160,6 +160,83 @@ test('a loop stops at the quota, and its output has the cost of every call', asy
   expect(error.code).toBe('QUOTA_EXCEEDED');
   expect(metadata.cost).toBeGreaterThan(0.99);
   expect(metadata.cost).toBeLessThanOrEqual(1);
+});
+
+test.each([{ tokensPerMinute: 20_000 }, { dollarsPerDay: 0.02 }])(
+  'a long session is compressed to stay within %j',
+  async (user) => {
+    const clock = new ManualClock(NOON);
+    const reply = { text: 'A long answer. '.repeat(200), usage: { input: 1, output: 1 } };
+    const prices = { mock: { input: 1, output: 0 } };
+    const { engine, model } = scriptedEngine(Array(60).fill(reply), {
+      clock,
+      models: { prices },
+      quotas: { user },
+    });
+    for (let turn = 0; turn < 15; turn++) {
+      const running = engine.run('Go on', { ...ann, sessionId: 's' });
+      const ended = running.then(({ status }) => status);
+      await expect
+        .poll(() => clock.skip(61_000).then(() => Promise.race([ended, 'waiting'])))
+        .toBe('success');
+    }
+    expect(model.requests.length).toBeGreaterThan(15);
+  },
+);
+
+test('the wait for a turn counts toward no time limit', async () => {
+  const clock = new ManualClock(NOON);
+  const { engine, events } = scriptedEngine([using(4_000), using(1)], {
+    clock,
+    models,
+    quotas: { user: { tokensPerMinute: 5_000 } },
+  });
+  await engine.run('One', ann);
+  const waiting = engine.run('Two', { ...ann, budget: { maxDurationMs: 1_000 } });
+  await expect.poll(() => events.filter(({ type }) => type === 'llm_call_start').length).toBe(2);
+  await clock.skip(61_000);
+  expect((await waiting).status).toBe('success');
+});
+
+test('input that provider options add is reserved too', async () => {
+  const { engine } = scriptedEngine([], { quotas: { user: { tokensPerMinute: 5_000 } } });
+  const providerOptions = { mock: { documents: 'x'.repeat(6_000) } };
+  expect((await engine.run('Hi', { ...ann, providerOptions })).error.code).toBe('QUOTA_EXCEEDED');
+});
+
+test('a fallback with no known price is passed over', async () => {
+  const error = new GanglionError('PROVIDER_UNAVAILABLE', 'Overloaded', { details: { status: 503 } });
+  const named = (id, defaultModel, script) =>
+    Object.assign(new MockProviderAdapter(script, id), { defaultModel });
+  const endingWith = async (...fallbacks) => {
+    const providers = {
+      mock: named('mock', 'mock', [{ error }]),
+      odd: named('odd', 'unpriced', []),
+      last: named('last', 'mock', [using(1)]),
+    };
+    const engine = testEngine({
+      providers,
+      models: { ...models, providerFallbackOrder: ['mock', ...fallbacks] },
+      quotas: { user: { dollarsPerDay: 1 } },
+    });
+    return (await engine.run('Hi', ann)).error?.code;
+  };
+  expect([await endingWith('odd', 'last'), await endingWith('odd')]).toEqual([
+    undefined,
+    'PROVIDER_UNAVAILABLE',
+  ]);
+});
+
+test('a caller who leaves a stream may begin the next run at once', async () => {
+  const speaksOn = (_, { onText, signal }) => {
+    onText('Well');
+    return untilAbort(signal);
+  };
+  const { engine } = scriptedEngine([speaksOn, 'Done.'], {
+    quotas: { user: { activeRuns: 1, dollarsPerDay: Number.POSITIVE_INFINITY } },
+  });
+  for await (const { type } of engine.runStream('One', ann)) if (type === 'delta') break;
+  expect((await engine.run('Two', ann)).status).toBe('success');
 });
 
 test('a stopped call is estimated, marked so and counted', async () => {

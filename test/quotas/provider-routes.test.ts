@@ -88,12 +88,15 @@ test.each([
   ['a spent budget', 0, { model: 'm' }],
   ['a model with no known price', 2, { model: 'unknown' }],
   ['a dearer tier', 2, { model: 'm', service_tier: 'priority' }],
-])('%s gets 429 with Retry-After, and never reaches the provider', async (_, dollars, body) => {
-  const { server, url, token } = await rig('openai', dollars);
-  const error = await openai(url, token)
-    .chat.completions.create({ ...body, messages })
-    .catch((thrown) => thrown);
-  expect(error.status).toBe(429);
-  expect(Number(error.headers.get('retry-after'))).toBeGreaterThan(0);
-  expect(server.requests).toEqual([]);
-});
+])(
+  '%s gets 429, with Retry-After if waiting helps, and never reaches the provider',
+  async (_, dollars, body) => {
+    const { server, url, token } = await rig('openai', dollars);
+    const error = await openai(url, token)
+      .chat.completions.create({ ...body, messages })
+      .catch((thrown) => thrown);
+    expect(error.status).toBe(429);
+    expect(Number(error.headers.get('retry-after')) > 0).toBe(dollars === 0);
+    expect(server.requests).toEqual([]);
+  },
+);

@@ -192,6 +192,8 @@ export class SessionActor {
     const stop = (error: ErrorInfo) => {
       if (this.tickets.get(runId) === ticket) this.#send({ type: 'CANCEL', runId, error });
       ticket.stopping.abort(GanglionError.fromInfo(error));
+      // A caller who leaves a stream does not wait for the run's end, and may begin the next at once.
+      void ticket.run?.leavePlace();
     };
     const ticket: Ticket = new Ticket(runId, newId(), request, stop, (from, item) =>
       this.supervisor.feed.publish(this, from, item),

@@ -17,9 +17,10 @@ import { startMeter, wasFree } from './meter.js';
 const TOOL_PREAMBLE_TOKENS = 512;
 
 /** Wraps an attempt so that it is reserved before it is sent, and its reply has its cost. */
-export function charged({ run, signal }: Scope, key: Key, route: Route, attempt: Attempt): Attempt {
+export function charged({ run, signal, clock }: Scope, key: Key, route: Route, attempt: Attempt): Attempt {
   return async (request, call) => {
     const meter = await startMeter(run.services, await run.allowance(), {
+      whileWaiting: (wait) => clock.whileWaiting(wait),
       route,
       inputTokens: () => mostInputOf(request),
       outputLimit: request.maxOutputTokens,
@@ -80,13 +81,17 @@ export function waste({ budget, steps }: Run, key: Key, cost: Cost): void {
   steps.set(WASTE, key, addCosts(steps.log.value(WASTE, key) ?? { dollars: 0 }, cost));
 }
 
-/** No text has more tokens than bytes. Sealed reasoning is read back too, though its text is not shown. */
+/** No text has more tokens than bytes. Sealed reasoning is read back too, though its text is not shown, and options may add input. */
 function mostInputOf(request: ModelRequest): number {
   const sealed = request.messages.flatMap(({ content }) =>
     content.flatMap((part) => ('providerMetadata' in part && part.providerMetadata) || []),
   );
   const hasTools = (request.withheldTools ?? request.tools).length > 0;
-  return upperBound.prompt(request) + JSON.stringify(sealed).length + (hasTools ? TOOL_PREAMBLE_TOKENS : 0);
+  return (
+    upperBound.prompt(request) +
+    Buffer.byteLength(JSON.stringify([sealed, request.providerOptions])) +
+    (hasTools ? TOOL_PREAMBLE_TOKENS : 0)
+  );
 }
 
 /** Provider options, a model's rules and repairs all have the last word on a body, so the body itself is checked. */

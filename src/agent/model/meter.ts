@@ -36,6 +36,8 @@ interface Request {
   inputTokens(): number;
   outputLimit: number | undefined;
   signal: AbortSignal;
+  /** Wraps the wait for the call's turn. */
+  whileWaiting?<T>(wait: () => Promise<T>): Promise<T>;
   /** Gets the work of storing the usage, which never rejects. */
   onSettling?(work: Promise<void>): void;
 }
@@ -44,12 +46,14 @@ interface Request {
 export async function startMeter(
   { models, clock }: Pick<Parts, 'models' | 'clock'>,
   allowance: Allowance | undefined,
-  { route, inputTokens, outputLimit, signal, onSettling }: Request,
+  { route, inputTokens, outputLimit, signal, whileWaiting = (wait) => wait(), onSettling }: Request,
 ): Promise<Meter> {
   const reservation = allowance?.limitsCalls
-    ? await allowance.reserve(
-        await boundOf(models, route, inputTokens(), outputLimit ?? defaultOutputLimit(route.model)),
-        signal,
+    ? await whileWaiting(async () =>
+        allowance.reserve(
+          await boundOf(models, route, inputTokens(), outputLimit ?? defaultOutputLimit(route.model)),
+          signal,
+        ),
       )
     : undefined;
   const startedAt = clock.now();

@@ -116,6 +116,7 @@ async function askInTurn(scope: Scope, job: ModelJob, prompt: Prompt): Promise<M
   const routes = [own, ...models.fallbacksFor(capability, own.provider)].sort((a, b) => rank(a) - rank(b));
   const relay = relayFor(scope);
   const needsLimit = (await run.allowance())?.limitsCalls;
+  let failure: GanglionError | undefined;
   for (let route = routes.shift() ?? own; ; ) {
     try {
       const { provider, model, adapter } = route;
@@ -135,7 +136,11 @@ async function askInTurn(scope: Scope, job: ModelJob, prompt: Prompt): Promise<M
     } catch (thrown) {
       const error = GanglionError.from(thrown);
       const next = routes.shift();
-      if (!next || scope.signal.aborted || !mayFallBack(error)) throw thrown;
+      // A fallback that the quotas do not allow is passed over, and is not why the call has failed.
+      const isPassedOver = failure !== undefined && error.code === 'QUOTA_EXCEEDED';
+      if (isPassedOver && !next) throw failure;
+      if (!next || scope.signal.aborted || !(isPassedOver || mayFallBack(error))) throw thrown;
+      if (!isPassedOver) failure = error;
       abandoned.set(run, (abandoned.get(run) ?? new Set<string>()).add(route.provider));
       relay.withdraw('fallback');
       const change = { from: route.provider, to: next.provider, model: next.model, purpose };

@@ -1,5 +1,6 @@
 /** How large a run's prompts may be. The published data on models is loaded only for a prompt that is large enough to need it. */
 import { DEFAULT_CAPABILITY, type Route } from '../../providers/router.js';
+import { boundOf } from '../model/meter.js';
 import type { Run } from '../run/run.js';
 
 /** Every model takes a prompt of this many tokens. */
@@ -10,6 +11,14 @@ export async function windowFor({ services }: Run, route: Route, tokens: number)
   const { models, config } = services;
   if (tokens > ALWAYS_FITS) return models.windowOf(route);
   return models.settledWindowOf(route) ?? config.memory.contextTokenLimit;
+}
+
+/** How much of a whole quota of the run's a prompt of `bytes` would take. */
+export async function quotaShareOf(run: Run, route: Route, bytes: number): Promise<number> {
+  const allowance = await run.allowance();
+  return allowance?.limitsCalls
+    ? allowance.shareTakenBy(await boundOf(run.services.models, route, bytes, 0))
+    : 0;
 }
 
 /** The usual model's window if that is known without loading anything, for sizing what is fitted again before it is sent. */

@@ -13,7 +13,7 @@ import { withPauses } from '../../util/pause.js';
 import type { Experience, Fitted } from '../model/resend.js';
 import type { Run } from '../run/run.js';
 import { emitIn, type Scope } from '../run/scope.js';
-import { windowFor } from './limits.js';
+import { quotaShareOf, windowFor } from './limits.js';
 import { noteMemories } from './memories.js';
 import { asLastCompressed, compress } from './summaries.js';
 
@@ -24,6 +24,9 @@ const HISTORY_SHARE = 1 / 3;
 /** The history may cost a third of a run's token budget, within these bounds, or a tenth of it if that is more. */
 const MIN_AFFORDABLE_TOKENS = 16_000;
 const MAX_AFFORDABLE_TOKENS = 200_000;
+/** A prompt is compressed once it would take this much of a whole quota, and cut to the second share. It could else outgrow the quota for good. */
+const SOFT_QUOTA_SHARE = 0.5;
+const MOST_QUOTA_SHARE = 0.8;
 /** The answer always has a tenth of the window, up to this. */
 const MAX_OUTPUT_RESERVE = 4_096;
 
@@ -72,7 +75,8 @@ export async function fitToWindow(
       },
     };
   };
-  if (bytes <= Math.min(soft, limit - (cap ?? 0))) return done(cap);
+  const quotaShare = await quotaShareOf(scope.run, route, bytes);
+  if (bytes <= Math.min(soft, limit - (cap ?? 0)) && quotaShare <= SOFT_QUOTA_SHARE) return done(cap);
 
   const tokenizer = await loadTokenizer();
   await withPauses(tokenizer.preparing(whole().messages, given));
@@ -84,12 +88,15 @@ export async function fitToWindow(
   };
   window.restore(scope, tokenizer, given.messages);
   parts = window.split(scope, given.messages);
-  if (tokenizer.prompt(whole()) > soft) {
-    const most = limit - reserveIn(limit) - system - schemas;
+  const tokens = tokenizer.prompt(whole());
+  const payable = quotaShare > 0 ? tokens / quotaShare : Number.POSITIVE_INFINITY;
+  const wanted = Math.min(soft, payable * SOFT_QUOTA_SHARE);
+  if (tokens > wanted) {
+    const most = Math.min(limit - reserveIn(limit), payable * MOST_QUOTA_SHARE) - system - schemas;
     const task = await taskWithin(scope, tokenizer, parts.task, most);
     check(tokenizer.messages(task));
     // Instructions that nearly fill the window must not set off compression at every call.
-    const room = Math.max(soft - system - schemas, (most * compressionThreshold) / 2);
+    const room = Math.max(wanted - system - schemas, (most * compressionThreshold) / 2);
     const keep: Keep = (change) => (isTrial ? changes.push(change) : change());
     parts = await window.shrink(scope, tokenizer, given.messages, {
       task,

@@ -1,4 +1,5 @@
 import type { Quotas } from '../../auth/quotas/quotas.js';
+import type { Revocations } from '../../auth/revocations.js';
 import type { Config } from '../../config/config.js';
 import type { Events } from '../../observe/events.js';
 import type { Logger } from '../../protocol/logger.js';
@@ -34,6 +35,7 @@ export interface Parts {
 export interface Services extends Parts {
   store: Store;
   quotas: Quotas;
+  revocations: Pick<Revocations, 'hasUserSince'>;
   /** Whether this node is sure that no other has taken its sessions. */
   standing: { readonly isHealthy: boolean; untilHealthy(signal: AbortSignal): Promise<void> };
   /** Cancels a neuron task, even one whose submission is still on its way, and tells its neuron. */

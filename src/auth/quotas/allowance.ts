@@ -68,6 +68,17 @@ export class Allowance {
     await this.#forEach(this.payers, (account, now) => charge(account, used, startedAt, now));
   }
 
+  /** How much of a whole quota a call's input takes, of the one that it takes most of. */
+  shareTakenBy({ input, price }: Bound): number {
+    const share = (part = 0, whole = Number.POSITIVE_INFINITY) => (part > 0 ? part / whole : 0);
+    return Math.max(
+      ...this.payers.flatMap(({ quota }) => [
+        share(input, quota.tokensPerMinute),
+        share(price?.ofInput, quota.dollarsPerDay),
+      ]),
+    );
+  }
+
   /** Reserves nothing, and waits for nothing. @throws `QUOTA_EXCEEDED` where {@link reserve} would refuse the call at once. */
   async check(bound: Bound): Promise<void> {
     for (const payer of this.payers.filter(limitsCalls))
