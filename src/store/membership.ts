@@ -12,6 +12,8 @@ export interface Membership {
   readonly member: string;
   /** No other node can take its sessions before this time, on the system's monotonic clock. It is 0 once deposed. */
   readonly safeUntil: number;
+  /** Whether a name is that of a present member. An outage of the store deposes nobody. */
+  isMember(member: string): Promise<boolean>;
   watch(listener: (news: MembershipNews) => void): void;
   /** A node without the bus is not renewed while another has it. */
   setBus(isConnected: boolean): void;

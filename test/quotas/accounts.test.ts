@@ -57,3 +57,22 @@ test('a process that is gone is charged the reservations of the calls that it be
     [],
   ]);
 });
+
+test("in a cluster a node's holds last as long as its membership, which an outage of the store does not end", async () => {
+  const members = new Set(['a~1', 'b~1', 'c~1']);
+  const store = storeWith();
+  const [a, b, c] = [...members].map(
+    (member) =>
+      new Accounts(
+        { ...store, membership: { member, isMember: async (name) => members.has(name) } },
+        systemClock,
+        10_000,
+      ),
+  );
+  const place = { quota: 'activeRuns', name: 's' };
+  await a.change('ann', (account, now) => take(account, { id: 'run', holder: a.holder, place }, {}, now));
+  expect(await store.holders.entries()).toEqual([]);
+  expect(await b.change('ann', ({ holds }) => holds.length)).toBe(1);
+  members.delete('a~1');
+  expect(await c.change('ann', ({ holds }) => holds.length)).toBe(0);
+});

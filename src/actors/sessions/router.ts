@@ -33,8 +33,10 @@ const claimantSchema = orderSchema.shape.to.unwrap();
 type Claimant = z.output<typeof claimantSchema>;
 const strayClaimSchema = z.object({ nodeId: z.string(), sessionId: z.string() });
 
+/** The owner may have carried the command out all the same. */
+const ANSWER_IS_LOST = ['BUS_TIMEOUT', 'BUS_UNAVAILABLE'];
 /** These say that the owner could not be reached or is letting go, not that the command is wrong. */
-const OWNER_IS_AWAY = ['NO_RESPONDERS', 'BUS_TIMEOUT', 'BUS_UNAVAILABLE', 'SESSION_LOCKED', 'ENGINE_STOPPED'];
+const OWNER_IS_AWAY = [...ANSWER_IS_LOST, 'NO_RESPONDERS', 'SESSION_LOCKED', 'ENGINE_STOPPED'];
 
 /** Takes each request and command to the one owner of its session: this node if it can be, else the node that is. */
 export class SessionRouter implements FollowerHost {
@@ -96,6 +98,7 @@ export class SessionRouter implements FollowerHost {
     const stays = command.kind === 'message' && !command.request.anonymous;
     let id: string | undefined;
     let searchedMs = 0;
+    let mayHaveDeleted = false;
     for (let triedAt = this.clock.now(); ; await delay(pauseMs, this.stopped, this.clock)) {
       // A try that took longer was held up by the store or by a pause of this process, and the rest does not count.
       searchedMs += Math.min(this.clock.now() - triedAt, answerMs + pauseMs);
@@ -104,7 +107,11 @@ export class SessionRouter implements FollowerHost {
       // A node in doubt cannot tell who the owner is, so it asks whichever node has the session.
       if (standing.isHealthy) {
         try {
-          return await this.sessions.with(sessionId, stays, (session) => perform(session, command, owner));
+          const receipt = await this.sessions.with(sessionId, stays, (session) =>
+            perform(session, command, owner),
+          );
+          // An owner lets go of a session that it has deleted, so its answer cannot be asked for again.
+          return mayHaveDeleted ? { acted: true } : receipt;
         } catch (error) {
           if (!this.#mayBeElsewhere(error) || searchedMs > nodeTimeoutMs * SEARCH_TIMEOUTS) throw error;
           to = claimantSchema.safeParse(GanglionError.from(error).details).data;
@@ -120,6 +127,7 @@ export class SessionRouter implements FollowerHost {
         return answer.receipt;
       } catch (error) {
         if (to && hasCode(error, 'NO_RESPONDERS')) this.#pointOutClaim({ nodeId: to.nodeId, sessionId });
+        mayHaveDeleted ||= command.kind === 'delete' && ANSWER_IS_LOST.some((code) => hasCode(error, code));
         if (!OWNER_IS_AWAY.some((code) => hasCode(error, code))) throw error;
       }
     }

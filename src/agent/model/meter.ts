@@ -38,7 +38,7 @@ interface Request {
   signal: AbortSignal;
   /** Wraps the wait for the call's turn. */
   whileWaiting?<T>(wait: () => Promise<T>): Promise<T>;
-  /** Gets the work of storing the usage, which never rejects. */
+  /** Gets the work of freeing a reservation, which never rejects. Nothing need wait for usage that no quota limits. */
   onSettling?(work: Promise<void>): void;
 }
 
@@ -58,8 +58,9 @@ export async function startMeter(
     : undefined;
   const startedAt = clock.now();
   const settle = (used: Charge | undefined) => {
-    const work = reservation ? reservation.settle(used) : used && allowance?.count(used, startedAt);
-    if (work) onSettling?.(work);
+    const freed = reservation?.settle(used);
+    if (freed) onSettling?.(freed);
+    else if (used) void allowance?.count(used, startedAt);
   };
   const estimate = (bytes: number): Usage => {
     const most = reservation?.most.output ?? outputLimit ?? defaultOutputLimit(route.model);

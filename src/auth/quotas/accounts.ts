@@ -7,6 +7,7 @@ import { hasCode } from '../../protocol/errors.js';
 import { randomId } from '../../protocol/ids.js';
 import { parseStored } from '../../protocol/journal.js';
 import { parseOrThrow } from '../../protocol/validation.js';
+import type { Membership } from '../../store/membership.js';
 import type { Store, Table } from '../../store/store.js';
 import { type Clock, systemClock } from '../../util/clock.js';
 import { type Deferred, deferred } from '../../util/waiting.js';
@@ -35,8 +36,9 @@ interface Change {
 }
 
 export class Accounts {
-  /** Names this process in its holds. */
-  readonly holder = randomId().slice(-12);
+  readonly #id = randomId().slice(-12);
+  /** Processes on the local store have none, and show in `#holders` that they are alive. */
+  readonly #membership: Membership | undefined;
   readonly #accounts: Table;
   readonly #holders: Table;
   readonly #queues = new Map<string, { changes: Change[]; drained: Deferred<void> }>();
@@ -55,6 +57,12 @@ export class Accounts {
   ) {
     this.#accounts = store.table(ACCOUNTS_TABLE);
     this.#holders = store.table(HOLDERS_TABLE);
+    this.#membership = store.membership;
+  }
+
+  /** Names this process in its holds. A node that is deposed loses them together with its sessions and neurons. */
+  get holder(): string {
+    return this.#membership?.member ?? this.#id;
   }
 
   /**
@@ -89,7 +97,7 @@ export class Accounts {
     this.#isStopped = true;
     this.#stopBeating?.();
     await Promise.all([...this.#queues.values()].map(({ drained }) => drained.promise));
-    if (this.#stopBeating) await this.#holders.delete(this.holder).catch(() => {});
+    if (this.#stopBeating) await this.#holders.delete(this.#id).catch(() => {});
   }
 
   async #drain(key: string, changes: Change[]): Promise<void> {
@@ -123,7 +131,7 @@ export class Accounts {
       const what = `entry ${key} of the table "${ACCOUNTS_TABLE}"`;
       const entry = parseStored(stored ?? '{}', what);
       const { receipts, ...account } = parseOrThrow(storedSchema, entry, 'STORE_CORRUPT', what);
-      if (receipts.some(([holder, last]) => holder === this.holder && last === number)) break;
+      if (receipts.some(([holder, last]) => holder === this.#id && last === number)) break;
 
       const before = JSON.stringify(account);
       const gone = await this.#goneAmong(account);
@@ -133,8 +141,8 @@ export class Accounts {
       if (!isInDoubt && JSON.stringify(account) === before) break;
 
       if (account.holds.some(({ holder }) => holder === this.holder)) await this.#announce();
-      const others = receipts.filter(([holder]) => holder !== this.holder).slice(1 - MAX_RECEIPTS);
-      const json = JSON.stringify({ ...account, receipts: [...others, [this.holder, number]] });
+      const others = receipts.filter(([holder]) => holder !== this.#id).slice(1 - MAX_RECEIPTS);
+      const json = JSON.stringify({ ...account, receipts: [...others, [this.#id, number]] });
       if (await this.#accounts.replace(key, stored, json, { ttlMs: KEPT_DAYS * DAY_MS })) break;
     }
     for (const tell of results) tell();
@@ -146,7 +154,7 @@ export class Accounts {
     const gone: string[] = [];
     for (const holder of new Set(holds.map((hold) => hold.holder))) {
       if (holder === this.holder || this.#seen.has(holder)) continue;
-      if ((await this.#holders.get(holder)) === undefined) gone.push(holder);
+      if (!(await (this.#membership?.isMember(holder) ?? this.#holders.get(holder)))) gone.push(holder);
       else this.#seen.set(holder, now + this.timeoutMs / BEATS);
     }
     return gone;
@@ -154,10 +162,10 @@ export class Accounts {
 
   /** Shows the others that this process is alive, from its first hold on. */
   async #announce(): Promise<void> {
-    if (this.#announcedUntil > systemClock.monotonic()) return;
+    if (this.#membership || this.#announcedUntil > systemClock.monotonic()) return;
     const beat = async () => {
       const until = systemClock.monotonic() + this.timeoutMs / 2;
-      await this.#holders.set(this.holder, 'alive', { ttlMs: this.timeoutMs });
+      await this.#holders.set(this.#id, 'alive', { ttlMs: this.timeoutMs });
       this.#announcedUntil = until;
     };
     if (!this.#isStopped)

@@ -127,15 +127,15 @@ export class Allowance {
    */
   async takePlace(place: Place, waitUntil?: AbortSignal): Promise<() => Promise<void>> {
     const limited = this.payers.filter(({ quota }) => quota[place.quota] !== undefined);
-    const hold: Hold = { id: randomId().slice(-12), holder: this.accounts.holder, place };
-    const leave = () => this.#forEach(limited, (account) => release(account, hold.id));
+    const id = randomId().slice(-12);
+    const leave = () => this.#forEach(limited, (account) => release(account, id));
     try {
       for (const payer of limited) {
         const most = payer.quota[place.quota];
         await this.#inTurn(payer, waitUntil, (account, now) => {
-          if (take(account, hold, payer.quota, now)) return true;
+          if (take(account, { id, holder: this.accounts.holder, place }, payer.quota, now)) return true;
           if (waitUntil && most !== 0) return undefined;
-          release(account, hold.id);
+          release(account, id);
           const what = place.quota === 'neurons' ? 'neurons connected' : 'runs under way';
           return exceeded(payer, place.quota, `has ${most} ${what} already. Wait for one to end`, 1_000);
         });

@@ -29,6 +29,9 @@ import {
 /** Above the default of `safety.maxInputSizeBytes`, which has room for a phone's photo in base64. */
 const MAX_MESSAGE_BYTES = 32 * 1024 * 1024;
 
+/** A run that ends with one of these has its error's status, so that a client knows when to come back. */
+const TRY_LATER = ['QUOTA_EXCEEDED', 'STORE_UNAVAILABLE'];
+
 type RunState = z.output<typeof runSchema>;
 
 async function sendMessage(
@@ -58,7 +61,7 @@ async function sendMessage(
   const owner = ownerWithin(identity);
   const answer = (state: Omit<RunState, keyof typeof ids>): RunState => {
     const output = state.output && discloseOutput(identity, state.output, node.host.log);
-    const error = output?.error?.code === 'QUOTA_EXCEEDED' ? output.error : undefined;
+    const error = output?.error && TRY_LATER.includes(output.error.code) ? output.error : undefined;
     if (error) reply.status(statusOf(error)).headers(headersOf(error));
     else reply.status(output ? 200 : 202);
     return { ...ids, ...state, output, ...(error && { error }) };
