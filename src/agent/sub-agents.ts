@@ -121,8 +121,13 @@ export function actionsWithin({ steps }: Run, callKey: string): string[] {
 /** An agent that starts afresh would act again, and seldom with the very same arguments. */
 function failureAfter(actions: string[], error: ErrorInfo): GanglionError {
   if (actions.length === 0) return GanglionError.fromInfo(error);
-  const message = `${error.message} The agent had already called ${[...new Set(actions)].join(', ')}. Check before repeating that.`;
-  return GanglionError.fromInfo({ ...error, message, retryable: false });
+  const warning = `The agent had already called ${[...new Set(actions)].join(', ')}. Check before repeating that.`;
+  return GanglionError.fromInfo({
+    ...error,
+    message: `${error.message} ${warning}`,
+    retryable: false,
+    details: { ...error.details, warning },
+  });
 }
 
 const descriptors = new WeakMap<AgentDescriptor, ToolDescriptor>();

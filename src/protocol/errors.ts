@@ -116,10 +116,11 @@ export const errorInfoSchema = z.object({
 /** A failure as plain data, as it appears in chunks, events and journals. */
 export type ErrorInfo = z.output<typeof errorInfoSchema>;
 
-/** What a model is told of a failure. Those of the service's own servers give addresses and accounts, which it could repeat. */
-export function messageForModel({ code, message }: ErrorInfo): string {
+/** What a model is told of a failure. Those of the service's own servers give addresses and accounts, which it could repeat, so it gets only their `details.warning`. */
+export function messageForModel({ code, message, details }: ErrorInfo): string {
   const isOfServer = /^(STORE_|BUS_|PROVIDER_(?!REJECTED))/.test(code);
-  return isOfServer ? `A server that the tool needs has failed (${code}).` : message;
+  const warning = typeof details?.warning === 'string' ? ` ${details.warning}` : '';
+  return isOfServer ? `A server that the tool needs has failed (${code}).${warning}` : message;
 }
 
 export interface ErrorOptions {

@@ -4,11 +4,11 @@ import { nextTurn } from '../../src/util/pause.js';
 import { deferred } from '../../src/util/waiting.js';
 import { lastText, scriptedEngine } from '../support/engine.js';
 
-async function api() {
+async function api(who = { service: true }) {
   const { engine, model } = scriptedEngine([lastText]);
   const { url } = await engine.listen({ port: 0 });
   const token = await engine.issueToken({
-    service: true,
+    ...who,
     uses: ['sessions', 'tasks', 'neuron', 'providers', 'admin'],
   });
   const headers = { authorization: `Bearer ${token}`, 'content-type': 'application/json' };
@@ -34,7 +34,7 @@ test('every route that takes a body refuses one that is too deep', async () => {
 });
 
 test('values are counted, and a task may have more of them than a message', async () => {
-  const { post, engine } = await api();
+  const { post, engine } = await api({ orgId: 'acme' });
   const list = (count) => `[${'{},'.repeat(count)}0]`;
   for (const path of ['/v1/sessions', '/v1/chat/completions', '/neuron/register'])
     expect(await post(path, list(170_000))).toEqual(refusal(413, 'more than 500000 values'));
@@ -42,6 +42,8 @@ test('values are counted, and a task may have more of them than a message', asyn
   expect(await task(list(340_000))).toEqual(refusal(413, 'more than 1000000 values'));
   expect(await engine.tasks.list()).toEqual([]);
   expect((await task(list(170_000))).status).toBe(202);
+  const operators = await (await api()).post('/v1/tasks', `{"type":"a/b","input":${list(340_000)}}`);
+  expect(operators.status).toBe(202);
   expect((await task(JSON.stringify('[{\\"'.repeat(700_000)))).status).toBe(202);
 });
 
@@ -85,7 +87,7 @@ test('a body waits until another has made room, and is refused if none can', asy
   const [first, looked] = [deferred(), deferred()];
   const room = new BodyRoom(() => {
     if (events.length > 0) looked.resolve();
-    return 3_000;
+    return 6_000;
   });
   const events = [];
   const admit = (name, length, answered) =>

@@ -102,10 +102,9 @@ export class Directory {
   }
 
   /** The entries without what only the nodes need. */
-  /** With `orgId`, only those of that organisation and its users. */
-  list(orgId?: string): NeuronInfo[] {
+  list(isWanted: (entry: NeuronEntry) => boolean = () => true): NeuronInfo[] {
     return this.entries()
-      .filter(({ owner }) => (orgId ?? owner.orgId) === owner.orgId)
+      .filter(isWanted)
       .map(({ neuronId, nodeId, tokenId, state, capabilities }) => ({
         neuronId,
         nodeId,

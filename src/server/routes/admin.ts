@@ -1,5 +1,6 @@
 import { z } from 'zod';
 import { forgottenSchema, userSchema } from '../../actors/forget.js';
+import type { NeuronEntry } from '../../actors/neurons/directory.js';
 import { capabilityTypeSchema } from '../../protocol/frames.js';
 import { section } from '../../protocol/validation.js';
 import { type Call, route } from '../route.js';
@@ -10,10 +11,22 @@ const ok = z.object({ ok: z.literal(true) });
 /** A token is known to be an organisation's by its signature, or by the neuron that has registered with it. */
 function checkToken({ node, identity }: Call, given: string): Promise<void> {
   return checkWithin(identity, 'that token', async (orgId) => {
-    if (node.gateway.directory.list(orgId).some(({ tokenId }) => tokenId === given)) return true;
+    if (
+      node.gateway.directory
+        .entries()
+        .some(({ tokenId, owner }) => tokenId === given && owner.orgId === orgId)
+    )
+      return true;
     const holder = await node.tokens.identify(given).catch(() => undefined);
     return holder?.orgId === orgId && !holder.service;
   });
+}
+
+/** An organisation is shown its own neurons, and the operator's that serve everyone. */
+function isShownTo(orgId: string | undefined, { owner, capabilities }: NeuronEntry): boolean {
+  if (orgId === undefined || owner.orgId === orgId) return true;
+  const isOperators = owner.orgId === undefined && owner.userId === undefined;
+  return isOperators && capabilities.every(({ audience }) => audience === 'any');
 }
 
 function checkCapability({ identity }: Call, type: string): Promise<void> {
@@ -31,7 +44,9 @@ export const adminRoutes = [
     summary: 'Lists the neurons connected to any node',
     use: 'admin',
     response: z.object({ neurons: z.array(z.looseObject({ neuronId: z.string() })) }),
-    handle: async ({ node, identity }) => ({ neurons: node.gateway.directory.list(identity.orgId) }),
+    handle: async ({ node, identity }) => ({
+      neurons: node.gateway.directory.list((entry) => isShownTo(identity.orgId, entry)),
+    }),
   }),
   route({
     method: 'POST',
