@@ -10,6 +10,8 @@ const RETURN_MS = 5_000;
 export class Contact {
   readonly #clock: Clock;
   #hasBus = true;
+  /** Set until the bus has answered. It resolves then, or once the answer is overdue. */
+  #ping: Promise<void> | undefined;
   #brokenAt = Number.NEGATIVE_INFINITY;
   /** When each server was asked the question that it has yet to answer. */
   readonly #askedAt = new Map<'bus' | 'store', number>();
@@ -38,21 +40,42 @@ export class Contact {
 
   /** A timer of a neuron's silence. If the neuron could not be heard for some of that time, it starts afresh. */
   after(ms: number, callback: () => void): () => void {
-    const end = () => {
-      if (this.steadyForMs() >= ms) callback();
-      else cancel = this.#clock.after(ms, end);
-    };
+    let isCancelled = false;
+    const end = () =>
+      this.#onceSure((steadyForMs) => {
+        if (isCancelled) return;
+        if (steadyForMs >= ms) callback();
+        else cancel = this.#clock.after(ms, end);
+      });
     let cancel = this.#clock.after(ms, end);
-    return () => cancel();
+    return () => {
+      isCancelled = true;
+      cancel();
+    };
   }
 
-  /** Makes a call to the store and pings the bus, to learn whether they are there: a stalled link reports nothing. */
-  probe<T>(call: (steadyForMs: number) => Promise<T>): Promise<T> {
-    const { bus, store, config } = this.host;
-    if (config.bus.url !== undefined && !this.#askedAt.has('bus'))
-      this.#time('bus', bus.flush()).catch(() => {});
-    const answer = call(this.steadyForMs());
-    return store.membership ? this.#time('store', answer) : answer;
+  /** Makes a call to the store that may expire leases, and learns from it whether the store is there. */
+  async probe<T>(call: (steadyForMs: number) => Promise<T>): Promise<T> {
+    const answer = call(await new Promise((resolve) => this.#onceSure(resolve)));
+    return this.host.store.membership ? this.#time('store', answer) : answer;
+  }
+
+  /** A stalled link reports nothing, so a silence counts only once the bus has answered a ping at its end. */
+  #onceSure(act: (steadyForMs: number) => void): void {
+    const { bus, config } = this.host;
+    if (config.bus.url === undefined) return void act(this.steadyForMs());
+    this.#ping ??= new Promise<void>((resolve) => {
+      const cancel = this.#clock.after(SLOW_ANSWER_MS, resolve);
+      void this.#time('bus', bus.flush())
+        .catch(() => {})
+        .then(() => {
+          cancel();
+          this.#ping = undefined;
+          resolve();
+        });
+    });
+    const ping = this.#ping;
+    void ping.then(() => act(this.#ping === ping ? 0 : this.steadyForMs()));
   }
 
   async #time<T>(server: 'bus' | 'store', answer: Promise<T>): Promise<T> {
