@@ -3,6 +3,7 @@ import { SIGN_IN_TABLE } from '../../auth/sign-in-codes.js';
 import { resultIdsIn, StoredResults, sweepResults } from '../../context/stored-results.js';
 import { turnsBackward } from '../../context/stored-turns.js';
 import { hasCode } from '../../protocol/errors.js';
+import type { Orphan } from '../../store/journals.js';
 import { perform } from './commands.js';
 import type { SessionRouter } from './router.js';
 import type { Sessions } from './sessions.js';
@@ -29,6 +30,7 @@ const SELDOM_READ = [
 /** A node's standing duties toward sessions: resuming orphaned runs, waking those whose time has come, and expiring old ones. */
 export class Upkeep {
   readonly #timers = new Set<() => void>();
+  readonly #resuming = new Set<string>();
   #wakes = false;
   #resumes = false;
   #stopped = false;
@@ -81,29 +83,37 @@ export class Upkeep {
     this.#every(TIMER_CHECK_MS, 'wake sessions', () => this.#wake());
   }
 
+  /** Starts on each orphan, and waits for none: one that is slow to resume must not keep the next search back. */
   async #resume(): Promise<void> {
     const { sessions } = this;
     const { store, log, standing } = sessions.host;
-    for (const tried = new Set<string>(); !sessions.isDraining && standing.isHealthy; ) {
-      const room = Math.min(ORPHANS_AT_ONCE, sessions.shares.room);
-      const orphans =
-        room > 0 ? (await store.journals.orphans(room)).filter(({ sessionId }) => !tried.has(sessionId)) : [];
-      if (orphans.length === 0) return;
-      await Promise.all(
-        orphans.map(async ({ sessionId, forget }) => {
-          tried.add(sessionId);
-          try {
-            await sessions.with(sessionId, false, (session) => perform(session, { kind: 'resume' }));
-          } catch (err) {
-            // Whoever holds it may die before it has marked the run as its own, so the mark stays for the holder to forget.
-            if (!hasCode(err, 'STORE_CORRUPT') && !hasCode(err, 'STORE_TOO_NEW')) return;
-            log.error({ err, sessionId }, 'cannot resume a session');
-          }
-          // A node that has begun to drain leaves the run for another.
-          if (!sessions.isDraining) await forget();
-        }),
-      );
+    const room = Math.min(ORPHANS_AT_ONCE, sessions.shares.room) - this.#resuming.size;
+    if (room <= 0 || sessions.isDraining || !standing.isHealthy) return;
+    const limit = room + this.#resuming.size;
+    const found = await store.journals.orphans(limit);
+    const orphans = found.filter(({ sessionId }) => !this.#resuming.has(sessionId)).slice(0, room);
+    void Promise.all(orphans.map((orphan) => this.#takeUp(orphan)))
+      // A full page may have more behind it.
+      .then((taken) => (found.length === limit && taken.includes(true) ? this.#resume() : undefined))
+      .catch((err: unknown) => this.#stopped || log.warn({ err }, 'could not resume interrupted runs'));
+  }
+
+  /** @returns whether it is an orphan no more. */
+  async #takeUp({ sessionId, forget }: Orphan): Promise<boolean> {
+    const { sessions } = this;
+    this.#resuming.add(sessionId);
+    try {
+      await sessions.with(sessionId, false, (session) => perform(session, { kind: 'resume' }));
+    } catch (err) {
+      // Whoever holds it may die before it has marked the run as its own, so the mark stays for the holder to forget.
+      if (!hasCode(err, 'STORE_CORRUPT') && !hasCode(err, 'STORE_TOO_NEW')) return false;
+      sessions.host.log.error({ err, sessionId }, 'cannot resume a session');
+    } finally {
+      this.#resuming.delete(sessionId);
     }
+    // A node that has begun to drain leaves the run for another.
+    if (!sessions.isDraining) await forget();
+    return true;
   }
 
   /** Has the owner of each session whose timer is due end its waits. A timer goes only once that is durable. */
