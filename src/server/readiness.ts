@@ -26,12 +26,19 @@ export class Probe {
     );
     return this.#verdict;
   }
+
+  /** Makes the next call ask afresh, unless a question is under way. */
+  expire(): void {
+    if (Number.isFinite(this.#staleAt)) this.#staleAt = 0;
+  }
 }
 
 /** The store is asked to write, since one that is full or read-only still answers a read. */
 export function probesOf({ store, bus }: Host): Record<'store' | 'bus', Probe> {
+  const ofBus = new Probe(async () => bus.flush());
+  bus.watch(() => ofBus.expire());
   return {
     store: new Probe(async () => store.table('duties').set('readiness', '')),
-    bus: new Probe(async () => bus.flush()),
+    bus: ofBus,
   };
 }
