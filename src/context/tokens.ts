@@ -16,6 +16,8 @@ const FRAMING = 8;
 export const ATTACHMENT_TOKENS = 1_500;
 /** A PDF is read as the text and the image of each page. */
 const PDF_PAGE = /\/Type\s*\/Page\b/g;
+/** So many pages fit no window, and counting more would only take time. */
+const MAX_COUNTED_PAGES = 10_000;
 const REMEMBERED_TEXTS = 64;
 
 /** Sizes prompts in some unit. Messages never change, so each is measured once. */
@@ -84,7 +86,8 @@ function attachmentOf(part: ImagePart | FilePart): (string | number)[] {
   if (source?.kind === 'text') return [FRAMING, source.text];
   if (source?.kind !== 'bytes' || source.mimeType !== 'application/pdf') return [ATTACHMENT_TOKENS];
   let pages = 0;
-  for (const _ of Buffer.from(source.data, 'base64').toString('latin1').matchAll(PDF_PAGE)) pages++;
+  for (const _ of Buffer.from(source.data, 'base64').toString('latin1').matchAll(PDF_PAGE))
+    if (++pages === MAX_COUNTED_PAGES) break;
   return [ATTACHMENT_TOKENS * (pages || 1)];
 }
 

@@ -2,6 +2,7 @@
 import { defaultOutputLimit, startMeter, wasFree } from '../../agent/model/meter.js';
 import { ATTACHMENT_TOKENS } from '../../context/tokens.js';
 import { GanglionError } from '../../protocol/errors.js';
+import { sizeOf as measure } from '../../protocol/json-limits.js';
 import type { NativeRequest, ProviderAdapter, Usage } from '../../protocol/model.js';
 import type { ExchangeResult } from '../../providers/plugin/exchange.js';
 import { listAt, numberAt, stringAt, valueAt } from '../../providers/plugin/fields.js';
@@ -38,7 +39,7 @@ export async function meterCall(call: ProviderCall, upstream: ProviderAdapter): 
   const wanted = Number.isFinite(asked) ? asked : defaultOutputLimit(model) * replies;
   const meter = await startMeter(node.services, allowance, {
     route: { provider: upstream.id, model },
-    inputTokens: () => mostInputOf(request.body),
+    inputTokens: () => mostInputOf(request.body, allowance.limitsCalls ? bytesOf : charactersOf),
     outputLimit: Math.min(wanted, Number.MAX_SAFE_INTEGER),
     signal,
   });
@@ -87,9 +88,12 @@ function hasOtherPrice(body: object): boolean {
   return valueAt(body, 'models') !== undefined || /priority|fast/i.test(String(tier));
 }
 
-/** A body's bytes, but for those of its images, which are charged by their pixels. */
-function mostInputOf(body: object): number {
-  const sizeOf = (value: unknown) => Buffer.byteLength(JSON.stringify(value));
+const bytesOf = (value: unknown) => Buffer.byteLength(JSON.stringify(value));
+/** It does for an estimate that no quota depends on, and makes no copy of a large body. */
+const charactersOf = (value: unknown) => measure(value, Number.POSITIVE_INFINITY).characters;
+
+/** A body's size, but for that of its images, which are charged by their pixels. */
+function mostInputOf(body: object, sizeOf: (value: unknown) => number): number {
   const turns = [body, ...['messages', 'input', 'contents'].flatMap((name) => listAt(body, name))];
   const parts = turns.flatMap((turn) => [...listAt(turn, 'content'), ...listAt(turn, 'parts')]);
   const images = [

@@ -6,6 +6,7 @@ import type { PlainCall, ProviderAdapter } from '../../protocol/model.js';
 import { brokenStream } from '../../providers/errors.js';
 import type { ExchangeResult } from '../../providers/plugin/exchange.js';
 import { pluginFor } from '../../providers/plugins.js';
+import { nextTurn } from '../../util/pause.js';
 import { untilAborted } from '../../util/waiting.js';
 import { type ProviderCall, respond } from './call.js';
 import { meterCall } from './metering.js';
@@ -44,6 +45,8 @@ export async function relay(call: ProviderCall, amend = (reply: unknown) => repl
   const mayEndBare = settings && 'requireFinishReason' in settings && settings.requireFinishReason === false;
   const forward = upstream.forward.bind(upstream);
   const { request, isOurs, end } = await meterCall(call, upstream);
+  // Parsing a large body and writing it out again each take a while.
+  await nextTurn();
 
   async function* objects(): AsyncGenerator<unknown, unknown> {
     const seen: unknown[] = [];
