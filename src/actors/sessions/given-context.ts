@@ -1,6 +1,7 @@
 import type { RunRequest } from '../../agent/run/request.js';
 import type { Run } from '../../agent/run/run.js';
 import type { Config } from '../../config/config.js';
+import { bytesOf } from '../../context/history-size.js';
 import { type ErrorInfo, errorInfo } from '../../protocol/errors.js';
 
 /** The history and instructions that come with a request count toward its input limit. */
@@ -10,11 +11,16 @@ export function refusalOfContext(
 ): ErrorInfo | undefined {
   const { history = [], instructions = '' } = settings;
   if (history.length === 0 && instructions === '') return undefined;
-  const bytes = Buffer.byteLength(JSON.stringify([instructions, ...history, message]));
+  // What is too large by its characters alone is not copied to be measured.
+  const characters = instructions.length + bytesOf([...history, message]);
+  const bytes =
+    characters > safety.maxInputSizeBytes
+      ? characters
+      : Buffer.byteLength(JSON.stringify([instructions, ...history, message]));
   if (bytes <= safety.maxInputSizeBytes) return undefined;
   return errorInfo(
     'INPUT_TOO_LARGE',
-    `The input, with its history and instructions, is ${bytes} bytes, above the limit of ${safety.maxInputSizeBytes}. Shorten it, or raise safety.maxInputSizeBytes.`,
+    `The input, with its history and instructions, is at least ${bytes} bytes, above the limit of ${safety.maxInputSizeBytes}. Shorten it, or raise safety.maxInputSizeBytes.`,
   );
 }
 

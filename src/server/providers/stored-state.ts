@@ -79,9 +79,7 @@ function namesStoredState({ name, value, holder, parent }: Field): boolean {
     // Qwen takes a stored file as the whole text of a message.
     case 'content':
     case 'text':
-      return (
-        /^\s*fileid:\/\/\S+\s*$/i.test(value) || (holder.role === 'system' && /^\s*fileid:\/\//i.test(value))
-      );
+      return (holder.role === 'system' ? /^fileid:\/\//i : /^fileid:\/\/\S+$/i).test(value.trim());
     default:
       return false;
   }
